@@ -1,0 +1,170 @@
+"""Cut a source into blocks of whole lines, and know exactly where each one ends.
+
+`peek` shows the next lines as UTF-8, and `advance` consumes some of them. Cuts are made in the source's own bytes,
+before decoding, so the offset of a position can be sought again whatever the encoding. The buffer never holds much
+more than one block or one row.
+"""
+
+import hashlib
+from typing import Any, NamedTuple
+
+from tallywire.inputs.encoding import Spelling, codec_for, detect_spelling
+from tallywire.inputs.limits import FIRST_BLOCK_BYTES, MAX_ROW_BYTES
+from tallywire.inputs.source import Source, extend_edges
+
+TOO_LONG = f"line longer than {MAX_ROW_BYTES >> 20} MiB"
+CUT_BY_ROTATION = "half a line, cut off by rotation"
+LATE_TAIL = "rest of a line that was read before it was finished"
+
+
+class Block(NamedTuple):
+    """Lines that each end in a line feed. `last`: the input ends with them. `full`: more were ready."""
+
+    data: bytes
+    last: bool
+    full: bool
+
+
+class Feed:
+    """The lines of one source."""
+
+    def __init__(self, source: Source, encoding: str | None) -> None:
+        self.source = source
+        self.line = 1
+        self.offset = 0
+        self.dropped: list[tuple[str, int]] = []
+        self._declared = encoding
+        self._spelling: Spelling | None = None
+        self._newline = b"\n"
+        self._buffer = self._shown = self._head = self._tail = b""
+        # Set while the offset is inside a line: the reason to report if more of that line turns up, or "" for none.
+        self._inside: str | None = None
+
+    @property
+    def finished(self) -> bool:
+        return self.source.ended and not self._buffer
+
+    @property
+    def progress(self) -> int:
+        return self.source.consumed if self.source.gzipped else self.offset
+
+    def position(self) -> dict[str, Any]:
+        """Plain data from which `restore` continues."""
+        return {
+            "offset": self.offset,
+            "line": self.line,
+            "inside": self._inside,
+            "spelling": list(self._spelling or ()),
+            "fingerprint": _fingerprint(self._head, self._tail),
+            "inode": self.source.stream.inode,
+        }
+
+    def restore(self, position: dict[str, Any]) -> bool:
+        """Go to a position. False, and the feed is spoilt, if this is not the content that it was taken in."""
+        edges = self.source.skip(position["offset"])
+        if edges is None or _fingerprint(*edges) != position["fingerprint"]:
+            return False
+        self._head, self._tail = edges
+        self.offset, self.line, self._inside = position["offset"], position["line"], position["inside"]
+        if position["spelling"]:
+            codec, newline = position["spelling"]
+            # The user may have come back with the --encoding that an error asked for.
+            if self._declared and not codec.startswith(("utf-16", "utf-32")):
+                codec = codec_for(self._declared)
+            self._spell(Spelling(codec, newline))
+        return True
+
+    def peek(self, size: int) -> Block:
+        """The whole lines within `size` bytes, or the first one if it is longer. Empty if none is ready."""
+        self._shown = b""
+        while not self.source.stream.stop.is_set():
+            self._fill(size)
+            if (spelling := self._spelling or self._detect()) is None:
+                break
+            if self._inside is not None:
+                if self._leave_line(spelling):
+                    continue
+                break
+            full = len(self._buffer) > size
+            end = self._line_end_before(self._buffer, size)
+            if self.source.ended and not self.source.stream.rotated and not full:
+                end = len(self._buffer)
+            if end:
+                self._shown = self._buffer[:end]
+                data = spelling.to_utf8(self._shown)
+                last = self.source.ended and not self._line_end_after(end) and not full
+                return Block(data if data.endswith(b"\n") else data + b"\n", last, full)
+            if full and size < MAX_ROW_BYTES:
+                size = min(2 * size, MAX_ROW_BYTES)
+            elif full or (self.source.ended and self._buffer):
+                self.dropped.append((TOO_LONG if full else CUT_BY_ROTATION, self.line))
+                self._inside = ""
+            else:
+                break
+        return Block(b"", self.finished, False)
+
+    def advance(self, lines: int, left: int) -> None:
+        """Consume the first `lines` lines of the last block, which leaves `left` of them."""
+        end = len(self._shown)
+        unfinished = self._line_end_before(self._shown, end) != end
+        for _ in range(left):
+            end = self._line_end_before(self._shown, end - 1)
+        self.line += lines
+        if unfinished and not left:
+            self.line -= 1
+            self._inside = LATE_TAIL
+        self._consume(self._shown[:end])
+
+    def _fill(self, size: int) -> None:
+        # Reading past the block shows whether it is the last one.
+        parts, held = [self._buffer], len(self._buffer)
+        while held <= size and not self.source.ended and (data := self.source.read(size + 1 - held)):
+            parts.append(data)
+            held += len(data)
+        self._buffer = b"".join(parts)
+
+    def _detect(self) -> Spelling | None:
+        if found := detect_spelling(self._buffer[:FIRST_BLOCK_BYTES], self._declared, self.source.ended):
+            self._spell(found[0])
+            self._consume(self._buffer[: found[1]])
+        return self._spelling
+
+    def _spell(self, spelling: Spelling) -> None:
+        self._spelling = spelling
+        self._newline = spelling.newline.encode(spelling.codec)
+
+    def _leave_line(self, spelling: Spelling) -> bool:
+        """Discard what is buffered of the current line. False if there was nothing to discard."""
+        found = self._line_end_after(0)
+        end = found or len(self._buffer) - (0 if self.source.ended else len(self._buffer) % len(self._newline))
+        rest = self._buffer[:end]
+        if self._inside and spelling.to_utf8(rest).strip():
+            self.dropped.append((self._inside, self.line))
+            self._inside = ""
+        if found:
+            self.line += 1
+            self._inside = None
+        self._consume(rest)
+        return end > 0
+
+    def _consume(self, raw: bytes) -> None:
+        self._head, self._tail = extend_edges(self._head, self._tail, raw)
+        self._buffer = self._buffer[len(raw) :]
+        self.offset += len(raw)
+
+    def _line_end_before(self, raw: bytes, limit: int) -> int:
+        width = len(self._newline)
+        # In UTF-16 the bytes of a line end can also straddle two other characters.
+        while (at := raw.rfind(self._newline, 0, limit)) >= 0 and at % width:
+            limit = at + width - 1
+        return at + width if at >= 0 else 0
+
+    def _line_end_after(self, start: int) -> int:
+        width = len(self._newline)
+        while (at := self._buffer.find(self._newline, start)) >= 0 and at % width:
+            start = at + 1
+        return at + width if at >= 0 else 0
+
+
+def _fingerprint(head: bytes, tail: bytes) -> str:
+    return hashlib.blake2b(head + tail, digest_size=16).hexdigest()

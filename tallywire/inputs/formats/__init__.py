@@ -1,0 +1,1 @@
+"""Find a file's layout, and split its lines into fields. One module for each format."""

@@ -1,0 +1,57 @@
+"""Every limit of the input layer, with its reason."""
+
+# The longest item that a site accepts; anything longer would be refused further on.
+MAX_TEXT_BYTES = 16_384
+
+# Past this, a float64 no longer holds every whole number.
+MAX_WEIGHT = 2**53
+
+# A line, or a quoted row over several lines, is held whole, so this bounds memory.
+MAX_ROW_BYTES = 4 << 20
+
+# Enough to tell a file's format, and small enough that the first answers come at once.
+FIRST_BLOCK_BYTES = 64 << 10
+
+# Large enough to hide the cost of a call into Arrow, small enough to stay in the processor's cache.
+MAX_BLOCK_BYTES = 2 << 20
+
+# Python parses this much in a few tens of milliseconds, so a request to stop is seen in time.
+SLOW_BLOCK_BYTES = 128 << 10
+
+# Each distinct value of a block costs a Python call. Blocks stop growing here, for the same reason.
+BLOCK_DISTINCT_VALUES = 10_000
+
+# How far to look for a JSON key before calling it unknown. Optional keys can be rare.
+KEY_SEARCH_BYTES = 1 << 20
+
+# Rows that vote on the format, the delimiter and the header. Titles and export notes are far shorter.
+SAMPLE_ROWS = 200
+
+# Bytes hashed at the start of a file and before a cursor, to notice that the file is another one.
+FINGERPRINT_BYTES = 1024
+
+# One read from a pipe or a compressed file: a pipe's capacity.
+READ_BYTES = 64 << 10
+
+# The longest wait between looks at a quiet input and at the request to stop.
+POLL_SECONDS = 0.05
+
+# A pipe whose writer is merely catching up refills within this; waiting for it keeps blocks large.
+LINGER_SECONDS = 0.002
+
+# How long a live input that began with something else may take to show the wanted columns.
+HEADER_WAIT_SECONDS = 1.0
+
+# A renamed file must be quiet this long before we leave it: its writers reopen one by one.
+ROTATION_QUIET_SECONDS = 0.5
+
+# What a message quotes of a file, so that it stays one readable line.
+LISTED_COLUMNS = 60
+QUOTED_CHARACTERS = 60
+
+# One StatsD sample stands for 1/rate events, and that weight must stay within MAX_WEIGHT.
+MIN_SAMPLE_RATE = 1 / MAX_WEIGHT
+
+# JSON keys come again on every line, so their loose forms are kept, but never in quantity.
+REMEMBERED_NAMES = 1024
+REMEMBERED_NAME_LENGTH = 256

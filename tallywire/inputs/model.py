@@ -1,0 +1,60 @@
+"""What a reader is asked for and what it hands back.
+
+Every array of a chunk has one entry for each readable row. An unusable value keeps its row, as -1 or NaN, and is
+counted under its column. An unreadable row has no entry, and is counted under the column None.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+class Column(NamedTuple):
+    """A column to read, and what to read it as."""
+
+    name: str
+    kind: Literal["text", "number", "weight", "time"]
+
+
+class Text(NamedTuple):
+    """Row i holds `values[codes[i]]`, or nothing if its code is -1. The values are distinct."""
+
+    codes: NDArray[np.int32]
+    values: list[str]
+
+
+class Skip(NamedTuple):
+    """Rows, or values of one column, that were left out for one reason."""
+
+    source: str
+    column: str | None
+    reason: str
+    rows: int
+    first_line: int
+
+
+@dataclass
+class Chunk:
+    """Consecutive rows. `cursor` resumes after them, and `progress` counts the bytes of the file on disk so far."""
+
+    rows: int
+    data: dict[Column, Text | Floats]
+    skipped: list[Skip]
+    cursor: dict[str, Any]
+    progress: int
+
+
+def merge_skips(skips: Iterable[Skip]) -> list[Skip]:
+    """Add up the skips of each source, column and reason, in order of first appearance."""
+    merged: dict[tuple[str, str | None, str], Skip] = {}
+    for skip in skips:
+        key = (skip.source, skip.column, skip.reason)
+        if (seen := merged.get(key)) is not None:
+            skip = skip._replace(rows=seen.rows + skip.rows, first_line=min(seen.first_line, skip.first_line))
+        merged[key] = skip
+    return list(merged.values())
