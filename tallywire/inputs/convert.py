@@ -113,6 +113,8 @@ def _why_unusable(spelling: str, value: float, kind: str) -> str:
         return MISSING
     if spelling == NESTED:
         return NOT_SCALAR
+    if _SURROGATE.search(spelling):
+        return NOT_TEXT
     if kind == "time":
         return NOT_TIME
     if np.isnan(value) and is_number(spelling):

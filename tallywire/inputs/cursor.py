@@ -48,7 +48,7 @@ def load(cursor: dict[str, Any], options: ReadOptions) -> Saved:
             raise InputError(f"its saved position has version {cursor['version']!r}, and only {VERSION} can be read")
         layout = Layout(**cursor["layout"]) if cursor["layout"] else None
         saved = Saved(cursor["position"], layout, cursor["opened"], dict(cursor["learnt"]))
-        if not all(isinstance(saved.position[key], kind) for key, kind in _POSITION.items()):  # type: ignore[arg-type]
+        if not all(isinstance(saved.position[key], kind) for key, kind in _POSITION.items()):
             raise TypeError
     except (KeyError, TypeError, ValueError):
         raise InputError("its saved position is damaged") from None

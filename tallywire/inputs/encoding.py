@@ -89,7 +89,7 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 
 def _is_binary(text: str) -> bool:
-    # Zeros alone prove little: exports pad with them, and a log cut under its writer starts with a run of them.
+    # Zeros alone prove little: fixed-width exports pad their values with them.
     controls = len(_CONTROL.findall(text))
     if "\0" in text and not text.strip("\0"):
         return True

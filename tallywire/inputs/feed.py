@@ -6,15 +6,20 @@ more than one block or one row.
 """
 
 import hashlib
+import math
+import time
 from typing import Any, NamedTuple
 
 from tallywire.inputs.encoding import Spelling, codec_for, detect_spelling
-from tallywire.inputs.limits import FIRST_BLOCK_BYTES, MAX_ROW_BYTES
+from tallywire.inputs.limits import FIRST_BLOCK_BYTES, MAX_ROW_BYTES, POLL_SECONDS
 from tallywire.inputs.source import Source, extend_edges
 
 TOO_LONG = f"line longer than {MAX_ROW_BYTES >> 20} MiB"
 CUT_BY_ROTATION = "half a line, cut off by rotation"
 LATE_TAIL = "rest of a line that was read before it was finished"
+
+# A log that is truncated under a writer who keeps its offset starts with zeros. No encoding begins with this many.
+_HOLE = bytes(4)
 
 
 class Block(NamedTuple):
@@ -28,12 +33,13 @@ class Block(NamedTuple):
 class Feed:
     """The lines of one source."""
 
-    def __init__(self, source: Source, encoding: str | None) -> None:
+    def __init__(self, source: Source, encoding: str | None, followed: bool) -> None:
         self.source = source
         self.line = 1
         self.offset = 0
         self.dropped: list[tuple[str, int]] = []
         self._declared = encoding
+        self._followed = followed
         self._spelling: Spelling | None = None
         self._newline = b"\n"
         self._buffer = self._shown = self._head = self._tail = b""
@@ -79,6 +85,9 @@ class Feed:
         self._shown = b""
         while not self.source.stream.stop.is_set():
             self._fill(size)
+            if self._spelling is None and self._followed and self._buffer.startswith(_HOLE):
+                self._consume(self._buffer[: len(self._buffer) - len(self._buffer.lstrip(b"\0"))])
+                continue
             if (spelling := self._spelling or self._detect()) is None:
                 break
             if self._inside is not None:
@@ -118,9 +127,13 @@ class Feed:
     def _fill(self, size: int) -> None:
         # Reading past the block shows whether it is the last one.
         parts, held = [self._buffer], len(self._buffer)
+        # A steady trickle down a pipe would otherwise hold its rows back until the block was full.
+        deadline = time.monotonic() + POLL_SECONDS if self.source.stream.inode is None else math.inf
         while held <= size and not self.source.ended and (data := self.source.read(size + 1 - held)):
             parts.append(data)
             held += len(data)
+            if time.monotonic() > deadline:
+                break
         self._buffer = b"".join(parts)
 
     def _detect(self) -> Spelling | None:

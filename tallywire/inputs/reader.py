@@ -88,7 +88,7 @@ class _Reader:
 
     def _open(self, path: str) -> None:
         stream = open_stream(path, self._stop, self._path if self._follow else None)
-        self._feed = Feed(Source(stream), self._options.encoding)
+        self._feed = Feed(Source(stream), self._options.encoding, self._follow)
         self._reported = 0
 
     def _open_successor(self) -> None:

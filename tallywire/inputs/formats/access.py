@@ -16,7 +16,8 @@ NOT_ACCESS = "not an access-log line"
 
 _QUOTED = r'(?:[^"\\]++|\\.)*+'
 LINE = re.compile(
-    r"\s*+(?:(?P<host>[^\s,]++) (?=[\da-fA-F.:]{3,}+ \S++ \S++ \[))?(?P<client>[^\s,]++)(?:, [^\s,]++)*+ (?P<ident>\S++) "
+    r"\s*+(?:(?P<host>[^\s,]++) (?=[\da-fA-F.:]{3,}+ \S++ \S++ \[))?"
+    r"(?P<client>[^\s,]++)(?:, [^\s,]++)*+ (?P<ident>\S++) "
     rf'(?P<user>[^\[]{{1,256}}) \[(?P<time>[^\]]{{1,64}}+)\] "(?P<request>{_QUOTED})" (?P<status>\d{{3}}|-)(?!\S)'
     rf'(?: (?P<bytes>\d++|-)(?!\S)(?: "(?P<referrer>{_QUOTED})"(?: "(?P<agent>{_QUOTED})")?)?(?P<extra>.*))?'
 )

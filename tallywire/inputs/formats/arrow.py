@@ -46,6 +46,11 @@ def _has_odd_quotes(data: bytes, delimiter: str) -> bool:
     # Arrow takes a quote after a space for text, and silently closes one that the block leaves open.
     if data.startswith(b" ") or (b' "' in data and any(f'{before} "'.encode() in data for before in f"{delimiter}\n ")):
         return True
+    # It also ends a row at a lone carriage return, which could hide a quoted line end from the count of rows.
+    if b"\r" in data:
+        codes = np.frombuffer(data, np.uint8)
+        if ((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))).any():
+            return True
     last = decode(data[data.rfind(b"\n", 0, -1) + 1 :])
     return next(split_records(last, delimiter, True)).fields is None
 
@@ -55,9 +60,12 @@ def _read(data: bytes, layout: Layout, read: set[int], floats: set[int]) -> dict
     from pyarrow import csv
 
     spellings = pa.dictionary(pa.int32(), pa.binary())
+    # Arrow's own thread may drop the input last, and doing that to a Python object aborts an exiting interpreter.
+    buffer = pa.allocate_buffer(len(data))
+    memoryview(buffer).cast("B")[:] = data
     try:
         table = csv.read_csv(
-            pa.BufferReader(data),
+            pa.BufferReader(buffer),
             csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=[*map(str, range(layout.width))]),
             csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=False),
             csv.ConvertOptions(

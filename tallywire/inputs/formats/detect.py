@@ -58,10 +58,10 @@ def reopen(text: str, path: str, wanted: Collection[str], options: ReadOptions, 
 
 def _by_content(text: str) -> str | None:
     sample = list(islice(filter(str.strip, text.split("\n")), SAMPLE_ROWS))
-    if 2 * sum(jsonl.load(line) is not None for line in sample) >= len(sample) and not sample[0].startswith("[{"):
-        return "jsonl"
     if _JSON_DOCUMENT.match(text):
         raise InputError("this is one JSON document, not an object a line; convert it, for example with jq -c '.[]'")
+    if 2 * sum(jsonl.load(line) is not None for line in sample) >= len(sample):
+        return "jsonl"
     if 2 * sum(access.LINE.match(line) is not None for line in sample) >= len(sample):
         return "access"
     return None

@@ -172,8 +172,10 @@ def _starts_with_units(body: list[Row], width: int) -> bool:
         and all(is_number(row[place]) or is_missing(row[place]) for row in rows[1:])
         for place in range(width)
     ]
-    units = [cell for cell, is_numeric in zip(rows[0], numeric, strict=True) if is_numeric and not is_missing(cell)]
+    # A dash is how such a row says that a column has no unit.
+    marks = [cell for cell, is_numeric in zip(rows[0], numeric, strict=True) if is_numeric]
+    units = [cell for cell in marks if cell == "-" or not is_missing(cell)]
     others = [cell for cell, is_numeric in zip(rows[0], numeric, strict=True) if not is_numeric and cell]
     if not units or any(fold(unit).lstrip("+-") in ("inf", "infinity") for unit in units):
         return False
-    return all(_UNIT.fullmatch(cell) for cell in units + others) or (width > 1 and not others)
+    return all(_UNIT.fullmatch(cell) for cell in units + others) or (not all(numeric) and not others)

@@ -68,8 +68,8 @@ class TableParser:
 
     def _totals_line(self, data: bytes) -> int | None:
         """The last line that is not blank, if it is labelled as a total and no other line is."""
-        above, _, last = data.rstrip(b" \r\n" + self._delimiter.encode()).rpartition(b"\n")
+        above, line_end, last = data.rstrip(b" \r\n" + self._delimiter.encode()).rpartition(b"\n")
         label = _TOTAL.match(decode(last))
-        if label is None or not above or b"\n" + label[0].encode() in b"\n" + above:
+        if label is None or b"\n" + label[0].encode() in b"\n" + above:
             return None
-        return above.count(b"\n") + 1
+        return above.count(b"\n") + len(line_end)

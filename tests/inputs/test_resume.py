@@ -1,0 +1,73 @@
+import gzip
+
+import msgpack
+import pytest
+
+from tallywire.errors import InputError
+from tests.inputs.support import read, skips, values
+
+# In UTF-16, the middle of these two characters has the bytes of a line feed.
+TRAP = "\u0a15\u4e00"
+ROWS = [f'"{TRAP}\n{n}";1.{n % 1000:03}' for n in range(14_000)]
+TABLE = "\r\n".join(["Title", "k;v", "first;0,5", *ROWS, "ragged", ""])
+
+
+def append(path, text):
+    with path.open("a") as file:
+        file.write(text)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [TABLE.encode(), TABLE.encode("utf-16"), gzip.compress(TABLE.encode("utf-16"), 1)],
+    ids=["utf-8", "utf-16", "gzip"],
+)
+def test_every_cursor_resumes_exactly(save, content):
+    path = save(content)
+    chunks = read(path, "k", "v:number")
+    assert len(chunks) > 2
+    assert values(chunks, "k") == ["first", *(f"{TRAP}\n{n}" for n in range(14_000))]
+    assert values(chunks, "v:number")[-1] == 1999
+    for done, chunk in enumerate(chunks, 1):
+        rest = read(path, "k", "v:number", cursor=msgpack.unpackb(msgpack.packb(chunk.cursor)))
+        for spec in ("k", "v:number"):
+            assert values(rest, spec) == values(chunks[done:], spec)
+        assert [skip[2:] for skip in skips(rest)] == ([(1, 28_004)] if done < len(chunks) else [])
+
+
+@pytest.mark.parametrize(("first", "added"), [("a,b\n1,2\n", "3,4\n5,\n"), ("a,b\n1,2", "\n3,4\n5,\n")])
+def test_a_finished_file_yields_only_what_was_appended(save, first, added):
+    path = save(first)
+    cursor = read(path, "b")[-1].cursor
+    assert read(path, "b", cursor=cursor) == []
+    append(path, added)
+    chunks = read(path, "b", cursor=cursor)
+    assert values(chunks, "b") == ["4", None]
+    assert skips(chunks) == [("b", "missing value", 1, 4)]
+
+
+def test_the_rest_of_a_line_already_read_is_not_a_row(save):
+    path = save("one\ntw", "log")
+    cursor = read(path, "line")[-1].cursor
+    append(path, "o\nthree\n")
+    chunks = read(path, "line", cursor=cursor)
+    assert values(chunks, "line") == ["three"]
+    assert skips(chunks) == [(None, "rest of a line that was read before it was finished", 1, 2)]
+
+
+@pytest.mark.parametrize("now", ["a,b\n", "a,b\n9,9\n3,4\n", ""])
+def test_another_file_is_not_resumed(save, now):
+    cursor = read(save("a,b\n1,2\n"), "a")[-1].cursor
+    with pytest.raises(InputError, match="replaced or truncated"):
+        read(save(now), "a", cursor=cursor)
+
+
+def test_a_cursor_is_checked(save):
+    path = save("a,b\n1,2\n")
+    cursor = read(path, "a")[-1].cursor
+    with pytest.raises(InputError, match="version 99"):
+        read(path, "a", cursor={**cursor, "version": 99})
+    with pytest.raises(InputError, match="damaged"):
+        read(path, "a", cursor={**cursor, "position": {}})
+    with pytest.raises(InputError, match="--format lines"):
+        read(path, "line", cursor=cursor, format="lines")
