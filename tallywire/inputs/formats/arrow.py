@@ -4,6 +4,7 @@ On any sign of something else it declines, and never decides. Results are taken 
 its conversions to and from numpy import pandas.
 """
 
+from codecs import BOM_UTF8
 from collections.abc import Collection
 from typing import Any
 
@@ -21,6 +22,9 @@ from tallywire.inputs.numbers import MISSING_WORDS
 def parse_regular(data: bytes, layout: Layout, places: dict[str, int], numbers: Collection[str]) -> Fields | None:
     """The fields of a block, or None if it needs the exact grammar."""
     delimiter = layout.delimiter or ","
+    # Arrow would drop a byte-order mark from a block's first row, and from no other.
+    if data.startswith(BOM_UTF8):
+        return None
     if b'"' in data and _has_odd_quotes(data, delimiter):
         return None
     # Blank rows and repeated headers show in any column, so one is read even if none is wanted.
