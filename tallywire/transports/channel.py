@@ -1,0 +1,72 @@
+"""Frames over any transport's stream, with every failure translated into `LinkError`."""
+
+import ssl
+
+import anyio
+from anyio.abc import ByteStream
+
+from .. import limits
+from ..errors import LinkError, Refused
+from .base import TLS
+from .codec import FrameSplitter
+from .schemes import transport_for
+
+STREAM_ERRORS = (OSError, anyio.BrokenResourceError, anyio.ClosedResourceError, anyio.EndOfStream)
+
+_READ_BYTES = 256 * limits.KIB
+
+
+def cause(error: BaseException) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"its certificate is not trusted ({error.verify_message})"
+    if isinstance(error, ssl.SSLError):
+        return f"TLS failed ({(error.reason or 'no reason given').lower().replace('_', ' ')})"
+    if isinstance(error, TimeoutError):
+        return "timed out"
+    return getattr(error, "strerror", None) or str(error) or "the connection was closed"
+
+
+class Channel:
+    """One task may receive while another sends. After a cancelled `send`, close it: a frame may be torn."""
+
+    __slots__ = ("frames", "stream")
+
+    def __init__(self, stream: ByteStream, limit: int) -> None:
+        self.stream = stream
+        self.frames = FrameSplitter(limit)
+
+    async def receive(self) -> bytes:
+        while (payload := self.frames.next()) is None:
+            try:
+                self.frames.feed(await self.stream.receive(_READ_BYTES))
+            except STREAM_ERRORS as error:
+                raise LinkError(cause(error) + " in the middle of a frame" * self.frames.partial) from None
+        return payload
+
+    async def receive_all(self) -> list[bytes]:
+        """Wait for one payload, and return it with all the others that are here."""
+        return [await self.receive(), *iter(self.frames.next, None)]
+
+    async def send(self, data: bytes) -> None:
+        try:
+            await self.stream.send(data)
+        except STREAM_ERRORS as error:
+            raise LinkError(cause(error)) from None
+
+    async def close(self) -> None:
+        with anyio.move_on_after(1, shield=True):
+            try:
+                await self.stream.aclose()
+            except STREAM_ERRORS:
+                return
+
+
+async def open_channel(url: str, tls: TLS | None, limit: int) -> Channel:
+    transport = transport_for(url, tls)
+    try:
+        with anyio.fail_after(limits.CONNECT_SECONDS):
+            return Channel(await transport.connect(url, tls), limit)
+    except ssl.SSLCertVerificationError as error:
+        raise Refused(cause(error), "tls") from None
+    except STREAM_ERRORS as error:
+        raise LinkError(cause(error)) from None
