@@ -1,0 +1,1 @@
+"""From what the protocols know to answers with bounds."""
