@@ -1,0 +1,66 @@
+"""Live counts, top items and percentiles across many sites, with error bounds and almost no traffic.
+
+These names are the public interface, with those of `tallywire.protocols`, `tallywire.transports`,
+`tallywire.experiments` and `tallywire.dask`. All else is private.
+"""
+
+from .actors.actor import Actor, ActorRef
+from .actors.client import Client
+from .actors.coordinator import Coordinator, serve
+from .actors.remote import AsyncRemote, Remote
+from .actors.site import Site, connect
+from .actors.supervisor import Supervisor
+from .actors.swarm import Swarm
+from .answers.estimate import Estimate
+from .errors import (
+    ActorError,
+    AskTimeout,
+    ConfigError,
+    InputError,
+    InvalidValue,
+    LinkError,
+    MailboxFull,
+    Refused,
+    StateError,
+    TallywireError,
+    Undelivered,
+    UnknownMetric,
+)
+from .metrics import Count, Frequency, Metric, Rank
+from .simulation import Simulation
+from .transports import TLS
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "TLS",
+    "Actor",
+    "ActorError",
+    "ActorRef",
+    "AskTimeout",
+    "AsyncRemote",
+    "Client",
+    "ConfigError",
+    "Coordinator",
+    "Count",
+    "Estimate",
+    "Frequency",
+    "InputError",
+    "InvalidValue",
+    "LinkError",
+    "MailboxFull",
+    "Metric",
+    "Rank",
+    "Refused",
+    "Remote",
+    "Simulation",
+    "Site",
+    "StateError",
+    "Supervisor",
+    "Swarm",
+    "TallywireError",
+    "Undelivered",
+    "UnknownMetric",
+    "connect",
+    "serve",
+]

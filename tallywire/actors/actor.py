@@ -1,0 +1,185 @@
+"""Actors: objects that handle one message at a time, from a bounded mailbox.
+
+An `ActorRef` is the only handle on an actor. It stays the same when the actor is restarted.
+All of this belongs to one event loop, and is not for other threads.
+"""
+
+import asyncio
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable
+from types import CoroutineType
+from typing import Any
+
+import anyio
+
+from .. import limits
+from .._log import log
+from ..errors import ActorError, AskTimeout, MailboxFull
+from .tasks import Signal
+
+
+class Actor:
+    """Subclass it and write `receive`, as a plain or an `async` method."""
+
+    #: This actor's own reference, from `on_start` on.
+    ref: "ActorRef"
+
+    def receive(self, message: Any) -> Any:
+        """Handle one message. What it returns answers an `ask`. An exception is a crash."""
+        raise NotImplementedError(f"{type(self).__name__} has no receive()")
+
+    async def on_start(self) -> None:
+        """Runs before the first message, and again on the new instance after a crash."""
+
+    async def on_idle(self) -> None:
+        """Runs after each sweep of the mailbox: the place for work that is cheaper in bulk."""
+
+    async def on_stop(self) -> None:
+        """Runs after the last message, also after a crash or a cancellation."""
+
+
+class _Request:
+    __slots__ = ("answer", "message")
+
+    def __init__(self, message: Any) -> None:
+        self.message = message
+        self.answer: asyncio.Future[Any] = asyncio.get_running_loop().create_future()
+
+
+class ActorRef:
+    """Made by `Supervisor.spawn`."""
+
+    def __init__(self, factory: Callable[[], Actor], name: str, mailbox: int, restarts: int, within: float) -> None:
+        self.name = name
+        self._factory = factory
+        self._capacity = mailbox
+        self._restarts, self._within = restarts, within
+        self._mailbox: deque[Any] = deque()
+        self._requests: set[_Request] = set()
+        self._mail, self._changed = Signal(), Signal()
+        self._sleeping = self._stopping = self._stopped = False
+        self._scope = anyio.CancelScope()
+
+    @property
+    def alive(self) -> bool:
+        """Whether it still takes messages."""
+        return not self._stopping
+
+    def tell(self, message: Any) -> None:
+        """Post a message without waiting. Raises `MailboxFull` rather than lose it."""
+        if self._stopping:
+            raise ActorError(f"the actor {self.name} has stopped")
+        if len(self._mailbox) >= self._capacity:
+            raise MailboxFull(f"the mailbox of {self.name} is full, with {self._capacity} messages")
+        self._mailbox.append(message)
+        if self._sleeping:
+            self._sleeping = False
+            self._mail.notify()
+
+    async def send(self, message: Any) -> None:
+        """Post a message, and wait for room if there is none."""
+        if len(self._mailbox) >= self._capacity:
+            await self._changed.until(lambda: len(self._mailbox) < self._capacity or self._stopping)
+        self.tell(message)
+
+    async def ask(self, message: Any, timeout: float = limits.ASK_SECONDS) -> Any:
+        """Post a message and return the answer. The deadline includes any wait for room."""
+        request = _Request(message)
+        try:
+            with anyio.move_on_after(timeout):
+                await self.send(request)
+                self._requests.add(request)
+                return await request.answer
+        finally:
+            request.answer.cancel()  # so that the actor skips it, if it has not begun
+            self._requests.discard(request)
+        raise AskTimeout(f"the actor {self.name} did not answer within {timeout:g} s")
+
+    async def stop(self, timeout: float = 5.0) -> None:
+        """Fail the requests that wait, handle the other messages, and cancel the actor if that takes too long."""
+        self._refuse([message for message in self._mailbox if type(message) is _Request])
+        with anyio.move_on_after(timeout):
+            await self._changed.until(lambda: self._stopped)
+        self._scope.cancel()
+        await self._changed.until(lambda: self._stopped)
+
+    def _refuse(self, requests: list[_Request]) -> None:
+        self._stopping = True
+        for request in requests:
+            if not request.answer.done():
+                request.answer.set_exception(ActorError(f"the actor {self.name} has stopped"))
+        self._mail.notify()
+        self._changed.notify()
+
+    async def _run(self, *, task_status: anyio.abc.TaskStatus[None]) -> None:
+        crashes: deque[float] = deque()
+        try:
+            with self._scope:
+                actor = await self._start()
+                task_status.started()
+                while await self._crashed(actor, crashes):
+                    actor = await self._start()
+        finally:
+            self._stopped = True
+            self._refuse(list(self._requests))
+            self._mailbox.clear()
+
+    async def _start(self) -> Actor:
+        actor = self._factory()
+        actor.ref = self
+        await actor.on_start()
+        return actor
+
+    async def _crashed(self, actor: Actor, crashes: deque[float]) -> bool:
+        """Run one instance to its end. Return whether another should follow."""
+        try:
+            await self._handle(actor)
+        except Exception as error:
+            crashes.append(time.monotonic())
+            while crashes[0] < crashes[-1] - self._within:
+                crashes.popleft()
+            if len(crashes) > self._restarts:
+                raise ActorError(f"the actor {self.name} crashed: {error!r}") from error
+            log.error("actor crashed and is restarted", actor=self.name, error=repr(error))
+            # The log of a library is silent by default, and a crash must not be.
+            context = {"message": f"the actor {self.name} crashed and is restarted", "exception": error}
+            asyncio.get_running_loop().call_exception_handler(context)
+            return True
+        finally:
+            with anyio.move_on_after(limits.CLOSE_SECONDS, shield=True):
+                await actor.on_stop()
+        return False
+
+    async def _handle(self, actor: Actor) -> None:
+        mailbox, receive = self._mailbox, actor.receive
+        while mailbox or not self._stopping:
+            if mailbox:
+                await anyio.lowlevel.checkpoint()
+            else:
+                self._sleeping = True
+                await self._mail.until(lambda: mailbox or self._stopping)
+            for _ in range(len(mailbox)):
+                message = mailbox.popleft()
+                if type(message) is _Request:
+                    await self._answer(receive, message)
+                elif type(result := receive(message)) is CoroutineType:
+                    await result
+            self._changed.notify()
+            await actor.on_idle()
+
+    async def _answer(self, receive: Callable[[Any], Any], request: _Request) -> None:
+        if request.answer.done():
+            return
+        try:
+            result: Awaitable[Any] | Any = receive(request.message)
+            if type(result) is CoroutineType:
+                result = await result
+        except Exception as error:
+            if not request.answer.done():
+                failure = ActorError(f"the actor {self.name} crashed: {error!r}")
+                failure.__cause__ = error
+                request.answer.set_exception(failure)
+            raise
+        if not request.answer.done():
+            request.answer.set_result(result)

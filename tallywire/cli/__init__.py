@@ -1,0 +1,1 @@
+"""Arguments in, library calls out, and nothing else. Nothing imports this package."""
