@@ -1,0 +1,148 @@
+"""Pictures of rows. Figures are made without pyplot, so they need no display and touch no global state."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..errors import ConfigError
+from ..outputs.text import printable
+from ..protocols.catalog import METHODS
+from .model import Row
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Destination = str | os.PathLike[str] | None
+
+_AXES = {"sites": "sites, k", "eps": "eps", "n": "elements, N"}
+_SETTINGS = ("arrivals", "elements", "sites", "eps", "delta", "horizon", "n")
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#777777", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito
+_MARKERS = "os^DvPX*"
+_DASHES = ("-", "--", ":", "-.")
+_TRACED = {"count": "count", "frequency": "frequency of the top item", "rank": "rank of the median"}
+_MOST_TRACES = 12
+_DPI = 110
+
+
+def plot_cost(rows: Sequence[Row], path: Destination = None) -> "Figure":
+    """Words against each of k, eps and N that varies, with a panel for each problem. Saved to `path`, if given."""
+    varied = [axis for axis in _AXES if _varies(rows, axis)]
+    if not varied:
+        raise ConfigError("a cost plot needs more than one value of sites, eps or n")
+    problems = list(dict.fromkeys(row.problem for row in rows))
+    methods = list(dict.fromkeys([*METHODS, *(row.method for row in rows)]))
+    figure = _figure(max(6, 3.2 * len(problems)), 0.7 + 2.8 * len(varied))
+    panels = figure.subplots(len(varied), len(problems), sharey="row", squeeze=False)
+    legend: dict[str, Any] = {}
+    for line, axis in zip(panels, varied, strict=True):
+        for panel, problem in zip(line, problems, strict=True):
+            own = [row for row in rows if row.problem == problem]
+            for (method, rest), (variant, points) in _series(own, axis).items():
+                index = methods.index(method) % len(_COLOURS)
+                style = {"color": _COLOURS[index], "marker": _MARKERS[index], "ls": _DASHES[variant % len(_DASHES)]}
+                (drawn,) = panel.plot([getattr(row, axis) for row in points], [row.words for row in points], **style)
+                legend.setdefault(_text(f"{method} {rest}".strip()), drawn)
+            panel.set(xscale="log", yscale="log", xlabel=_AXES[axis], title=problem)
+            ticks = sorted({getattr(row, axis) for row in own})
+            panel.set_xticks(ticks, [_number(tick) for tick in ticks])
+            panel.set_xticks([], minor=True)
+            _tidy(panel)
+        line[0].set_ylabel("words sent")
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(problems) + 1, frameon=False)
+    figure.suptitle(_text(_describe(rows[0], [name for name in _SETTINGS if _shared(rows, name)])), fontsize="medium")
+    return _saved(figure, path)
+
+
+def plot_trace(rows: Row | Sequence[Row], path: Destination = None) -> "Figure":
+    """For each row's first trial, one query's estimate and bounds against the truth, and the same as an error."""
+    rows = [rows] if isinstance(rows, Row) else rows
+    if not 0 < len(rows) <= _MOST_TRACES:
+        raise ConfigError(f"a trace plot shows from 1 to {_MOST_TRACES} rows, not {len(rows)}")
+    figure = _figure(9.6, 0.7 + 2.6 * len(rows))
+    differing = [name for name in _SETTINGS if _varies(rows, name)]
+    for (whole, relative), row in zip(figure.subplots(len(rows), 2, squeeze=False), rows, strict=True):
+        n, truth, *answers = np.array(row.trace, float).T
+        errors = [(answer - truth) / n for answer in answers]
+        for panel, exact, (value, low, high) in ((whole, truth, answers), (relative, 0 * n, errors)):
+            panel.fill_between(n, low, high, color=_COLOURS[0], alpha=0.2, lw=0, label="bounds")
+            panel.plot(n, value, color=_COLOURS[0], lw=1.2, label="estimate")
+            panel.plot(n, exact, color="black", lw=0.8, label="truth")
+            panel.set_xlabel("elements so far, n")
+            _tidy(panel)
+        relative.hlines([-row.eps, row.eps], 0, row.n, color=_COLOURS[1], ls="--", lw=1, label="± eps")
+        whole.set(ylabel=_TRACED[row.problem], title=_text(f"{row.method} {_describe(row, differing)}".strip()))
+        relative.set(ylabel="(answer − truth) / n", title=f"{row.words:,.0f} words")
+    figure.legend(*relative.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.suptitle(_text(_describe(rows[0], [name for name in _SETTINGS if _shared(rows, name)])), fontsize="medium")
+    return _saved(figure, path)
+
+
+def check_destination(path: Path) -> None:
+    """Fail now rather than after a long sweep."""
+    kinds = _figure(1, 1).canvas.get_supported_filetypes()
+    if path.suffix[1:].lower() not in kinds:
+        raise ConfigError(f"a plot's name must end in a picture format such as .png, .svg or .pdf, not {path.name!r}")
+    if not path.parent.is_dir():
+        raise ConfigError(f"cannot write {str(path)!r}: there is no such directory")
+
+
+def _series(rows: Sequence[Row], axis: str) -> dict[tuple[str, str], tuple[int, list[Row]]]:
+    """The rows that differ only along the axis, by method and other settings, and the number of those settings."""
+    others = [name for name in _SETTINGS if name != axis and _varies(rows, name)]
+    groups: dict[tuple[str, str], list[Row]] = {}
+    for row in sorted(rows, key=lambda row: getattr(row, axis)):
+        groups.setdefault((row.method, _describe(row, others)), []).append(row)
+    # A lone point beside full lines belongs to the sweep along another axis.
+    lines = {key: points for key, points in groups.items() if len(points) > 1} or groups
+    variants = list(dict.fromkeys(rest for _, rest in lines))
+    return {key: (variants.index(key[1]), points) for key, points in lines.items()}
+
+
+def _varies(rows: Sequence[Row], name: str) -> bool:
+    """Within a problem, that is: each problem has elements of its own kind."""
+    return len({(row.problem, getattr(row, name)) for row in rows}) > len({row.problem for row in rows})
+
+
+def _shared(rows: Sequence[Row], name: str) -> bool:
+    return len({getattr(row, name) for row in rows}) == 1
+
+
+def _describe(row: Row, names: Sequence[str]) -> str:
+    values = {name: getattr(row, name) for name in names}
+    return ", ".join(f"{name}={_number(value)}" for name, value in values.items() if value)
+
+
+def _number(value: Any) -> str:
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _text(text: str) -> str:
+    """Between dollar signs, matplotlib would read a formula."""
+    return printable(text).replace("$", r"\$")
+
+
+def _tidy(panel: "Axes") -> None:
+    panel.grid(alpha=0.25)
+    panel.spines[["top", "right"]].set_visible(False)
+
+
+def _figure(width: float, height: float) -> "Figure":
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise ConfigError("plots need matplotlib: pip install 'tallywire[plot]'") from None
+    return Figure((width, height), _DPI, layout="constrained")
+
+
+def _saved(figure: "Figure", path: Destination) -> "Figure":
+    if path is not None:
+        check_destination(Path(path))
+        try:
+            figure.savefig(Path(path))
+        except OSError as error:
+            raise ConfigError(f"cannot write {os.fspath(path)!r}: {error.strerror}") from None
+    return figure

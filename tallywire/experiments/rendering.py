@@ -1,0 +1,82 @@
+"""Rows as text: a table for people, JSON or CSV for programs. Names from a user's file or protocol stay text."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+from rich.cells import cell_len
+
+from ..errors import ConfigError
+from ..outputs.text import printable
+from .exponents import Fit
+from .model import Row
+
+Record = dict[str, Any]
+
+_SETTINGS = ("arrivals", "elements", "sites", "eps", "delta", "horizon", "n", "trials", "seed", "skipped")
+_POWERS = {"k": "k^", "eps": "(1/eps)^", "n": "N^"}
+_HEADINGS = {f"{measure}_{axis}": power for measure in ("words", "space") for axis, power in _POWERS.items()}
+_STYLES = {
+    **dict.fromkeys(("messages", "words", "bytes"), ",.0f"),
+    **dict.fromkeys(("sites", "horizon", "n", "space", "skipped"), ","),
+    **dict.fromkeys(("error", "width"), ".3g"),
+    **dict.fromkeys(("miss_rate", "coverage"), ".1%"),
+    **dict.fromkeys(_HEADINGS, "z.2f"),
+}
+
+
+def render(rows: Sequence[Row] | Sequence[Fit], format: str = "table") -> str:
+    """`format` is `table`, `json` or `csv`. The text ends with a newline."""
+    writers = {"table": _table, "json": _json, "csv": _csv}
+    if format not in writers:
+        raise ConfigError(f"format must be one of {', '.join(writers)}, not {format!r}")
+    records = [{key.name: getattr(row, key.name) for key in fields(row) if key.name != "trace"} for row in rows]
+    return writers[format](records) if records or format == "json" else ""
+
+
+def _json(records: list[Record]) -> str:
+    """A protocol that states no bounds has an infinite width, which JSON can only spell as null."""
+    finite = [
+        {key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in record.items()}
+        for record in records
+    ]
+    return json.dumps(finite, indent=2) + "\n"
+
+
+def _csv(records: list[Record]) -> str:
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerow(records[0])
+    writer.writerows(map(_inert, record.values()) for record in records)
+    return out.getvalue()
+
+
+def _inert(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    text = printable(value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _table(records: list[Record]) -> str:
+    """Settings that all rows share go in one line above, so that the table fits a terminal."""
+    first = records[0]
+    shared = [key for key in _SETTINGS if key in first and all(record[key] == first[key] for record in records)]
+    stated = [key for key in shared if first[key] or key == "seed"]
+    columns = []
+    for key in (key for key in first if key not in shared):
+        cells = [_HEADINGS.get(key, key), *(_cell(key, record[key]) for record in records)]
+        width = max(map(cell_len, cells))
+        pads = [" " * (width - cell_len(cell)) for cell in cells]
+        left = isinstance(first[key], str)
+        columns.append([cell + pad if left else pad + cell for cell, pad in zip(cells, pads, strict=True)])
+    above = [" ".join(f"{key}={_cell(key, first[key])}" for key in stated), ""] if stated else []
+    return "\n".join([*above, *("  ".join(cells) for cells in zip(*columns, strict=True)), ""])
+
+
+def _cell(key: str, value: Any) -> str:
+    return "-" if value is None or value == "" else printable(format(value, _STYLES.get(key, "")))
