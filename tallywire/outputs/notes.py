@@ -44,6 +44,10 @@ def metric_notes(metric: Document) -> list[str]:
     return notes
 
 
+def largest_labels(metric: Document) -> list[tuple[str, Document]]:
+    return sorted(metric.get("labels", {}).items(), key=lambda entry: -(entry[1]["count"]["value"] or 0))
+
+
 def overflows(metric: Document) -> bool:
     count = metric.get("overflow", {}).get("count", {})
     return bool(count.get("value") or count.get("exact"))
@@ -115,6 +119,13 @@ def _far_apart(quantiles: Document, name: str, eps: float) -> bool:
     if not gaps:
         return _coarse(float(name), eps)
     return bool(high - low > min(gaps))
+
+
+def setting_line(metric: Document) -> str:
+    line = f"{metric['kind']}, {shown(metric['method'])}"
+    if metric["method"] == "exact":
+        return line
+    return f"{line}, eps={numbers.decimal(metric['eps'])}, delta={numbers.decimal(metric['delta'])}"
 
 
 def window_line(window: Document) -> str:

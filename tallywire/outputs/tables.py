@@ -37,10 +37,7 @@ def render(report: Document, *, most: int | None = None) -> RenderableType:
 
 
 def _heading(name: str, metric: Document) -> Iterator[Text]:
-    setting = f"{metric['kind']}, {shown(metric['method'])}"
-    if metric["method"] != "exact":
-        setting += f", eps={numbers.decimal(metric['eps'])}, delta={numbers.decimal(metric['delta'])}"
-    yield Text.assemble((shown(name), "bold cyan"), "  ", (setting, "dim"))
+    yield Text.assemble((shown(name), "bold cyan"), "  ", (notes.setting_line(metric), "dim"))
     if metric.get("window"):
         yield Text(notes.window_line(metric["window"]), "dim")
 
@@ -66,7 +63,7 @@ def _table(metric: Document, most: int | None) -> Table:
 
 def _sections(metric: Document, most: int | None) -> Iterator[tuple[Text, Document | None]]:
     yield Text("(all)", "italic"), metric
-    labels = sorted(metric.get("labels", {}).items(), key=lambda entry: -(entry[1]["count"]["value"] or 0))
+    labels = notes.largest_labels(metric)
     for label, scope in labels[:most]:
         yield Text(shown(label, _LABEL_CHARS)), scope
     if most is not None and len(labels) > most:

@@ -1,0 +1,47 @@
+"""A coordinator over HTTP: Prometheus metrics, a JSON API and a live page. It needs the `http` extra."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from ..actors.coordinator import Coordinator
+from ..errors import ConfigError, LinkError
+from ..transports.base import tls_context
+from ..transports.channel import cause
+from ..transports.tcp import bind, host_and_port, is_loopback
+
+__all__ = ["serve_http"]
+
+
+@asynccontextmanager
+async def serve_http(coordinator: Coordinator, address: str) -> AsyncIterator[str]:
+    """Serve at "HOST:PORT" for the length of an `async with` block, and yield the URL with the real port.
+
+    No host means loopback. The coordinator's tokens, certificates and `insecure` apply here too.
+    """
+    try:
+        from .app import application
+        from .server import serving
+    except ModuleNotFoundError as error:
+        raise ConfigError(f"serving HTTP needs {error.name}: pip install 'tallywire[http]'") from None
+    access = coordinator._access
+    context = tls_context(access.tls, server=True) if access.tls else None
+    url = f"{'https' if context else 'http'}://{address}"
+    try:
+        host, _ = host_and_port(url)
+    except ConfigError:
+        shown = "…@" + address.rpartition("@")[2] if "@" in address else address  # it may hold a secret
+        raise ConfigError(f"the HTTP address must be HOST:PORT, as in 127.0.0.1:7401, not {shown!r}") from None
+    try:
+        local = await is_loopback(host)
+        access.check_exposure(url, local=local, encrypted=context is not None)
+        app = application(coordinator, loopback_name=host if local else None)
+        listener, url = await bind(url)
+        try:
+            listener.listen()
+        except OSError:
+            listener.close()
+            raise
+    except OSError as error:
+        raise LinkError(f"cannot listen on {url}: {cause(error)}") from None
+    async with serving(app, listener, context):
+        yield url
