@@ -1,0 +1,46 @@
+"""Inputs for the statistical tests. Exact answers come from numpy, never from the product."""
+
+import numpy as np
+
+ARRIVALS = ["one site", "round robin", "skewed"]
+VALUES = ["sorted", "periodic", "tied"]
+ITEMS = ["zipf", "distinct", "flat"]
+
+
+def elements(shape, n):
+    rng, index = np.random.default_rng(99), np.arange(n)
+    return {
+        "sorted": lambda: index.astype(float),
+        "periodic": lambda: (index % 64).astype(float),
+        "tied": lambda: rng.choice([0.0, 1.0, 2.0, 50.0], n, p=[0.55, 0.3, 0.13, 0.02]),
+        "zipf": lambda: rng.zipf(1.3, n) % 10_000,
+        "distinct": lambda: np.where(index % 5, index + 10, 1),  # all distinct but for one heavy item
+        "flat": lambda: np.where(index < n // 3, index + 10, index % 6),  # near-equal heavy items that start late
+    }[shape]()
+
+
+def schedule(arrivals, n, sites, growth=0.04):
+    """(site, start, stop) of each batch. Batches grow with the stream, and do not depend on any seed."""
+    rng, start, turn = np.random.default_rng(7), 0, 0
+    skew = 1 / np.arange(1, sites + 1) ** 1.5
+    while start < n:
+        stop = min(n, start + 1 + int(start * growth))
+        if arrivals == "skewed":
+            site = int(rng.choice(sites, p=skew / skew.sum()))
+        else:
+            site = turn % sites if arrivals == "round robin" else 0
+        yield site, start, stop
+        start, turn = stop, turn + 1
+
+
+def feed(simulation, data, batches, name="x"):
+    """Yield the number of elements so far after each batch."""
+    for site, start, stop in batches:
+        simulation.sites[site][name].observe_many(data[start:stop])
+        yield stop
+
+
+def fed(simulation, data, batches):
+    for _ in feed(simulation, data, batches):
+        pass
+    return simulation["x"]
