@@ -8,7 +8,7 @@ ITEM_BYTES = 16 * KIB  # twice the longest request line that nginx and Apache ac
 ITEM_PARTS = 16  # members of a tuple item
 NAME_CHARS = 200  # names of sites, metrics and columns
 LABEL_CHARS = 1024
-WEIGHT = 10**15  # a petabyte, and still exact as a float
+WEIGHT = 2**53  # every whole number up to here is exact as a float
 TOTAL = 2**62  # elements of one metric at one site; msgpack carries 64 bits
 
 # What may be configured.
@@ -36,6 +36,7 @@ CONNECT_SECONDS = 5.0
 SEND_SECONDS = 30.0  # for one answer to a query client
 CLOSE_SECONDS = 10.0  # how long a leaving site waits for an acknowledgement
 INTERRUPT_SECONDS = 2.0  # the same, after a signal or a cancellation
+SITE_SECONDS = 15.0  # how long `tallywire site` waits for an absent coordinator, by default
 BACKOFF_SECONDS = (0.05, 5.0)  # first and longest pause between attempts to connect
 KEEPALIVE = (30, 10, 3)  # idle seconds, probe interval, probes: a dead host is noticed in a minute
 DEPARTED_SITES = 2048  # incarnations that may come back and continue

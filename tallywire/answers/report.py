@@ -27,6 +27,10 @@ def json_item(item: Any) -> Any:
     return item.decode(errors="backslashreplace") if isinstance(item, bytes) else item
 
 
+def item_rows(estimates: Sequence[tuple[Any, Estimate]]) -> list[dict[str, Any]]:
+    return [{"item": json_item(item), **bounds(estimate)} for item, estimate in estimates]
+
+
 def quantile_name(share: float) -> str:
     return f"{share:.12g}"
 
@@ -34,7 +38,7 @@ def quantile_name(share: float) -> str:
 def answers_of(view: View, top: int, quantiles: Sequence[float]) -> dict[str, Any]:
     found: dict[str, Any] = {"count": bounds(view.count())}
     if view.metric.kind == "frequency":
-        found["top"] = [{"item": json_item(item), **bounds(estimate)} for item, estimate in view.top(top)]
+        found["top"] = item_rows(view.top(top))
     elif view.metric.kind == "rank":
         estimates = {quantile_name(share): view.quantile(share) for share in quantiles}
         found["quantiles"] = {name: estimate and bounds(estimate) for name, estimate in estimates.items()}

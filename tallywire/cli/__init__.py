@@ -1,1 +1,49 @@
 """Arguments in, library calls out, and nothing else. Nothing imports this package."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from .. import __version__
+from ..errors import ConfigError, TallywireError
+from ..outputs.text import printable
+from .commands import coordinator, query, run, site, watch
+from .process import err, out
+from .simulate import simulate
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+for _command in (run, coordinator, site, query, watch, simulate):
+    app.command()(_command)
+
+
+@app.callback(invoke_without_command=True)
+def _top(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print it.")] = False) -> None:
+    """Live counts, top items and percentiles across many sites, with error bounds and almost no traffic."""
+    if version or context.invoked_subcommand is None:
+        out(f"tallywire {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def _fail(message: str, code: int) -> int:
+    err(f"tallywire: {printable(message)}")
+    return code
+
+
+def main() -> None:
+    """Exit with 2 for a bad option, 1 for any other failure, and 128 plus the signal if work was cut short."""
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        code = app(prog_name="tallywire", standalone_mode=False)
+    except TallywireError as error:
+        code = _fail(str(error), 2 if isinstance(error, ConfigError) else 1)
+    except typer.TyperException as error:
+        code = _fail(" ".join(error.format_message().split()), 2)
+    except (KeyboardInterrupt, typer.Abort):
+        code = 128 + signal.SIGINT
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the final flush would complain
+        code = 128 + signal.SIGPIPE
+    sys.exit(code or 0)

@@ -110,7 +110,7 @@ class Hub:
         self._members: dict[tuple[str, bytes], Member] = {}
         self._departed: dict[tuple[str, bytes], None] = {}  # oldest first
         self._disconnected: tuple[str, ...] | None = ()
-        self._next_number = 0
+        self.incarnations = 0  # that have ever joined
         self._traffic = [0, 0, 0]
         self._journal: list[Any] = []
         self._journal_bytes = self._snapshot_bytes = 0
@@ -246,8 +246,8 @@ class Hub:
     def _join(self, name: str, incarnation: bytes) -> Member:
         member = self._members.get((name, incarnation))
         if member is None:
-            member = self._members[name, incarnation] = Member(self._next_number, name, incarnation)
-            self._next_number += 1
+            member = self._members[name, incarnation] = Member(self.incarnations, name, incarnation)
+            self.incarnations += 1
         self._departed.pop((name, incarnation), None)
         with self.ledger.lock:
             self.names[name] = member
@@ -280,7 +280,7 @@ class Hub:
             "members": [astuple(member) for member in self._members.values()],
             "names": [(name, member.incarnation) for name, member in self.names.items()],
             "departed": list(self._departed),
-            "next": self._next_number,
+            "next": self.incarnations,
             "traffic": list(self._traffic),
             "ledger": self.ledger.snapshot(),
         }
@@ -289,7 +289,7 @@ class Hub:
         if snapshot:
             stored = unpack(snapshot)
             check_configuration(stored["configuration"], self._configuration)
-            self.run, self._next_number, self._traffic = stored["run"], stored["next"], stored["traffic"]
+            self.run, self.incarnations, self._traffic = stored["run"], stored["next"], stored["traffic"]
             self._members = {(fields[1], fields[2]): Member(*fields) for fields in stored["members"]}
             self.names = {name: self._members[name, incarnation] for name, incarnation in stored["names"]}
             self._departed, self._disconnected = dict.fromkeys(stored["departed"]), None

@@ -50,6 +50,9 @@ class Store:
             self._verify(role)
             self._db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
             self._undo.callback(self._db.close)
+            # The journal then stays open, so a commit needs no descriptor when peers have used them all up.
+            self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
+            self._db.execute("PRAGMA temp_store = MEMORY")
             self._db.execute("PRAGMA synchronous = FULL")
             self._db.execute("PRAGMA journal_mode = TRUNCATE")
             self._undo = self._undo.pop_all()

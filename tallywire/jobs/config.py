@@ -1,0 +1,77 @@
+"""Metrics from flags or from a TOML file."""
+
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..errors import ConfigError
+from ..metrics import Metric, checked, from_dict
+
+EVENTS = "events"  # the count of rows, which is always tracked
+
+_SHARED = ("eps", "delta", "method", "horizon", "window", "panes", "time", "by", "max_labels")
+
+
+class Configuration(NamedTuple):
+    metrics: tuple[Metric, ...]
+    sites: int | None = None
+
+
+def from_flags(columns: Mapping[str, Sequence[str]], options: Mapping[str, Any]) -> Configuration:
+    """`columns` holds the `[NAME=]COLUMN` arguments by kind. `options` apply to every metric."""
+    described: dict[str, dict[str, Any]] = {}
+    for kind, arguments in columns.items():
+        for argument in arguments:
+            name, named, column = argument.partition("=")
+            if name in described or name == EVENTS:
+                raise ConfigError(f"two metrics would be named {name!r}; name one with NAME={column or name}")
+            described[name] = {"kind": kind, "column": column if named else name, "weight": options.get("weight")}
+    if options.get("weight") and not described:
+        raise ConfigError("--weight needs a --top, --quantiles or --count to apply to")
+    for option in ("panes", "time"):
+        if option in options and "window" not in options:
+            raise ConfigError(f"--{option} needs --window")
+    return Configuration(_metrics(described, {key: options[key] for key in _SHARED if key in options}))
+
+
+def from_file(path: Path) -> Configuration:
+    try:
+        document = tomllib.loads(_text(path.read_bytes()))
+        for key in document:
+            if key not in ("sites", "metrics", *_SHARED):
+                raise ConfigError(f"unknown key {key!r}; the keys are sites, metrics, {', '.join(_SHARED)}")
+        described = document.get("metrics", {})
+        if not isinstance(described, dict) or not all(isinstance(table, dict) for table in described.values()):
+            raise ConfigError("give each metric a table of its own, such as [metrics.latency]")
+        shared = {key: document[key] for key in _SHARED if key in document}
+        return Configuration(_metrics(described, shared), document.get("sites"))
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise ConfigError(f"{path} is not in UTF-8; save it as that") from None
+    except (tomllib.TOMLDecodeError, ConfigError) as error:
+        raise ConfigError(f"{path}: {error}") from None
+
+
+def read_token(path: Path | None) -> str | None:
+    if path is None:
+        return None
+    try:
+        token = _text(path.read_bytes()).strip()
+    except (OSError, UnicodeDecodeError) as error:
+        raise ConfigError(f"cannot read the token in {path}: {getattr(error, 'strerror', 'it is not text')}") from None
+    if not token:
+        raise ConfigError(f"the token file {path} is empty")
+    return token
+
+
+def _text(data: bytes) -> str:
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+
+
+def _metrics(described: Mapping[str, Mapping[str, Any]], shared: Mapping[str, Any]) -> tuple[Metric, ...]:
+    tables = {**described, EVENTS: {"kind": "count", **described.get(EVENTS, {})}}
+    if tables[EVENTS]["kind"] != "count":
+        raise ConfigError(f"{EVENTS!r} is the count of rows; give your metric another name")
+    return checked(from_dict({**shared, **tables[name], "name": name}) for name in dict.fromkeys([EVENTS, *tables]))

@@ -1,0 +1,116 @@
+"""Deals the rows of files to sites, and keeps the books that `run` reports."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .. import limits
+from ..errors import InputError
+from ..inputs import Chunk, Column, ReadOptions, Skip, Text, merge_skips
+from ..metrics import Metric
+from .feeding import Destination, Feeder, Rows, columns_of, groups, reading
+from .truth import Truth
+
+Progress = Callable[[int], None]  # takes the bytes read since the last call
+
+MOST_SITES = limits.CONNECTIONS // 2
+
+
+@dataclass(frozen=True)
+class Job:
+    metrics: Sequence[Metric]
+    options: ReadOptions
+    site_by: str | None = None
+    sites: int = 1  # without `site_by`, rows are dealt in turn to this many
+    check: bool = False
+    seed: int | None = None
+
+
+@dataclass
+class Books:
+    truth: Truth
+    rows: int = 0
+    forwarding_bytes: int = 0
+    skipped: list[Skip] = field(default_factory=list)
+
+    def absorb(self, other: "Books") -> None:
+        self.truth.absorb(other.truth.tallies)
+        self.rows += other.rows
+        self.forwarding_bytes += other.forwarding_bytes
+        self.skipped += other.skipped
+
+
+async def site_names(job: Job, paths: Sequence[str], progress: Progress) -> list[str]:
+    """The steps depend on the number of sites, so the site column is read once in advance."""
+    if job.site_by is None:
+        return [str(number) for number in range(job.sites)]
+    column, names = Column(job.site_by, "text"), set[str]()
+    for path in paths:
+        done = 0
+        async with reading(path, [column], job.options) as chunks:
+            async for chunk in chunks:
+                text = _text(chunk, column)
+                names.update(text.values, [""] * bool((text.codes < 0).any()))
+                if len(names) > MOST_SITES:
+                    raise InputError(f"{job.site_by!r} has over {MOST_SITES:,} values, too many sites; use --sites K")
+                progress(chunk.progress - done)
+                done = chunk.progress
+    return sorted(names) or [""]
+
+
+async def deal(
+    job: Job,
+    paths: Sequence[str],
+    sites: dict[str, Destination],
+    pause: Callable[[], Awaitable[None]],
+    progress: Progress,
+) -> Books:
+    """`pause` is awaited after each chunk, for the sites to catch up."""
+    books = Books(Truth(job.metrics))
+    feeders = [Feeder(site, job.metrics) for site in sites.values()]
+    checker, numbers = Feeder(books.truth, job.metrics), {name: number for number, name in enumerate(sites)}
+    tracked = columns_of(job.metrics)
+    by = [] if job.site_by is None else [Column(job.site_by, "text")]
+    for path in paths:
+        done = 0
+        async with reading(path, list(dict.fromkeys(tracked + by)), job.options) as chunks:
+            async for chunk in chunks:
+                rows = np.arange(chunk.rows)
+                owners = _owners(_text(chunk, by[0]), numbers, path) if by else (rows + books.rows) % len(feeders)
+                for number, own in groups(owners.astype(np.int16), rows):
+                    feeders[number].feed(chunk, own)
+                if job.check:
+                    checker.feed(chunk)
+                books.rows += chunk.rows
+                books.forwarding_bytes += sum(_packed_bytes(chunk.data[column]) for column in tracked)
+                books.forwarding_bytes += 0 if tracked else chunk.rows  # a byte for each bare event
+                books.skipped = merge_skips([*books.skipped, *chunk.skipped])
+                await pause()
+                progress(chunk.progress - done)
+                done = chunk.progress
+    return books
+
+
+def _text(chunk: Chunk, column: Column) -> Text:
+    text = chunk.data[column]
+    assert isinstance(text, Text)
+    return text
+
+
+def _owners(text: Text, numbers: dict[str, int], path: str) -> Rows:
+    owners = np.array([numbers.get(name, -1) for name in (*text.values, "")])[text.codes]
+    if (owners < 0).any():
+        raise InputError(f"{path} gained a new site while it was being read")
+    return owners
+
+
+def _packed_bytes(column: Text | np.ndarray) -> int:
+    """The size of the values in msgpack, with whole numbers as the small integers that they are."""
+    if isinstance(column, Text):
+        lengths = np.fromiter(map(len, map(str.encode, column.values)), np.int64, len(column.values))
+        return int(np.append(lengths + 1 + (lengths > 31) + (lengths > 255), 0)[column.codes].sum())
+    values = column[~np.isnan(column)]
+    edges = [-(2**31), -(2**15), -128, -32, 128, 256, 2**16, 2**32]
+    sizes = np.array([9, 5, 3, 2, 1, 2, 3, 5, 9])[np.searchsorted(edges, values, "right")]
+    return int(np.where(values == np.floor(values), sizes, 9).sum())
