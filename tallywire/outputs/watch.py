@@ -20,7 +20,7 @@ from rich.text import Text
 from ..actors.remote import AsyncRemote
 from ..actors.tasks import background
 from ..answers.report import QUANTILES
-from ..errors import LinkError, Refused
+from ..errors import LinkError, Refused, UnknownMetric
 from .notes import Document
 from .tables import render
 from .text import printable
@@ -102,17 +102,17 @@ async def watch(
                     draw(screen := replace(fresh, since=time.strftime("%H:%M:%S")))
                 for _ in range(_QUIET_INTERVALS):
                     await anyio.sleep(interval)
-                    if changed.is_set() or screen.problem:
-                        break
                     if console.is_terminal and size != (size := console.size):
                         draw(screen)
+                    if changed.is_set() or screen.problem:
+                        break
 
 
 async def _listen(remote: AsyncRemote, changed: asyncio.Event, interval: float) -> None:
     """Set `changed` on every change, and on losing the link. The next report finds out what is wrong."""
     while True:
         if remote.metrics:
-            with contextlib.suppress(LinkError):
+            with contextlib.suppress(LinkError, UnknownMetric):  # a new coordinator may track other metrics
                 async with contextlib.aclosing(cast(AsyncGenerator[object], remote.changes())) as changes:
                     async for _ in changes:
                         changed.set()
