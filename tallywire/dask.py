@@ -74,9 +74,7 @@ def flush(cluster: "distributed.Client") -> bool:
 
 
 @contextmanager
-def track(
-    cluster: "distributed.Client", metrics: Iterable[Metric], sites: int | None = None
-) -> Iterator[Remote]:
+def track(cluster: "distributed.Client", metrics: Iterable[Metric], sites: int | None = None) -> Iterator[Remote]:
     """Run a coordinator on loopback in this process, make the workers its sites, and give its answers.
 
     `sites` defaults to the number of workers now. For workers on other machines, run

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import ssl
 import time
 from collections.abc import Awaitable, Callable
 
@@ -83,6 +84,8 @@ class Gate:
         except (Refused, PeerError) as refusal:
             self._warn("refused a connection", refusal)
             await _refuse(channel, refusal)
+        except ssl.SSLError as error:
+            self._warn("refused a connection", error)
         except (LinkError, *STREAM_ERRORS) as error:
             log.debug("a connection ended", cause=cause(error))
         finally:

@@ -6,8 +6,6 @@ import os
 from collections.abc import AsyncIterator, Coroutine, Iterator, Sequence
 from typing import Any, Self, TypeVar
 
-import anyio
-
 from .. import limits
 from ..answers.engine import Query, Result, checked_argument
 from ..answers.report import QUANTILES
@@ -19,7 +17,7 @@ from ..runtime import frames
 from ..runtime.access import READ_TOKEN_VARIABLE, TOKEN_VARIABLE, find_token
 from ..runtime.streams import Traffic, unknown_metric
 from ..transports.base import TLS
-from ..transports.channel import Channel, open_channel
+from ..transports.channel import Channel, greeted
 from ..transports.codec import decode, encode
 from ..transports.schemes import transport_for
 from .thread import LoopThread
@@ -121,11 +119,9 @@ class AsyncRemote:
 
     async def _open(self) -> Channel:
         with self._explained():
-            channel = await open_channel(self.url, self._tls, limits.FRAME_BYTES)
+            channel, payloads = await greeted(self.url, self._tls, frames.hello(frames.Hello("query", self._token)))
             try:
-                with anyio.fail_after(limits.CONNECT_SECONDS):
-                    await channel.send(frames.hello(frames.Hello("query", self._token)))
-                    welcome = frames.parse_welcome(await channel.receive())
+                welcome = frames.parse_welcome(payloads[0])
                 self._metrics = {options["name"]: _described(options) for options in welcome.metrics}
             except BaseException:
                 await channel.close()

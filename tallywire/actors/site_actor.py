@@ -15,7 +15,7 @@ from ..errors import ConfigError, LinkError, PeerError, Refused, StateError, Tal
 from ..runtime import frames
 from ..runtime.intake import Intake
 from ..transports.base import TLS
-from ..transports.channel import Channel, open_channel
+from ..transports.channel import Channel, greeted
 from .actor import Actor, ActorRef
 from .supervisor import Supervisor
 from .tasks import Signal, background
@@ -162,13 +162,8 @@ class SiteDriver:
 
     async def _session(self) -> None:
         link = self.intake.link
-        channel = await open_channel(self.address.url, self.address.tls, limits.FRAME_BYTES)
+        channel, payloads = await greeted(self.address.url, self.address.tls, link.hello(self.address.token))
         try:
-            with anyio.move_on_after(limits.CONNECT_SECONDS) as greeting:
-                await channel.send(link.hello(self.address.token))
-                payloads = await channel.receive_all()
-            if greeting.cancelled_caught:
-                raise LinkError("it did not answer the hello")
             await self._hand_over(payloads)
             self.joined, self.error = True, None
             self.attempts += 1

@@ -34,7 +34,7 @@ class Combined:
     def wide(self, eps: float, *, counting: bool) -> bool:
         """The allowance of a tenth is for n itself being known only roughly."""
         radius = self._count_radius if counting else self._radius + self._unseen / 2
-        return radius + self._missing / 2 > 1.1 * eps * (self._count + self._count_radius)
+        return radius + self._missing / 2 > 1.1 * eps * min(self._count + self._count_radius, self._count / (1 - eps))
 
     def count(self) -> Bounds:
         count, radius = self._count, self._count_radius

@@ -28,7 +28,11 @@ def json_item(item: Any) -> Any:
 
 
 def item_rows(estimates: Sequence[tuple[Any, Estimate]]) -> list[dict[str, Any]]:
-    return [{"item": json_item(item), **bounds(estimate)} for item, estimate in estimates]
+    """JSON has no bytes, so such an item is marked, to keep it apart from text that is spelt the same."""
+    return [
+        {"item": json_item(item), **bounds(estimate), **({"bytes": True} if isinstance(item, bytes) else {})}
+        for item, estimate in estimates
+    ]
 
 
 def quantile_name(share: float) -> str:

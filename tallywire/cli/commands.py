@@ -164,7 +164,9 @@ def query(
     label: Annotated[str | None, typer.Option(help="Only this label.")] = None,
 ) -> None:
     """Print a coordinator's answers."""
-    asked = Questions(metric or (), top, quantiles or QUANTILES, last, label, item or (), heavy_hitters or (), rank or ())
+    asked = Questions(
+        metric or (), top, quantiles or QUANTILES, last, label, item or (), heavy_hitters or (), rank or ()
+    )
     with Remote(connect, token=access.token, tls=access.tls) as remote:
         show(ask(remote, asked), as_json=as_json)
 
@@ -183,6 +185,8 @@ def watch(
     async def work(stop: anyio.CancelScope) -> None:
         with stop:
             async with AsyncRemote(connect, token=access.token, tls=access.tls) as remote:
-                await watch_live(remote, Console(), top=top, quantiles=quantiles or QUANTILES, last=last, interval=interval)
+                await watch_live(
+                    remote, Console(), top=top, quantiles=quantiles or QUANTILES, last=last, interval=interval
+                )
 
     run_loop(work)

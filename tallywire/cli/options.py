@@ -60,7 +60,9 @@ def metric_flags(
     if config is None:
         return from_flags({"count": count or (), "frequency": top or (), "rank": quantiles or ()}, given)
     if given:
-        raise ConfigError(f"--{next(iter(given)).replace('_', '-')} cannot be combined with --config; put it in the file")
+        raise ConfigError(
+            f"--{next(iter(given)).replace('_', '-')} cannot be combined with --config; put it in the file"
+        )
     return from_file(config)
 
 
@@ -87,7 +89,9 @@ def access_flags(
     tls_key: Annotated[Path | None, _access("Its private key.", "FILE")] = None,
     tls_ca: Annotated[Path | None, _access("The authority that the other side must be certified by.", "FILE")] = None,
 ) -> Credentials:
-    return Credentials(read_token(token_file), TLS(tls_cert, tls_key, tls_ca) if tls_cert or tls_key or tls_ca else None)
+    return Credentials(
+        read_token(token_file), TLS(tls_cert, tls_key, tls_ca) if tls_cert or tls_key or tls_ca else None
+    )
 
 
 def with_groups(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -81,7 +81,9 @@ class _Files:
                 log.warning(line)
 
 
-async def run_site(job: SiteJob, stop: anyio.CancelScope, out: Callable[[str], None], err: Callable[[str], None]) -> None:
+async def run_site(
+    job: SiteJob, stop: anyio.CancelScope, out: Callable[[str], None], err: Callable[[str], None]
+) -> None:
     """Cancelling `stop` ends the reading. What was read is then delivered, if that can be done quickly."""
     if len({os.path.abspath(path) for path in job.paths}) < len(job.paths):
         raise ConfigError("a file is named twice")

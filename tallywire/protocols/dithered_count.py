@@ -16,7 +16,7 @@ import numpy as np
 
 from ..limits import TOTAL
 from .base import Broadcast, CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
-from .ladder import Ladder
+from .ladder import Ladder, floor2
 from .reading import Error, Reading, ville
 from .shapes import Shape, check_rising, naturals, positives
 
@@ -34,6 +34,19 @@ def count_ladder(setting: Setting) -> Ladder:
     return Ladder(2 / (setting.eps * max(math.sqrt(6 / (k * setting.log)), 2 / k)))
 
 
+def reach(setting: Setting, count: int) -> int:
+    """The largest lower bound on n that a site with this count of its own acts on.
+
+    A site with half an even share is not held back. A short-lived one keeps a small step,
+    so however many sites come and go, their variances add up to at most twice the plan's.
+    """
+    return 2 * setting.sites * count
+
+
+def largest_step(setting: Setting, reported: int) -> int:
+    return floor2(2 * reach(setting, reported) / count_ladder(setting).base)
+
+
 class CountSite(SiteProtocol):
     shapes = BOUND_SHAPES
 
@@ -41,6 +54,7 @@ class CountSite(SiteProtocol):
         super().__init__(setting, rng)
         self._ladder = count_ladder(setting)
         self.count = 0
+        self.reported = 0
         self.rung = -1
         self.phase = -1
         self.due = 0  # nothing is to be done before the count gets here
@@ -53,18 +67,25 @@ class CountSite(SiteProtocol):
         climbed = count >= self._ladder.at(self.rung + 1)
         if climbed:
             self.rung = self._ladder.rung(count)
-        if self.rung < 0:
-            return ((COUNT, count),)
         out: list[Message] = []
-        if self.phase < 0:
+        step = self._step()
+        if step > 1 and self.phase < 0:
             self.phase = int(self.rng.integers(TOTAL))
             out.append((PHASE, self.phase))
-        step = 2 << self.rung
-        inside = (count + self.phase) % step
-        if climbed or inside < weight:
+        if climbed or (count + self.phase) % step < weight:
             out.append((COUNT, count))
-        self.due = min(count - inside + step, self._ladder.at(self.rung + 1))
+            self.reported = count
+            step = self._step()
+        if self.phase >= 0:
+            self.due = min(count - (count + self.phase) % step + step, self._ladder.at(self.rung + 1))
         return out
+
+    def forwarded(self, weight: int) -> None:
+        """Take elements that the coordinator is sent anyway, which is as good as a report."""
+        self.count = self.reported = self.count + weight
+
+    def _step(self) -> int:
+        return 1 if self.rung < 0 else min(2 << self.rung, largest_step(self.setting, self.reported))
 
     def on_message(self, message: Message) -> Sequence[Message]:
         self.rung = max(self.rung, self._ladder.rung(message[1]))
@@ -143,11 +164,14 @@ class CountCoordinator(CoordinatorProtocol):
     def _cells(self, sites: Sequence[int]) -> list[int]:
         start, slack, squares = self.forgotten
         current, counts, phases, away = self._step(), self.counts, self.phases, self.away
+        unheld = 1.01 * current * self._ladder.base / (2 * reach(self.setting, 1))  # spares most sites the look-up
         for site in sites:
             count = counts[site]
             start += count
             if site in phases:
                 step = away.get(site, current)
+                if count < unheld:
+                    step = min(step, largest_step(self.setting, count))
                 start -= (count + phases[site]) % step
                 slack += step - 1
                 squares += step * step - 1

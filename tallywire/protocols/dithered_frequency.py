@@ -17,7 +17,7 @@ import numpy as np
 
 from .base import CoordinatorProtocol, Effects, Message, Part, Setting, SiteProtocol
 from .batch import Batch, Floats
-from .dithered_count import BOUND_SHAPES, COUNT_SHAPES, CountCoordinator, CountSite, count_ladder
+from .dithered_count import BOUND_SHAPES, COUNT_SHAPES, CountCoordinator, CountSite, count_ladder, reach
 from .forwarding import ITEM_SHAPES, TIMES, add_items, forward, mass, total_mass
 from .ladder import Ladder, cheapest_rungs
 from .reading import Error, Reading
@@ -151,7 +151,8 @@ class FrequencySite(SiteProtocol):
         return self.counter.on_message(message)
 
     def _count(self, weight: int) -> list[Message]:
-        known = max(self.bound, self.counter.count + weight)
+        own = self.counter.count + weight
+        known = min(max(self.bound, own), reach(self.setting, own))
         if known >= self.due:
             ladder = self._plan.ladder
             rung = ladder.rung(known)
@@ -159,7 +160,7 @@ class FrequencySite(SiteProtocol):
             return [*self.counter.on_element(None, weight), (STEP, self.step)]
         if self.step:
             return list(self.counter.on_element(None, weight))
-        self.counter.count += weight
+        self.counter.forwarded(weight)
         return []
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from ..limits import TOTAL
 from .base import Broadcast, CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
 from .batch import Batch, Floats, Ints
-from .dithered_count import BOUND, BOUND_SHAPES
+from .dithered_count import BOUND, BOUND_SHAPES, reach
 from .forwarding import ONCE, forward, total_mass
 from .ladder import Ladder, cheapest_rungs
 from .points import RANK_SHAPES, Extent, Points
@@ -117,14 +117,14 @@ class RankSite(SiteProtocol):
             self.filled += weight
             self.count += weight
             return ()
-        if self.stride == weight == 1 and max(self.bound, self.count) < self.due:
+        if self.stride == weight == 1 and self._known(self.count) < self.due:
             self.count += 1
             self.extent.note(element)
             return ((ONCE, element),)
         return self.on_batch(Batch.of(element, weight))
 
     def on_batch(self, batch: Batch) -> Sequence[Message]:
-        known = max(self.bound, self.count + batch.total)
+        known = self._known(self.count + batch.total)
         out = self.extent.cover(batch, forwarded=known < self._ladder.base)
         if batch.weights is not None:  # a heavy value is cheaper to send as it is
             heavy = batch.weights >= 2 * plan(self.setting, self._ladder.rung(known)).stride
@@ -144,13 +144,18 @@ class RankSite(SiteProtocol):
         self.bound = max(self.bound, message[1])
         return ()
 
+    def _known(self, count: int) -> int:
+        return min(max(self.bound, count), reach(self.setting, count))
+
     def _take(self, batch: Batch, start: int, out: list[Message]) -> int:
         """Take as many arrivals from position `start` as one step of work allows, and return how many."""
         left = batch.total - start
         if not self.filled:
             self._replan(out)
             size = self.stride * self.fan
-            nodes = min(left // size, max(1, -((self.count - self.due) // size)))
+            # The count at which `_known` gets to the next rung.
+            rise = self.due if self.bound < self.due else -(-self.due // reach(self.setting, 1))
+            nodes = min(left // size, max(1, -((self.count - rise) // size)))
             if self.stride == 1:
                 out += forward(batch.part(start, start + nodes))
                 return nodes
@@ -161,7 +166,7 @@ class RankSite(SiteProtocol):
         return self._fill(batch, start, min(left, self.stride * self.fan - self.filled), out)
 
     def _replan(self, out: list[Message]) -> None:
-        known = max(self.bound, self.count)
+        known = self._known(self.count)
         if known >= self.due:
             rung = self._ladder.rung(known)
             self.due, new = self._ladder.at(rung + 1), plan(self.setting, rung)

@@ -106,7 +106,7 @@ class FrequencySite(CountSite):
     def on_batch(self, batch: Batch) -> Sequence[Message]:
         out = self._advance(batch.total)
         if not self.level:
-            self.counter.count += batch.total
+            self.counter.forwarded(batch.total)
             return forward(batch)
         out += self.counter.on_element(None, batch.total)
         if heads := self.coin.heads(batch.total):

@@ -104,7 +104,6 @@ class Hub:
         self.run = os.urandom(8)
         self.peers: dict[int, Peer] = {}
         self.names: dict[str, Member] = {}  # the latest incarnation of each
-        self.presence = 0  # changes whenever a site comes or goes
         self.storage = storage
         self._configuration = {"sites": sites, "metrics": tuple(map(to_dict, metrics))}
         self._members: dict[tuple[str, bytes], Member] = {}
@@ -269,7 +268,6 @@ class Hub:
 
     def _set_status(self, member: Member, status: str) -> None:
         member.status = status
-        self.presence += 1
         self._disconnected = None
         self.ledger.set_presence(member.number, status == CONNECTED)
 

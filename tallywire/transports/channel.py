@@ -6,7 +6,7 @@ import anyio
 from anyio.abc import ByteStream
 
 from .. import limits
-from ..errors import LinkError, Refused
+from ..errors import LinkError, PeerError, Refused
 from .base import TLS
 from .codec import FrameSplitter
 from .schemes import transport_for
@@ -59,6 +59,25 @@ class Channel:
                 await self.stream.aclose()
             except STREAM_ERRORS:
                 return
+
+
+async def greeted(url: str, tls: TLS | None, hello: bytes) -> tuple[Channel, list[bytes]]:
+    """Connect, say hello, and return the first frames of the answer."""
+    channel = await open_channel(url, tls, limits.FRAME_BYTES)
+    try:
+        with anyio.move_on_after(limits.CONNECT_SECONDS):
+            try:
+                await channel.send(hello)
+                return channel, await channel.receive_all()
+            except PeerError as error:
+                raise PeerError(f"{error}; is that a tallywire coordinator?") from None
+            except LinkError as error:
+                hint = "a client certificate" if transport_for(url).encrypted else "tls://"
+                raise LinkError(f"{error} after the hello; does it need {hint}?") from None
+        raise LinkError("it did not answer the hello")
+    except BaseException:
+        await channel.close()
+        raise
 
 
 async def open_channel(url: str, tls: TLS | None, limit: int) -> Channel:
