@@ -19,7 +19,9 @@ METHODS = ["dithered", "randomized", "deterministic", "sampling", "exact"]
 
 
 def trio(method="dithered", **options):
-    return [kind(name, method=method, **options) for kind, name in ((tw.Count, "c"), (tw.Frequency, "f"), (tw.Rank, "r"))]
+    return [
+        kind(name, method=method, **options) for kind, name in ((tw.Count, "c"), (tw.Frequency, "f"), (tw.Rank, "r"))
+    ]
 
 
 def holds(estimate, truth):

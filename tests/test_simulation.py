@@ -51,7 +51,14 @@ def test_a_bad_value_is_refused_by_name_and_changes_nothing(simulation, bad):
 
 def test_values_come_in_many_containers(simulation):
     recorder = simulation.sites[0]["r"]
-    for values in ([1, 2.0], (x for x in (1, 2)), np.array([1, 2], np.uint8), [Decimal(1), np.float32(2)], range(1, 3), []):
+    for values in (
+        [1, 2.0],
+        (x for x in (1, 2)),
+        np.array([1, 2], np.uint8),
+        [Decimal(1), np.float32(2)],
+        range(1, 3),
+        [],
+    ):
         recorder.observe_many(values)
     recorder.observe_many([1, 2, 3], weights=[4, 5, 0])
     assert (simulation["r"].count().value, simulation["r"].rank(2).value) == (19, 9)
@@ -60,7 +67,9 @@ def test_values_come_in_many_containers(simulation):
             recorder.observe_many(bad)
 
 
-@pytest.mark.parametrize("bad", [1.0, True, None, [1], 2**64, "\udcff", "x" * 2**20, (("a",), 1), ("a", 1.0)], ids=range(9))
+@pytest.mark.parametrize(
+    "bad", [1.0, True, None, [1], 2**64, "\udcff", "x" * 2**20, (("a",), 1), ("a", 1.0)], ids=range(9)
+)
 def test_a_bad_item_is_refused_even_behind_an_equal_good_one(simulation, bad):
     recorder = simulation.sites[0]["f"]
     for record in (lambda: recorder.observe(bad), lambda: recorder.observe_many([1, ("a", 1), bad])):
@@ -170,7 +179,8 @@ def test_a_seed_repeats_a_run_whatever_the_hash_seed():
         print(simulation.report())
     """  # noqa: E501
     outputs = {
-        subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "12"
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONHASHSEED": seed})
+        for seed in "12"
     }
     assert len(outputs) == 1 and b"'top': [{" in outputs.pop()
 

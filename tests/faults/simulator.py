@@ -300,7 +300,9 @@ def check(seed, **options):
     try:
         return World(seed, **options).run().verify()
     except Exception as error:
-        raise AssertionError(f"seed {seed} failed; python -m tests.faults.simulator --first {seed} --seeds 1") from error
+        raise AssertionError(
+            f"seed {seed} failed; python -m tests.faults.simulator --first {seed} --seeds 1"
+        ) from error
 
 
 def main():

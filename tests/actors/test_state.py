@@ -1,0 +1,133 @@
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import anyio
+import numpy as np
+import pytest
+
+import tallywire as tw
+from tallywire import limits
+from tallywire.actors.site import address_of, running
+from tallywire.runtime.elements import make_batch
+from tallywire.runtime.site_link import SiteLink
+from tallywire.runtime.store import Store
+from tests.support import METHODS, holds, trio
+
+from .golden import GOLDEN_METRICS, golden_answers
+
+LOOPBACK = "tcp://127.0.0.1:0"
+
+
+def contents(directory):
+    return {path.name: path.read_bytes() for path in directory.iterdir()}
+
+
+async def record(state, metrics=None, sites=2, batches=1, **options):
+    async with tw.serve(metrics or trio(), LOOPBACK, sites, state=state) as coordinator:
+        async with tw.connect(coordinator.url, "a") as site:
+            for _ in range(batches):
+                for name in "cfr":
+                    site[name].observe_many(np.arange(5000) % 7, **options)
+                await site.flush()
+        return coordinator.report()
+
+
+@pytest.mark.parametrize("method", METHODS)
+async def test_answers_with_windows_and_labels_survive_a_restart(tmp_path, method):
+    metrics = trio(method, eps=0.1, window=10, time="at", by="route", horizon=10**5 if method == "dithered" else None)
+    before = await record(tmp_path, metrics, batches=3, label="x", at=1234)
+    async with tw.serve(metrics, LOOPBACK, 2, state=tmp_path) as coordinator:
+        assert coordinator.report() == before and holds(coordinator["r"].label("x").count(), 15_000)
+
+
+async def test_the_size_follows_the_state_not_the_history(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "JOURNAL_BYTES", 20_000)
+    report = await record(tmp_path, trio("exact"), batches=40)
+    assert report["traffic"]["bytes"] > 1_800_000 > 15 * sum(map(len, contents(tmp_path).values()))
+
+
+@pytest.mark.parametrize(
+    ("metrics", "sites", "message"),
+    [
+        (trio(eps=0.02), 2, "eps of 'c' was 0.01, now 0.02"),
+        (trio(), 3, "sites was 2, now 3"),
+        (trio()[:2], 2, "metrics were"),
+    ],
+)
+async def test_a_changed_configuration_is_refused_and_destroys_nothing(tmp_path, metrics, sites, message):
+    await record(tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(tw.StateError, match=message):
+        await record(tmp_path, metrics, sites)
+    assert contents(tmp_path) == before
+
+
+async def test_a_second_process_and_the_wrong_role_are_refused(tmp_path):
+    async with tw.serve(trio(), LOOPBACK, 2, state=tmp_path):
+        with pytest.raises(tw.StateError, match="in use"):
+            await record(tmp_path)
+    with pytest.raises(tw.StateError, match="state of a coordinator, not of a site"):
+        Store(tmp_path, "site")
+
+
+def run_sql(statement):
+    def damage(path):
+        with closing(sqlite3.connect(path)) as db, db:
+            db.execute(statement)
+
+    return damage
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda path: path.write_bytes(b""), "damaged"),
+        (lambda path: path.write_bytes(b"not a database" * 500), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:9000]), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes().replace(b"dithered", b"dithereD")), "checksum"),
+        (run_sql("DELETE FROM records WHERE number = (SELECT max(number) FROM records)"), "missing"),
+        (run_sql("PRAGMA user_version = 99"), "format version 99"),
+    ],
+)
+async def test_a_damaged_file_is_refused_and_left_as_it_is(tmp_path, damage, message):
+    await record(tmp_path)
+    damage(tmp_path / "state.db")
+    before = contents(tmp_path)
+    with pytest.raises(tw.StateError, match=message):
+        await record(tmp_path)
+    assert contents(tmp_path) == before
+
+
+async def test_a_full_disk_stops_the_coordinator_and_loses_nothing(tmp_path):
+    metrics, url = trio("exact"), "memory://full"
+    async with tw.connect(url, "a", wait=False) as site:
+        with pytest.raises(tw.StateError, match=r"cannot write.*full"):
+            async with tw.serve(metrics, url, 1, state=tmp_path) as coordinator:
+                site["r"].observe(1)
+                await site.flush()
+                coordinator._hub.storage._db.execute("PRAGMA max_page_count = 8")
+                site["r"].observe_many(range(50_000))
+                await anyio.sleep(20)
+        async with tw.serve(metrics, url, 1, state=tmp_path) as coordinator:
+            await site.flush()
+            assert coordinator["r"].count().value == 50_001
+
+
+@pytest.mark.parametrize("version", sorted(Path(__file__).parent.glob("stored/*")), ids=lambda path: path.name)
+async def test_state_of_every_released_format_opens_whole_and_goes_on(tmp_path, version):
+    shutil.copytree(version, tmp_path, dirs_exist_ok=True)
+    async with tw.serve(GOLDEN_METRICS, LOOPBACK, 2, state=tmp_path / "coordinator") as coordinator:
+        for got, stored in zip(golden_answers(coordinator), np.load(version / "answers.npy"), strict=True):
+            assert got == pytest.approx(stored)
+        with closing(Store(tmp_path / "site", "site")) as store:
+            link = SiteLink("golden", np.random.default_rng(1), storage=store)
+            assert link.cursors == {"input": 3} and len(link.outbox) > 0
+            async with running(link, address_of(coordinator.url, None, None), 10, wait=True) as site:
+                for index, metric in enumerate(GOLDEN_METRICS):
+                    link.offer(
+                        index, make_batch(metric.kind, [1] * 3000, None), metric.by and "a", metric.time and 5, 5
+                    )
+        assert site.new_runs == 0
+        assert all(holds(coordinator[metric.name].count(), 12_000) for metric in GOLDEN_METRICS)

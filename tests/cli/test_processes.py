@@ -1,0 +1,236 @@
+import asyncio
+import contextlib
+import os
+import resource
+import signal
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pytest
+import statsd
+from datadog.dogstatsd import DogStatsd
+
+import tallywire as tw
+from tests.support import Relay, free_url, port_of
+
+from .programs import coordinator, report_of, run, started, wait_for
+from .test_run import assert_within_eps
+
+
+def events(url):
+    with tw.Remote(url) as remote:
+        return remote["events"].count().value
+
+
+def test_three_airports_report_to_one_coordinator(tmp_path, flights):
+    with coordinator("--sites", 3, "--top", "dest", "--quantiles", "dep_delay", "--delta", 1e-6) as server:
+        with contextlib.ExitStack() as stack:
+            sites = []
+            for airport in ("EWR", "JFK", "LGA"):
+                rows = "".join(f"{row['dest']},{row['dep_delay']}\n" for row in flights if row["origin"] == airport)
+                (tmp_path / airport).write_text("dest,dep_delay\n" + rows)
+                sites.append(
+                    stack.enter_context(started("site", tmp_path / airport, "--connect", server.url, "--name", airport))
+                )
+            assert [site.wait(60) for site in sites] == [0, 0, 0]
+            assert "missing value" in sites[0].stderr.read()
+        assert_within_eps(report_of("query", "--connect", server.url)["metrics"], flights)
+        flags = "--item", "ORD", "--heavy-hitters", 0.05, "--rank", 0, "--quantile", 0.25, "--top", 2
+        dest, delay = list(report_of("query", "--connect", server.url, *flags)["metrics"].values())[1:]
+        assert dest["frequencies"][0]["low"] <= 17_283 <= dest["frequencies"][0]["high"] and len(dest["top"]) == 2
+        assert {"ORD", "ATL"} <= {row["item"] for row in dest["heavy_hitters"]["0.05"]}
+        assert delay["ranks"]["0"]["low"] <= 183_575 <= delay["ranks"]["0"]["high"] and list(delay["quantiles"]) == [
+            "0.25"
+        ]
+        assert "ORD" in run("query", "--connect", server.url, *flags).stdout
+
+
+async def test_exactly_once_through_cut_links_and_ten_kills(tmp_path):
+    rows = 1_500_000
+    numbers = np.random.default_rng(1).integers(100, size=rows)
+    for name, part in (("killed", numbers), ("steady", numbers[:200_000])):
+        (tmp_path / name).write_text("n,pad\n" + "".join(f"{number},{'x' * 20}\n" for number in part.tolist()))
+    url = free_url()
+    flags = "--sites", 2, "--top", "item=n", "--quantiles", "n", "--method", "exact", "--state", tmp_path / "state"
+
+    def site(name):
+        return started(
+            "site", tmp_path / name, "--connect", relay.url, "--name", name, "--state", tmp_path / f"{name}.d"
+        )
+
+    async def progress():
+        """Until the site that gets killed has been heard from on a new link."""
+        async with tw.AsyncRemote(url) as remote:
+            while (await remote.sites()).get("killed") != "connected":
+                await asyncio.sleep(0.002)
+            before = (await remote["events"].count()).value
+            while (await remote["events"].count()).value == before:
+                await asyncio.sleep(0.002)
+        assert before < rows
+
+    async with Relay(url) as relay:
+        with site("steady") as steady:
+            for turn in range(5):
+                with coordinator(*flags, listen=url) as server, site("killed") as victim:
+                    await progress()
+                    relay.cut()
+                    for process in (server, victim)[:: 1 if turn % 2 else -1]:
+                        assert process.poll() is None
+                        process.kill()
+                        await asyncio.sleep(0.02)
+            with coordinator(*flags, listen=url), site("killed") as victim:
+                for _ in range(5):
+                    await asyncio.sleep(0.3)
+                    relay.cut()
+                assert [await asyncio.to_thread(process.wait, 90) for process in (victim, steady)] == [0, 0]
+                assert 0 < int(victim.stderr.read().split("read ")[1].split()[0].replace(",", "")) < rows
+                with site("killed") as again:
+                    assert await asyncio.to_thread(again.wait, 60) == 0
+                async with tw.AsyncRemote(url) as remote:
+                    truth = np.bincount(numbers) + np.bincount(numbers[:200_000])
+                    assert (await remote["events"].count()) == (rows + 200_000,) * 3
+                    assert {int(item): e.value for item, e in await remote["item"].top(200)} == dict(enumerate(truth))
+                    assert (await remote["n"].rank(50)).value == truth[:50].sum()
+
+
+def resident_bytes(pid):
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * resource.getpagesize()
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+@pytest.mark.parametrize("descriptors", [4096, 64])
+def test_the_coordinator_serves_on_through_garbage_silence_and_exhaustion(tmp_path, descriptors):
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    with coordinator("--sites", 2, "--method", "exact", "--state", tmp_path) as server, contextlib.ExitStack() as stack:
+        resource.prlimit(server.pid, resource.RLIMIT_NOFILE, (descriptors, descriptors))
+        before, address = resident_bytes(server.pid), ("127.0.0.1", port_of(server.url))
+        client = stack.enter_context(tw.Client(server.url, "steady"))
+        wait_for(lambda: client.connected)
+        for _ in range(1000 if descriptors > 1000 else 200):
+            stack.enter_context(socket.create_connection(address))
+        client["events"].observe()
+        assert client.flush(20)
+        for opening in (b"\xff\xff\xff\xff", np.random.default_rng(1).bytes(99), b"\x00\x00\x00\x01\xc1"):
+            with socket.create_connection(address, timeout=20) as rude, contextlib.suppress(ConnectionError):
+                rude.sendall(opening + bytes(30_000_000))
+        with tw.Client(server.url, "newcomer") as newcomer:
+            newcomer["events"].observe()
+            assert newcomer.flush(20)
+        assert events(server.url) == 2 and resident_bytes(server.pid) - before < 25_000_000
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_every_command_and_leaves_nothing(short_dir, number):
+    url, pipe = f"unix://{short_dir}/s", {"stdin": subprocess.PIPE}
+    with coordinator("--sites", 1, "--http", "127.0.0.1:0", "--quantiles", "v", listen=url) as server:
+        http = server.stdout.readline().removeprefix("http on ").strip()
+        assert "tallywire_elements" in httpx.get(f"{http}/metrics", trust_env=False).text
+        with (
+            started("site", "--connect", url, "--name", "a", **pipe) as site,
+            started("watch", "--connect", url) as watch,
+            started("run", "-", "--site-by", "s", env=os.environ | {"TMPDIR": str(short_dir)}, **pipe) as job,
+        ):
+            print("v\n1\n2", file=site.stdin, flush=True)
+            wait_for(lambda: events(url) == 2 and list(short_dir.glob("tallywire-*")))
+            assert watch.stdout.readline()
+            for process, code in ((watch, 0), (job, 128 + number), (server, 0)):
+                process.send_signal(number)
+                assert process.wait(10) == code and "Traceback" not in process.stderr.read()
+            print("3\n4\n5", file=site.stdin, flush=True)
+            assert "trying again" in site.stderr.readline()
+            time.sleep(0.7)
+            site.send_signal(number)
+            assert site.wait(10) == 1 and "not delivered: about 6 observations" in site.stderr.read()
+    assert not list(short_dir.iterdir())
+
+
+def test_a_site_starts_first_follows_a_rotated_file_and_notices_a_new_run(tmp_path):
+    log, url = tmp_path / "app.jsonl", free_url()
+    log.write_text('{"a": 1}\n{"a": 2}\n{"a"')
+    with started("site", log, "--follow", "--connect", url, "--name", "a") as site:
+        assert "cannot reach" in site.stderr.readline()
+        with coordinator("--sites", 1, listen=url):
+            wait_for(lambda: events(url) == 2)
+            with log.open("a") as file:
+                file.write(": 3}\n")
+            log.rename(tmp_path / "old")
+            log.write_text('{"a": 4}\n')
+            wait_for(lambda: events(url) == 4)
+        with coordinator("--sites", 1, listen=url):
+            while "new run" not in site.stderr.readline():
+                assert site.poll() is None
+            with log.open("a") as file:
+                file.write('{"a": 5}\n')
+            wait_for(lambda: events(url) == 1)
+            site.terminate()
+            assert site.wait(10) == 0
+
+
+def test_tokens_from_a_file_and_from_the_environment(tmp_path):
+    (tmp_path / "token").write_text("s3cret\n")
+    with coordinator("--sites", 1, "--token-file", tmp_path / "token") as server:
+        refused = run("site", "--connect", server.url, input="a\n")
+        assert refused.returncode == 1 and refused.stderr.count("\n") == 1 and "token" in refused.stderr
+        assert (
+            run(
+                "site", "--connect", server.url, input="a\n1\n", env=os.environ | {"TALLYWIRE_TOKEN": "s3cret"}
+            ).returncode
+            == 0
+        )
+        report = report_of("query", "--connect", server.url, "--token-file", tmp_path / "token")
+        server.terminate()
+        assert report["metrics"]["events"]["count"]["value"] > 0 and "s3cret" not in server.stderr.read()
+
+
+STATSD = """sites = 1
+method = "exact"
+metrics.hits = { kind = "count", by = "route" }
+metrics.latency = { kind = "rank" }
+metrics.all_timers = { kind = "rank", column = "value", by = "name" }
+metrics.name = { kind = "frequency" }
+metrics.src = { kind = "frequency" }
+"""
+
+
+def test_real_statsd_and_dogstatsd_clients(tmp_path):
+    (tmp_path / "c.toml").write_text(STATSD)
+    with coordinator("--config", tmp_path / "c.toml") as server:
+        with started("site", "--statsd", "127.0.0.1:0", "--connect", server.url) as site:
+            port = port_of(site.stdout.readline())
+            plain = statsd.StatsClient("127.0.0.1", port)
+            plain.incr("hits", 3)
+            plain.timing("latency", 12)
+            plain.gauge("depth", 5)
+            plain.close()
+            dog = DogStatsd("127.0.0.1", port, disable_telemetry=True, origin_detection_enabled=False)
+            dog.increment("hits", 2, tags=["route:/a"])
+            dog.histogram("latency", 30)
+            dog.distribution("size", 7)
+            dog.close_socket()
+            with socket.socket(type=socket.SOCK_DGRAM) as raw:
+                lines = (
+                    b"a:1|c|#src:192.0.2.1:80",
+                    b"a:1:2|ms",
+                    b"a:1|c|@0",
+                    b"a:0|ms|@0.000000001",
+                    b"\xff",
+                    b"hits:1|c|@0.1",
+                )
+                for line in lines:
+                    raw.sendto(line, ("127.0.0.1", port))
+            wait_for(lambda: events(server.url) == 10**9 + 21)
+            site.terminate()
+            assert site.wait(10) == 0 and "skipped 2 bad lines" in site.stderr.read()
+        with tw.Remote(server.url) as remote:
+            assert (remote["hits"].count().value, remote["hits"].label("/a").count().value) == (15, 2)
+            assert (remote["latency"].quantile(0).value, remote["latency"].quantile(1).value) == (12, 30)
+            assert remote["all_timers"].labels() == ["a", "latency", "size"]
+            assert remote["name"].frequency("hits").value == 15 and remote["src"].top(2) == [
+                ("192.0.2.1:80", (1, 1, 1))
+            ]
+        labelled = report_of("query", "--connect", server.url, "--metric", "hits", "--label", "/a")["metrics"]
+        assert labelled["hits"]["count"]["value"] == 2 and list(labelled) == ["hits"]
