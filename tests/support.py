@@ -117,3 +117,18 @@ class Relay:
             pass
         finally:
             writer.close()
+
+
+def local_cluster(directory):
+    """Two worker processes. Even without a dashboard the scheduler serves HTTP, by default on a fixed port."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        n_workers=2,
+        threads_per_worker=1,
+        processes=True,
+        local_directory=directory,
+    )

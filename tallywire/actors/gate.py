@@ -1,5 +1,6 @@
 """The coordinator's connections: accepting, the hello, and one session for each. A failure ends only its own."""
 
+import asyncio
 import contextlib
 import errno
 import ssl
@@ -88,6 +89,8 @@ class Gate:
             self._warn("refused a connection", error)
         except (LinkError, *STREAM_ERRORS) as error:
             log.debug("a connection ended", cause=cause(error))
+        except Exception as error:  # a custom protocol or transport has failed; the other peers must not pay
+            asyncio.get_running_loop().call_exception_handler({"message": "a connection crashed", "exception": error})
         finally:
             self._open -= 1
             await channel.close()

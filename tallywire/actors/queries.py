@@ -51,8 +51,11 @@ async def answer_queries(answers: Answers, watcher: Watcher, channel: Channel) -
             data = _encoded(value)
         except (InvalidValue, UnknownMetric) as error:
             data = encode((frames.ANSWER, "metric" if isinstance(error, UnknownMetric) else "invalid", str(error)))
-        with anyio.fail_after(limits.SEND_SECONDS):
+        if len(data) < limits.HELLO_BYTES:  # a client that leaves this unread costs no more than an idle one
             await channel.send(data)
+        else:
+            with anyio.fail_after(limits.SEND_SECONDS):
+                await channel.send(data)
 
 
 def _answer(answers: Answers, request: Any, fields: tuple[Any, ...]) -> Any:

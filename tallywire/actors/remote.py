@@ -1,9 +1,8 @@
 """Queries to a coordinator from another process."""
 
 import asyncio
-import contextlib
 import os
-from collections.abc import AsyncIterator, Coroutine, Iterator, Sequence
+from collections.abc import AsyncIterator, Coroutine, Sequence
 from typing import Any, Self, TypeVar
 
 from .. import limits
@@ -17,7 +16,7 @@ from ..runtime import frames
 from ..runtime.access import READ_TOKEN_VARIABLE, TOKEN_VARIABLE, find_token
 from ..runtime.streams import Traffic, unknown_metric
 from ..transports.base import TLS
-from ..transports.channel import Channel, greeted
+from ..transports.channel import Channel, cause, greeted
 from ..transports.codec import decode, encode
 from ..transports.schemes import transport_for
 from .thread import LoopThread
@@ -81,13 +80,15 @@ class AsyncRemote:
 
     async def changes(self, *names: str) -> AsyncIterator[AsyncView]:
         """See `Coordinator.changes`. It waits on a connection of its own, and raises `LinkError` if that is lost."""
-        views = [self[name] for name in names or self._metrics]
-        seen: tuple[object, ...] = (None,) * len(views)
         channel = await self._open()
         try:
+            views = [self[name] for name in names or self._metrics]
+            seen: tuple[object, ...] = (None,) * len(views)
             while True:
-                with self._explained():
+                try:
                     stamps = await _exchange(channel, ("wait", [view.metric.name for view in views], seen))
+                except LinkError as error:
+                    raise self._explained(error) from None
                 for view, stamp, before in zip(views, stamps, seen, strict=True):
                     if stamp != before:
                         yield view
@@ -101,24 +102,28 @@ class AsyncRemote:
     async def _request(self, *request: Any) -> Any:
         async with self._turn:
             if self._channel is not None:
-                with contextlib.suppress(ConnectionError):  # the coordinator may have restarted since
+                try:
                     return await self._attempt(self._channel, request)
+                except LinkError as error:  # the coordinator may have restarted since
+                    if isinstance(error.__cause__, TimeoutError):
+                        raise
             self._channel = await self._open()
             return await self._attempt(self._channel, request)
 
     async def _attempt(self, channel: Channel, request: tuple[Any, ...]) -> Any:
         try:
-            with self._explained():
-                async with asyncio.timeout(self._timeout):
-                    return await _exchange(channel, request)
+            async with asyncio.timeout(self._timeout):
+                return await _exchange(channel, request)
         except (InvalidValue, UnknownMetric):
             raise
-        except BaseException:  # a late answer must not be taken for the next query's
+        except BaseException as error:  # a late answer must not be taken for the next query's
             await self.aclose()
+            if isinstance(error, LinkError | TimeoutError):
+                raise self._explained(error) from error
             raise
 
     async def _open(self) -> Channel:
-        with self._explained():
+        try:
             channel, payloads = await greeted(self.url, self._tls, frames.hello(frames.Hello("query", self._token)))
             try:
                 welcome = frames.parse_welcome(payloads[0])
@@ -126,18 +131,14 @@ class AsyncRemote:
             except BaseException:
                 await channel.close()
                 raise
+        except LinkError as error:
+            raise self._explained(error) from None
         return channel
 
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except Refused as error:
-            raise Refused(f"the coordinator at {self.url} refused: {error}", error.code) from None
-        except LinkError as error:
-            raise type(error)(f"cannot reach the coordinator at {self.url}: {error}") from None
-        except TimeoutError:
-            raise LinkError(f"cannot reach the coordinator at {self.url}: timed out") from None
+    def _explained(self, error: OSError) -> LinkError:
+        if isinstance(error, Refused):
+            return Refused(f"the coordinator at {self.url} refused: {error}", error.code)
+        return LinkError(f"cannot reach the coordinator at {self.url}: {cause(error)}")
 
 
 async def _exchange(channel: Channel, request: tuple[Any, ...]) -> Any:

@@ -113,8 +113,10 @@ async def running(link: SiteLink, address: Address, timeout: float, *, wait: boo
                     await first_contact(driver, timeout)
                 try:
                     yield Site(driver)
-                except Exception:
-                    await driver.leave(limits.INTERRUPT_SECONDS)
+                except BaseException:
+                    if anyio.current_effective_deadline() > -math.inf:  # else the link's own tasks are cancelled too
+                        with anyio.move_on_after(2 * limits.INTERRUPT_SECONDS):
+                            await driver.leave(limits.INTERRUPT_SECONDS)
                     raise
                 delivered = await driver.leave(timeout)
     except ActorError as error:

@@ -56,7 +56,9 @@ def checked_argument(operation: str, argument: Any) -> Any:
     if operation not in _KINDS:
         raise InvalidValue(f"there is no query {operation!r:.60}")
     number = math.nan
-    if isinstance(argument, numbers.Real) and not isinstance(argument, bool):
+    if type(argument) is float:
+        number = argument
+    elif isinstance(argument, numbers.Real) and not isinstance(argument, bool):
         with contextlib.suppress(OverflowError):
             number = float(argument)
     needs, fits = "a share from 0 to 1", 0 <= number <= 1

@@ -140,7 +140,7 @@ def _rows_at_once(weights: Any) -> int:
 
 
 def _present(column: Any, rows: Rows) -> NDArray[np.bool_]:
-    return column.codes[rows] >= 0 if isinstance(column, Text) else ~np.isnan(column[rows])  # type: ignore[no-any-return]
+    return column.codes[rows] >= 0 if isinstance(column, Text) else ~np.isnan(column[rows])
 
 
 def _labels(labels: Text | None, rows: Rows) -> Iterator[tuple[str | None, Rows]]:

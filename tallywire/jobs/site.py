@@ -99,7 +99,7 @@ async def run_site(
             out(f"statsd on {url}")
         try:
             async with running(link, job.address, limits.INTERRUPT_SECONDS, wait=False) as site:
-                files, statsd = _Files(job, site), sock and StatsdFeeder(site, sock)
+                files, statsd = _Files(job, site), None if sock is None else StatsdFeeder(site, sock)
                 with stop:
                     await _work(job, site, files, statsd)
                 _summarise(site, files, statsd, err)

@@ -20,11 +20,12 @@ class Batch:
     Iterating gives `(element, weight)` pairs.
     """
 
-    __slots__ = ("_ends", "total", "values", "weights")
+    __slots__ = ("_ends", "size", "total", "values", "weights")
 
     def __init__(self, values: Any, weights: Ints | None = None) -> None:
         self.values = values
         self.weights = weights
+        self.size = 0  # its bytes in memory, if its maker happens to know
         self._ends: Ints | None = None
         if weights is None:
             self.total = len(values)

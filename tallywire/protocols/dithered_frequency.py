@@ -10,10 +10,11 @@ The steps come from a dithered count with phases of its own, which also answers 
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import compress, repeat
+from itertools import compress, count, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .base import CoordinatorProtocol, Effects, Message, Part, Setting, SiteProtocol
 from .batch import Batch, Floats
@@ -83,25 +84,25 @@ class Dials(Part):
         whole, self.turns[slot] = divmod(self.turns.item(slot) + weight / step, 1)
         self.scores[slot] += weight
         if len(self.slots) >= self._most:
-            self._evict(list(self.slots), self.turns, self.scores)
+            self._evict(len(self.slots))
         return int(whole)
 
     def turn_all(self, batch: Batch, step: float) -> list[tuple[Any, int]]:
         items, size = batch.values, len(self.slots)
         weights = np.ones(len(items)) if batch.weights is None else batch.weights
         slots = np.fromiter(map(self.slots.get, items, repeat(-1)), np.int64, len(items))
-        new = slots < 0
-        added = list(compress(items, new.tolist()))
-        end = size + len(added)
+        new = np.flatnonzero(slots < 0)
+        end = size + len(new)
         slots[new] = np.arange(size, end)
         self._reserve(end)
-        self.turns[size:end], self.scores[size:end] = self._rng.random(len(added)), 0
-        whole, self.turns[slots] = np.divmod(self.turns[slots] + weights / step, 1)
+        self.turns[size:end], self.scores[size:end] = self._rng.random(len(new)), 0
+        turns = self.turns[slots] + weights / step
+        whole = np.floor(turns)
+        self.turns[slots] = turns - whole
         self.scores[slots] += weights
-        if end < self._most:
-            self.slots.update(zip(added, range(size, end), strict=True))
-        else:
-            self._evict([*self.slots, *added], self.turns, self.scores)
+        if end >= self._most:  # most newcomers go again at once, so they never enter the dict
+            new = new[self._evict(end)[size:]]
+        self.slots.update(zip(map(items.__getitem__, new.tolist()), count(len(self.slots)), strict=False))
         return [(items[index], int(whole[index])) for index in np.flatnonzero(whole).tolist()]
 
     def _reserve(self, size: int) -> None:
@@ -109,15 +110,16 @@ class Dials(Part):
             room = np.zeros(max(size, min(2 * size, self._most)) - len(self.turns))
             self.turns, self.scores = np.concatenate([self.turns, room]), np.concatenate([self.scores, room])
 
-    def _evict(self, items: list[Any], turns: Floats, scores: Floats) -> None:
-        """Lower every score by the largest that has to go. At least `capacity` + 1 scores pay it in full."""
-        turns, scores = turns[: len(items)], scores[: len(items)]
+    def _evict(self, size: int) -> NDArray[np.bool_]:
+        """Lower every score by the largest that has to go, which `capacity` + 1 pay in full. Return who stays."""
+        turns, scores = self.turns[:size], self.scores[:size]
         cut = np.partition(scores, -self._capacity - 1)[-self._capacity - 1]
         keep = scores > cut
         keep[np.flatnonzero(scores == cut)[::-1][: self._capacity - keep.sum()]] = True
-        self.slots = dict(zip(compress(items, keep.tolist()), range(self._capacity), strict=True))
+        self.slots = dict(zip(compress(self.slots, keep[: len(self.slots)].tolist()), count(), strict=False))
         self.turns, self.scores = turns[keep], scores[keep] - cut
         self._reserve(self._most)
+        return keep  # type: ignore[no-any-return]
 
 
 class FrequencySite(SiteProtocol):
@@ -201,12 +203,12 @@ class FrequencyCoordinator(CoordinatorProtocol):
         self.steps.pop(site, None)
 
     def reading(self) -> Reading:
-        count = self.counter.reading()
+        total = self.counter.reading()
         if not self.largest:
-            return Reading(count.count, count.count_error, self.items)
+            return Reading(total.count, total.count_error, self.items)
         log = self.setting.log
-        terms = self.largest, self.squares, (count.count + count.count_error.sure) / self._plan.capacity
+        terms = self.largest, self.squares, (total.count + total.count_error.sure) / self._plan.capacity
         error = Error(
             float(radius(log, *terms)), selected=lambda share, most: radius(log - np.log(share), *terms, most)
         )
-        return Reading(count.count, count.count_error, self.items, error=error)
+        return Reading(total.count, total.count_error, self.items, error=error)

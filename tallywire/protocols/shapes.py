@@ -27,7 +27,7 @@ def reals(words: Sequence[Any]) -> bool:
 def items(words: Sequence[Any]) -> bool:
     """Whether all are items in their plain form: exact types, encodable, and not too long."""
     kinds = set(map(type, words))
-    if kinds == {str} and max(map(len, words)) <= ITEM_BYTES // 4:
+    if kinds == {str} and max(set(map(len, words))) <= ITEM_BYTES // 4:
         return text_bytes("".join(words)) >= 0
     if kinds == _INT:
         return bool(min(words) >= -(2**63) and max(words) < 2**64)

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sized
 from datetime import datetime
 from decimal import Decimal
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,7 @@ def make_batch(kind: str, values: Iterable[Any], weights: Iterable[Any] | None) 
     if kind == "count":
         return Batch.of(None, len(values) if counts is None else sum(counts.tolist()))
     if kind == "frequency":
-        return item_batch(_items(values, counts))
+        return _items(values, counts)
     floats = _floats(values)
     return Batch(floats) if counts is None else Batch(floats[counts > 0], counts[counts > 0])
 
@@ -140,17 +141,22 @@ def _floats(values: Any) -> Floats:
     return np.array([plain_value(value) for value in _listed(values)], np.float64)
 
 
-def _items(values: Any, weights: Ints | None) -> dict[Any, int]:
+def _items(values: Any, weights: Ints | None) -> Batch:
     values = _listed(values)
     try:
-        counts = _tally(values, weights)
+        batch = item_batch(_tally(values, weights))
+        distinct = batch.values
         # Nothing but text equals text. Among other items, 1.0 or True could be hiding behind a 1.
-        kinds = set(map(type, counts))
-        if (kinds == {str} or set(map(type, values)) <= _PLAIN_ITEMS) and (not counts or shapes.items(list(counts))):
-            return counts if weights is None else _positive(counts)
+        kinds = set(map(type, distinct))
+        if kinds == {str} and max(set(map(len, distinct))) <= limits.ITEM_BYTES // 4:
+            if (text := shapes.text_bytes("".join(distinct))) >= 0:
+                batch.size = text + _ENTRY_BYTES * len(distinct)
+                return _weighty(batch)
+        elif not distinct or (set(map(type, values)) <= _PLAIN_ITEMS and shapes.items(distinct)):
+            return _weighty(batch)
     except TypeError:
         pass
-    return _positive(_tally([plain_item(value) for value in values], weights))
+    return _weighty(item_batch(_tally([plain_item(value) for value in values], weights)))
 
 
 def _tally(values: list[Any], weights: Ints | None) -> dict[Any, int]:
@@ -164,8 +170,11 @@ def _tally(values: list[Any], weights: Ints | None) -> dict[Any, int]:
     return counts
 
 
-def _positive(counts: dict[Any, int]) -> dict[Any, int]:
-    return {item: count for item, count in counts.items() if count} if 0 in counts.values() else counts
+def _weighty(batch: Batch) -> Batch:
+    assert batch.weights is not None
+    if batch.weights.all():
+        return batch
+    return Batch(list(compress(batch.values, batch.weights.tolist())), batch.weights[batch.weights > 0])
 
 
 def _listed(values: Any) -> list[Any]:
@@ -174,24 +183,21 @@ def _listed(values: Any) -> list[Any]:
 
 def pieces(batch: Batch) -> Iterator[tuple[Batch, int]]:
     """The batch in parts of at most `PIECE_BYTES`, each with the memory it takes."""
-    values = batch.values
-    if type(values) is not list:
-        size = 16 * len(values) if batch.weights is not None else 8 * len(values)
-    elif type(values[0]) is str:
-        try:
-            size = shapes.text_bytes("".join(values)) + _ENTRY_BYTES * len(values)
-        except TypeError:
-            size = _mixed_bytes(values)
-    else:
-        size = _mixed_bytes(values)
+    size = batch.size or _size(batch)
     if size <= limits.PIECE_BYTES:
         yield batch, size
         return
-    step = -(-len(values) // (size // limits.PIECE_BYTES + 1))
-    for start in range(0, len(values), step):
+    step = -(-len(batch) // (size // limits.PIECE_BYTES + 1))
+    for start in range(0, len(batch), step):
         yield from pieces(batch.entries(start, start + step))
 
 
-def _mixed_bytes(values: list[Any]) -> int:
-    text = 0 if set(map(type, values)) == {int} else sum(map(shapes.item_bytes, values))
+def _size(batch: Batch) -> int:
+    values = batch.values
+    if type(values) is not list:
+        return (8 if batch.weights is None else 16) * len(values)
+    try:
+        text = shapes.text_bytes("".join(values))
+    except TypeError:
+        text = 0 if set(map(type, values)) == {int} else sum(map(shapes.item_bytes, values))
     return text + _ENTRY_BYTES * len(values)

@@ -1,9 +1,10 @@
 """A byte stream on a plain non-blocking socket.
 
-It reads only when asked to, so the kernel's buffer is the only one and back-pressure is
-always on. anyio's own TCP stream reads ahead without limit until a `receive` has had to wait.
+It reads at most one chunk ahead, so back-pressure is always on. anyio's own TCP stream
+reads ahead without limit until a `receive` has had to wait.
 """
 
+import asyncio
 import errno
 import os
 import socket
@@ -15,6 +16,8 @@ from anyio.abc import ByteStream
 
 from .. import limits
 from .base import Listener
+
+_CHUNK_BYTES = 96 * limits.KIB  # below the size at which malloc maps fresh pages
 
 _open: "weakref.WeakSet[socket.socket]" = weakref.WeakSet()
 
@@ -43,17 +46,25 @@ def prepare(sock: socket.socket) -> socket.socket:
 class SocketStream(ByteStream):
     def __init__(self, sock: socket.socket) -> None:
         self._sock = sock
+        self._loop = asyncio.get_running_loop()
+        self._read: bytes | OSError | None = None  # the one chunk that is read ahead
+        self._watching = False  # stays on between chunks, which saves two system calls for each
+        self._waiter: asyncio.Future[None] | None = None
 
-    async def receive(self, max_bytes: int = 65536) -> bytes:
-        while True:
-            await anyio.wait_readable(self._live())
-            try:
-                data = self._sock.recv(max_bytes)
-            except BlockingIOError:
-                continue
-            if not data:
-                raise anyio.EndOfStream
-            return data
+    async def receive(self, max_bytes: int = _CHUNK_BYTES) -> bytes:
+        while self._read is None:
+            descriptor = self._live().fileno()
+            if not self._watching:
+                self._watching = True
+                self._loop.add_reader(descriptor, self._on_readable)
+            self._waiter = self._loop.create_future()
+            await self._waiter
+        if isinstance(self._read, OSError):
+            raise self._read
+        if not self._read:
+            raise anyio.EndOfStream
+        data, self._read = self._read[:max_bytes], self._read[max_bytes:] or None
+        return data
 
     async def send(self, item: bytes) -> None:
         rest = memoryview(item)
@@ -67,7 +78,30 @@ class SocketStream(ByteStream):
         self._sock.shutdown(socket.SHUT_WR)
 
     async def aclose(self) -> None:
+        self._unwatch()
+        self._wake()
         _close(self._sock)
+
+    def _on_readable(self) -> None:
+        if self._read is not None:
+            self._unwatch()
+            return
+        try:
+            self._read = self._sock.recv(_CHUNK_BYTES)
+        except BlockingIOError:
+            return
+        except OSError as error:
+            self._read = error
+        self._wake()
+
+    def _wake(self) -> None:
+        if self._waiter is not None and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def _unwatch(self) -> None:
+        if self._watching and self._sock.fileno() >= 0:
+            self._watching = False
+            self._loop.remove_reader(self._sock.fileno())
 
     def _live(self) -> socket.socket:
         if self._sock.fileno() < 0:

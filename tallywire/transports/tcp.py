@@ -1,12 +1,14 @@
 """`tcp://host:port` and `tls://host:port`. No host means loopback."""
 
+import asyncio
+import concurrent.futures
 import ipaddress
 import socket
 import ssl
+import threading
 from typing import Any
 from urllib.parse import urlsplit
 
-import anyio
 from anyio.abc import ByteStream
 from anyio.streams.tls import TLSStream
 
@@ -33,8 +35,25 @@ async def resolve(host: str, port: int) -> list[tuple[int, Any]]:
     try:
         return [(socket.AF_INET if ipaddress.ip_address(host).version == 4 else socket.AF_INET6, (host, port))]
     except ValueError:
-        found = await anyio.getaddrinfo(host, port, type=socket.SOCK_STREAM)
-        return sorted((family, address) for family, _, _, _, address in found)
+        return sorted((family, address) for family, _, _, _, address in await _look_up(host, port))
+
+
+async def _look_up(host: str, port: int) -> list[Any]:
+    """In a daemon thread. The loop's executor would hold up an exit, and refuses work once an exit has begun."""
+    found: concurrent.futures.Future[list[Any]] = concurrent.futures.Future()
+
+    def work() -> None:
+        if found.set_running_or_notify_cancel():
+            try:
+                found.set_result(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
+            except OSError as error:
+                found.set_exception(error)
+
+    try:
+        threading.Thread(target=work, name="tallywire-dns", daemon=True).start()
+    except RuntimeError:  # Python 3.12 starts no threads at exit
+        work()
+    return await asyncio.wrap_future(found)
 
 
 async def is_loopback(host: str) -> bool:

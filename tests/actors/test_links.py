@@ -1,3 +1,4 @@
+import asyncio
 import logging
 
 import anyio
@@ -75,6 +76,19 @@ async def test_answers_list_the_disconnected_but_not_those_who_left():
         assert coordinator.report()["sites"] == {"abrupt": "disconnected", "polite": "left"}
         async with tw.connect(coordinator.url, "abrupt"):
             assert coordinator.report()["disconnected"] == []
+
+
+async def test_a_cancelled_task_still_delivers_what_it_recorded():
+    async def work():
+        async with tw.connect(coordinator.url, "a") as site:
+            site["c"].observe()
+            asyncio.current_task().cancel()
+            await anyio.sleep(10)
+
+    async with tw.serve(trio(), LOOPBACK, 1) as coordinator:
+        with pytest.raises(asyncio.CancelledError):
+            await asyncio.create_task(work())
+        assert coordinator["c"].count().value == 1 and coordinator.sites == {"a": "left"}
 
 
 async def test_leaving_says_what_was_not_delivered():

@@ -1,0 +1,95 @@
+"""Data, clocks and tables that all sections share."""
+
+import gc
+import multiprocessing
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import anyio
+import numpy as np
+import psutil
+import uvloop
+from numpy.typing import NDArray
+
+import tallywire as tw
+
+Floats = NDArray[np.float64]
+
+_missed: list[str] = []
+
+
+def paths(count: int, distinct: int = 10**6) -> list[str]:
+    """Zipf(1.2) over URL paths."""
+    names = np.array([f"/page/{number}" for number in range(distinct)], object)
+    return names[np.random.default_rng(1).zipf(1.2, count) % len(names)].tolist()
+
+
+def latencies(count: int) -> Floats:
+    """Log-normal, drifting upward."""
+    return np.random.default_rng(2).lognormal(np.linspace(-3, -2, count), 1)
+
+
+def best(*contenders: Callable[[], float], rounds: int = 5) -> list[float]:
+    """Each one's least time, taking turns so that a busy moment hits all alike."""
+    gc.freeze()  # or whoever allocates objects would pay for collections that walk the input data
+    times = [[(gc.collect(), contender())[1] for contender in contenders] for _ in range(rounds)]
+    return np.min(times, axis=0).tolist()
+
+
+def cpu_seconds(work: Callable[[], object]) -> float:
+    """Of all threads of this process."""
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def verdict(name: str, met: bool) -> str:
+    if not met:
+        _missed.append(name)
+    return "met" if met else "**missed**"
+
+
+def ratio(name: str, value: float, target: float | None) -> list[str]:
+    return [f"{value:.2f}×", "report" if target is None else f"{target:g}×: {verdict(name, value >= target)}"]
+
+
+def table(*head: str) -> Callable[..., None]:
+    """Print a heading, and return a function that prints a row."""
+
+    def row(*cells: object) -> None:
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+    print()
+    row(*head)
+    row(*["---"] * len(head))
+    return row
+
+
+def finish() -> None:
+    sys.exit(f"missed: {', '.join(_missed)}" if _missed else 0)
+
+
+def _serve(metrics: Sequence[tw.Metric], sites: int, urls: "multiprocessing.Queue[str]", state: str | None) -> None:
+    async def main() -> None:
+        async with tw.serve(metrics, "tcp://127.0.0.1:0", sites, state=state) as coordinator:
+            urls.put(coordinator.url)
+            await anyio.sleep_forever()
+
+    uvloop.run(main())
+
+
+@contextmanager
+def coordinator_process(
+    metrics: Sequence[tw.Metric], sites: int, state: str | None = None
+) -> Iterator[tuple[str, psutil.Process]]:
+    context = multiprocessing.get_context("spawn")
+    urls = context.Queue()
+    process = context.Process(target=_serve, args=(metrics, sites, urls, state))
+    process.start()
+    try:
+        yield urls.get(timeout=60), psutil.Process(process.pid)
+    finally:
+        process.kill()
+        process.join()

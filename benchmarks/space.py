@@ -1,0 +1,34 @@
+"""A site's peak protocol state, in words, by 10⁶ and by 10⁷ elements at eps = 0.01 and 16 sites."""
+
+import numpy as np
+
+import tallywire as tw
+
+from .harness import finish, latencies, table, verdict
+
+EVENTS = 10**7
+
+
+def peaks(metric: tw.Metric, data: np.ndarray, busy: int) -> tuple[int, int]:
+    simulation, done, turn, early, peak = tw.Simulation([metric], 16, seed=1), 0, 0, 0, 0
+    while done < EVENTS:
+        stop = min(EVENTS, done + 1 + done // 1000)
+        simulation.sites[turn % busy]["x"].observe_many(data[done:stop])
+        if turn % busy == 0:
+            peak = max(peak, simulation.sites[0].space)
+        done, turn, early = stop, turn + 1, peak if stop <= 10**6 else early
+    return early, peak
+
+
+def main() -> None:
+    row = table("Method", "Distinct items, even", "Distinct items, one site", "Values, even", "Values, one site", "Within 1.5×")
+    inputs = (tw.Frequency, np.arange(EVENTS)), (tw.Rank, latencies(EVENTS))
+    for method in ("dithered", "randomized", "deterministic", "sampling"):
+        found = [peaks(kind("x", method=method), data, busy) for kind, data in inputs for busy in (16, 1)]
+        met = verdict(f"space of {method}", all(late <= 1.5 * early for early, late in found))
+        row(f"`{method}`", *(f"{early:,} → {late:,}" for early, late in found), met)
+
+
+if __name__ == "__main__":
+    main()
+    finish()

@@ -1,0 +1,70 @@
+import gzip
+
+import numpy as np
+import pytest
+from distributed import Client
+
+import tallywire as tw
+from tallywire.dask import flush, site, track
+from tests.cli.programs import report_of, run
+from tests.support import FLIGHTS, holds, local_cluster
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with local_cluster(tmp_path_factory.mktemp("dask")) as workers, Client(workers, set_as_default=False) as client:
+        yield client
+
+
+def test_tasks_record_and_the_driver_reads_while_workers_come_and_go(cluster):
+    def task(start):
+        site()["tasks"].observe()
+        site()["values"].observe_many(np.arange(start, start + 10_000))
+
+    metrics = [tw.Count("tasks", method="exact"), tw.Rank("values", delta=1e-6)]
+    with track(cluster, metrics) as answers:
+        for turn, workers in enumerate((2, 3, 2), 1):
+            cluster.cluster.scale(workers)
+            cluster.wait_for_workers(workers)
+            cluster.cluster.sync(cluster.cluster._correct_state)
+            cluster.gather(cluster.map(task, range(0, 200_000, 10_000), pure=False))
+            assert flush(cluster) and answers["tasks"].count().value == 20 * turn
+        assert holds(answers["values"].rank(50_000), 150_000)
+        assert sorted(answers.sites.values()) == ["connected", "connected", "left"]
+    with pytest.raises(tw.ConfigError, match="not a site"):
+        cluster.submit(task, 0).result()
+    with pytest.raises(tw.ConfigError, match="inside a task"):
+        site()
+
+
+def test_a_retried_task_records_again(cluster, tmp_path):
+    def flaky(marker):
+        site()["attempts"].observe()
+        if not marker.exists():
+            marker.touch()
+            raise OSError
+
+    with track(cluster, [tw.Count("attempts")]) as answers:
+        cluster.submit(flaky, tmp_path / "failed", retries=1).result()
+        assert flush(cluster) and answers["attempts"].count().value == 2
+
+
+@pytest.mark.parametrize("method", ["exact", "dithered"])
+def test_run_spreads_files_over_the_workers(cluster, tmp_path, method):
+    header, *rows = gzip.decompress(FLIGHTS.read_bytes()).splitlines(keepends=True)[:90_001]
+    paths = [tmp_path / f"{part}.csv" for part in range(3)]
+    for part, path in enumerate(paths):
+        path.write_bytes(header + b"".join(rows[part::3]))
+    job = "run", *paths, "--site-by", "origin", "--top", "dest", "--quantiles", "dep_delay", "--check", "--seed", 1
+    job += "--method", method, "--delta", 1e-6
+    local, spread = report_of(*job), report_of(*job, "--scheduler", cluster.scheduler.address)
+    assert (spread["rows"], spread["skipped"], spread["planned_sites"]) == (90_000, local["skipped"], 9)
+    if method == "exact":
+        assert spread["metrics"] == local["metrics"]
+    answers = [*spread["metrics"]["dest"]["top"], *spread["metrics"]["dep_delay"]["quantiles"].values()]
+    assert all(found["low"] <= found["exact"] <= found["high"] for found in answers)
+
+
+def test_an_error_on_a_worker_is_one_line_here(cluster):
+    done = run("run", FLIGHTS, "--sites", 2, "--top", "nope", "--scheduler", cluster.scheduler.address)
+    assert done.returncode == 1 and done.stderr.count("\n") == 1 and "no column 'nope'" in done.stderr
