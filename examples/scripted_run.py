@@ -44,7 +44,7 @@ class Coordinator(CoordinatorProtocol):
 EVERY_HUNDREDTH = Protocol("every-hundredth", Site, Coordinator)
 
 if __name__ == "__main__":
-    sweep = Sweep(method=["dithered", "deterministic", EVERY_HUNDREDTH], sites=4, n=[10**4, 10**5, 10**6], seed=1)
+    sweep = Sweep(method=["dithered", "deterministic", EVERY_HUNDREDTH], sites=16, eps=0.05, n=[10**4, 10**6], seed=1)
     rows = run(sweep)
     print(render(rows), end="")
     if len(sys.argv) > 1:

@@ -29,7 +29,7 @@ def workers(tmp_path_factory):
 def test_a_cluster_gives_the_rows_of_a_local_run(workers, command):
     methods = ["randomized", INFLATING, f"{EXAMPLE}:EVERY_HUNDREDTH"]
     sweeps = [
-        Sweep(method=methods, sites=2, eps=0.2, n=1000, trials=3),
+        Sweep(method=methods, sites=2, eps=0.2, n=300, trials=3),
         Sweep(problem=["frequency", "rank"], sites=2, eps=0.2, n=3000, trials=2),
     ]
     seen = []

@@ -14,8 +14,8 @@ from .test_sweeps import Chatty, Inflating
 
 
 def test_flags_give_the_rows_that_python_does(command):
-    rows = run(Sweep(problem="rank", sites=[2, 3, 4], eps=0.2, n=1000, values="tied", seed=3, trials=2, horizon=1000))
-    flags = "--problem rank -k 2,3 -k 4 --eps 0.2 -n 1e3 --values tied --seed 3 --trials 2 --horizon 1e3"
+    rows = run(Sweep(problem="rank", sites=[2, 3, 4], eps=0.2, n=100, values="tied", seed=3, trials=2, horizon=1000))
+    flags = "--problem rank -k 2,3 -k 4 --eps 0.2 -n 1e2 --values tied --seed 3 --trials 2 --horizon 1e3"
     assert command(*flags.split()) == render(rows)
 
 
@@ -81,5 +81,5 @@ def test_plots_show_the_rows_and_take_a_name_as_text(tmp_path):
 def test_the_scripted_example_runs(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(EXAMPLE)])
     rows = runpy.run_path(str(EXAMPLE), run_name="__main__")["rows"]
-    assert capsys.readouterr().out.count("every-hundredth") == 3
+    assert capsys.readouterr().out.count("every-hundredth") == 2
     assert min(rows[-3:], key=lambda row: row.words).method == "dithered"

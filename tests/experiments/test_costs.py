@@ -26,8 +26,9 @@ def test_dithered_stays_within_its_budget_of_words(problem, sites, most):
 
 @pytest.mark.parametrize(("method", "power"), [("dithered", 0.5), ("randomized", 0.5), ("deterministic", 1)])
 def test_count_cost_grows_as_the_paper_says_with_the_number_of_sites(method, power):
-    few, many = run(Sweep(method=method, sites=[8, 64], eps=0.05, delta=0.3, n=10**7, checks=1))
-    assert math.log(many.words / few.words, 8) == pytest.approx(power, abs=0.15)
+    # Steps are powers of two, so a narrow range of k would mostly measure their rounding.
+    few, many = run(Sweep(method=method, sites=[4, 128], eps=0.05, delta=0.5, n=10**7, checks=1))
+    assert math.log(many.words / few.words, 32) == pytest.approx(power, abs=0.15)
 
 
 @pytest.mark.parametrize("method", ["dithered", "randomized", "deterministic", "sampling"])
