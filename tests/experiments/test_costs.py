@@ -24,10 +24,13 @@ def test_dithered_stays_within_its_budget_of_words(problem, sites, most):
     assert row.miss_rate <= 0.1
 
 
-@pytest.mark.parametrize(("method", "power"), [("dithered", 0.5), ("randomized", 0.5), ("deterministic", 1)])
-def test_count_cost_grows_as_the_paper_says_with_the_number_of_sites(method, power):
-    # Steps are powers of two, so a narrow range of k would mostly measure their rounding.
-    few, many = run(Sweep(method=method, sites=[4, 128], eps=0.05, delta=0.5, n=10**7, checks=1))
+@pytest.mark.parametrize(
+    ("method", "eps", "power"), [("dithered", 0.02, 0.5), ("randomized", 0.05, 0.5), ("deterministic", 0.1, 1)]
+)
+def test_count_cost_grows_as_the_paper_says_with_the_number_of_sites(method, eps, power):
+    # Steps are powers of two, so a narrow range of k would mostly measure their rounding. And k must stay well below
+    # 1/eps², or broadcasts take over.
+    few, many = run(Sweep(method=method, sites=[4, 128], eps=eps, delta=0.5, n=10**7, checks=1))
     assert math.log(many.words / few.words, 32) == pytest.approx(power, abs=0.15)
 
 
