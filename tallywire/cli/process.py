@@ -73,6 +73,8 @@ def progress_bar() -> Iterator[Callable[[int], Callable[[int], None]]]:
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
 
         def start(total: int) -> Callable[[int], None]:
+            for earlier in bar.task_ids:
+                bar.remove_task(earlier)
             task = bar.add_task("", total=total or None)
             return lambda done: bar.advance(task, done)
 

@@ -1,15 +1,17 @@
 """Deals the rows of files to sites, and keeps the books that `run` reports."""
 
+import math
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .. import limits
 from ..errors import InputError
 from ..inputs import Chunk, Column, ReadOptions, Skip, Text, merge_skips
 from ..metrics import Metric
-from .feeding import Destination, Feeder, Rows, columns_of, groups, reading
+from .feeding import Destination, Feeder, columns_of, groups, reading
 from .truth import Truth
 
 Progress = Callable[[int], None]  # takes the bytes read since the last call
@@ -41,13 +43,17 @@ class Books:
         self.skipped += other.skipped
 
 
-async def site_names(job: Job, paths: Sequence[str], progress: Progress) -> list[str]:
-    """The steps depend on the number of sites, so the site column is read once in advance."""
+class UnplannedSite(InputError):
+    """A row names a site that `site_names` did not find."""
+
+
+async def site_names(job: Job, paths: Sequence[str], progress: Progress, most_rows: float = math.inf) -> list[str]:
+    """The sites in the first rows of each file. The steps depend on their number, so it must be known in advance."""
     if job.site_by is None:
         return [str(number) for number in range(job.sites)]
     column, names = Column(job.site_by, "text"), set[str]()
     for path in paths:
-        done = 0
+        done = rows = 0
         async with reading(path, [column], job.options) as chunks:
             async for chunk in chunks:
                 text = _text(chunk, column)
@@ -55,7 +61,9 @@ async def site_names(job: Job, paths: Sequence[str], progress: Progress) -> list
                 if len(names) > MOST_SITES:
                     raise InputError(f"{job.site_by!r} has over {MOST_SITES:,} values, too many sites; use --sites K")
                 progress(chunk.progress - done)
-                done = chunk.progress
+                done, rows = chunk.progress, rows + chunk.rows
+                if rows > most_rows:
+                    break
     return sorted(names) or [""]
 
 
@@ -78,7 +86,7 @@ async def deal(
             async for chunk in chunks:
                 rows = np.arange(chunk.rows)
                 owners = _owners(_text(chunk, by[0]), numbers, path) if by else (rows + books.rows) % len(feeders)
-                for number, own in groups(owners.astype(np.int16), rows):
+                for number, own in groups(owners.astype(np.int16, copy=False), rows):
                     feeders[number].feed(chunk, own)
                 if job.check:
                     checker.feed(chunk)
@@ -98,10 +106,10 @@ def _text(chunk: Chunk, column: Column) -> Text:
     return text
 
 
-def _owners(text: Text, numbers: dict[str, int], path: str) -> Rows:
-    owners = np.array([numbers.get(name, -1) for name in (*text.values, "")])[text.codes]
+def _owners(text: Text, numbers: dict[str, int], path: str) -> NDArray[np.int16]:
+    owners = np.array([numbers.get(name, -1) for name in (*text.values, "")], np.int16).take(text.codes)
     if (owners < 0).any():
-        raise InputError(f"{path} gained a new site while it was being read")
+        raise UnplannedSite(f"{path} gained a new site while it was being read")
     return owners
 
 
@@ -109,8 +117,10 @@ def _packed_bytes(column: Text | np.ndarray) -> int:
     """The size of the values in msgpack, with whole numbers as the small integers that they are."""
     if isinstance(column, Text):
         lengths = np.fromiter(map(len, map(str.encode, column.values)), np.int64, len(column.values))
-        return int(np.append(lengths + 1 + (lengths > 31) + (lengths > 255), 0)[column.codes].sum())
-    values = column[~np.isnan(column)]
-    edges = [-(2**31), -(2**15), -128, -32, 128, 256, 2**16, 2**32]
-    sizes = np.array([9, 5, 3, 2, 1, 2, 3, 5, 9])[np.searchsorted(edges, values, "right")]
-    return int(np.where(values == np.floor(values), sizes, 9).sum())
+        return int(np.append(lengths + 1 + (lengths > 31) + (lengths > 255), 0).take(column.codes).sum())
+    whole = column[column == np.floor(column)]
+    size = 9 * np.count_nonzero(~np.isnan(column)) - 8 * len(whole)
+    for more, low, high in ((1, -32, 127), (1, -128, 255), (2, -(2**15), 2**16 - 1), (4, -(2**31), 2**32 - 1)):
+        whole = whole[(whole < low) | (whole > high)]
+        size += more * len(whole)
+    return int(size)

@@ -93,7 +93,7 @@ class Feeder:
         for metric, roles in self._metrics:
             usable = rows
             for column in filter(None, (roles.element, roles.weight, roles.time)):
-                usable = usable[_present(data[column], usable)]
+                usable = _present(data[column], usable)
             for at, timely in self._panes(metric, data.get(roles.time), usable):
                 for label, part in _labels(data.get(roles.label), timely):
                     weights = None if roles.weight is None else data[roles.weight][part].astype(np.int64)
@@ -126,9 +126,9 @@ class Feeder:
             if metric.kind == "count":
                 recorder.observe_many(part, some, label, at)
             elif metric.kind == "rank":
-                recorder.observe_many(elements[part], some, label, at)
+                recorder.observe_many(elements.take(part), some, label, at)
             else:
-                totals = np.bincount(elements.codes[part], some)
+                totals = np.bincount(elements.codes.take(part), some)
                 codes = np.flatnonzero(totals)
                 items = [elements.values[code] for code in codes.tolist()]
                 recorder.observe_many(items, totals[codes].astype(np.int64), label, at)
@@ -139,8 +139,9 @@ def _rows_at_once(weights: Any) -> int:
     return limits.WEIGHT // max(1, 0 if weights is None or not len(weights) else int(weights.max()))
 
 
-def _present(column: Any, rows: Rows) -> NDArray[np.bool_]:
-    return column.codes[rows] >= 0 if isinstance(column, Text) else ~np.isnan(column[rows])
+def _present(column: Any, rows: Rows) -> Rows:
+    missing = column.codes.take(rows) < 0 if isinstance(column, Text) else np.isnan(column.take(rows))
+    return rows[~missing] if missing.any() else rows
 
 
 def _labels(labels: Text | None, rows: Rows) -> Iterator[tuple[str | None, Rows]]:

@@ -10,7 +10,9 @@ import anyio
 
 from ..actors.swarm import Swarm
 from ..errors import InputError
-from .dealing import Books, Job, Progress, deal, site_names
+from .dealing import Books, Job, Progress, UnplannedSite, deal, site_names
+
+_SAMPLE_ROWS = 200_000  # of each file, in which to look for sites; most files show them all by then
 
 
 async def run_files(job: Job, paths: Sequence[str], transport: str, start: Callable[[int], Progress]) -> dict[str, Any]:
@@ -21,12 +23,14 @@ async def run_files(job: Job, paths: Sequence[str], transport: str, start: Calla
             copy = job.site_by is not None and (path == "-" or (os.path.exists(path) and _is_stream(path)))
             shown[await _spool(path, stack) if copy else path] = "standard input" if path == "-" else path
         sources = list(shown) if any(path not in shown for path in paths) else list(paths)
-        progress = start(sum(map(_size, sources)) * (1 if job.site_by is None else 2))
+        size = sum(map(_size, sources))
         try:
-            names = await site_names(job, sources, progress)
-            async with Swarm(job.metrics, len(names), transport, job.seed) as swarm:
-                books = await deal(job, sources, dict(zip(names, swarm.sites, strict=True)), swarm.settle, progress)
-                report = swarm.report() | {"sites": dict.fromkeys(names, "left")}
+            try:
+                names = await site_names(job, sources, lambda _: None, _SAMPLE_ROWS)
+                report, books = await _track(job, sources, names, transport, start(size))
+            except UnplannedSite:  # nothing has been shown yet, so it is enough to start again with them all
+                progress = start(2 * size)
+                report, books = await _track(job, sources, await site_names(job, sources, progress), transport, progress)
         except InputError as error:
             message = str(error)
             for source, name in shown.items():
@@ -34,6 +38,14 @@ async def run_files(job: Job, paths: Sequence[str], transport: str, start: Calla
             raise InputError(message) from None
     books.skipped = [skip._replace(source=shown.get(skip.source, skip.source)) for skip in books.skipped]
     return with_books(report, books, job)
+
+
+async def _track(
+    job: Job, paths: Sequence[str], names: Sequence[str], transport: str, progress: Progress
+) -> tuple[dict[str, Any], Books]:
+    async with Swarm(job.metrics, len(names), transport, job.seed) as swarm:
+        books = await deal(job, paths, dict(zip(names, swarm.sites, strict=True)), swarm.settle, progress)
+        return swarm.report() | {"sites": dict.fromkeys(names, "left")}, books
 
 
 def with_books(report: dict[str, Any], books: Books, job: Job) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from decimal import Decimal
 from itertools import compress
 from typing import Any
 
+import msgpack
 import numpy as np
 
 from .. import limits
@@ -145,18 +146,27 @@ def _items(values: Any, weights: Ints | None) -> Batch:
     values = _listed(values)
     try:
         batch = item_batch(_tally(values, weights))
-        distinct = batch.values
+        batch.size = _plain_text_size(batch.values)
         # Nothing but text equals text. Among other items, 1.0 or True could be hiding behind a 1.
-        kinds = set(map(type, distinct))
-        if kinds == {str} and max(set(map(len, distinct))) <= limits.ITEM_BYTES // 4:
-            if (text := shapes.text_bytes("".join(distinct))) >= 0:
-                batch.size = text + _ENTRY_BYTES * len(distinct)
-                return _weighty(batch)
-        elif not distinct or (set(map(type, values)) <= _PLAIN_ITEMS and shapes.items(distinct)):
+        if batch.size or not values or (set(map(type, values)) <= _PLAIN_ITEMS and shapes.items(batch.values)):
             return _weighty(batch)
     except TypeError:
         pass
     return _weighty(item_batch(_tally([plain_item(value) for value in values], weights)))
+
+
+def _plain_text_size(items: list[Any]) -> int:
+    """The memory of a list of valid items that are all text, or else 0. No pass calls Python for each item."""
+    try:
+        joined = "\0".join(items).encode()
+        msgpack.packb(items, strict_types=True)  # it refuses subclasses
+    except (TypeError, ValueError):
+        return 0
+    if len(joined) > limits.ITEM_BYTES:
+        ends = np.flatnonzero(np.frombuffer(joined, np.uint8) == 0)
+        if len(ends) >= len(items) or np.diff(ends, prepend=-1, append=len(joined)).max() > limits.ITEM_BYTES + 1:
+            return 0
+    return len(joined) + _ENTRY_BYTES * len(items)
 
 
 def _tally(values: list[Any], weights: Ints | None) -> dict[Any, int]:

@@ -26,6 +26,7 @@ from .streams import unknown_metric
 
 _ONE = 1
 _SHORT = 1024  # longer text takes the slow path, which minds its memory
+_LARGE = 4096  # entries of a batch that its caller takes through the protocol, while they are still in the cache
 _FAST_TYPES: dict[str, type] = {"count": type(None), "frequency": str, "rank": float}
 
 
@@ -94,6 +95,8 @@ class BufferedRecorder(Recorder):
         with self._intake.lock:
             self.collect()  # earlier elements first, or this batch's time could make them late
             self._offer(batch, label, at, time.time())
+            if len(batch) >= _LARGE:
+                self._intake.link.advance()
         self._intake.wake()
 
     def _attend(self) -> None:
@@ -101,6 +104,7 @@ class BufferedRecorder(Recorder):
         if len(self._buffer) + len(self._placed) >= limits.BUFFER_ELEMENTS // 32:
             with self._intake.lock:
                 self.collect()
+                self._intake.link.advance()
         self._limit = limits.BUFFER_ELEMENTS
         self._intake.dirty[self] = None
         self._intake.wake()

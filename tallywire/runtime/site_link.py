@@ -1,7 +1,7 @@
 """A site's end of its link, without I/O.
 
 Batches wait in a queue, go through the protocols, and leave as numbered reports. The queue
-paces a fast producer: a stream grows by at most half between two acknowledgements, so the
+paces a fast producer: a stream grows by at most half until all is acknowledged, so the
 site hears of the coordinator's larger step before it has spent much on its own small one.
 Waiting never loses anything. A full queue goes through the protocols at once, and only a
 full outbox drops elements, which are counted.
@@ -58,6 +58,7 @@ class SiteLink:
         self._incarnation = os.urandom(8)
         self._run = b""
         self._queue: dict[Key, deque[tuple[Batch, int]]] = {}
+        self._ceilings: dict[Key, int] = {}  # how far each stream may grow until all is acknowledged
         self._unsealed = 0  # elements taken in since the last report
         self._unsaved: list[bytes] = []
         self._changed = False  # since the last commit
@@ -148,11 +149,19 @@ class SiteLink:
             return
         if self._storage is not None or not paced:
             self._feed(paced=False)
-        while self._queue and self.connected and not self.outbox:
-            self._feed(paced=True)
+        self.advance()
         self._seal()
         if self._storage is not None and self._run and (self._changed or self._unsaved):
             self._commit(self._storage)
+
+    def advance(self) -> None:
+        """Put as much of the queue through the protocols as the pace allows. Nothing is committed."""
+        while self._queue and self.connected:
+            if not self.outbox:
+                self._ceilings.clear()
+            self._feed(paced=True)
+            if self.outbox:
+                return
 
     @property
     def sendable(self) -> bool:
@@ -166,9 +175,11 @@ class SiteLink:
         assert streams is not None
         for key, waiting in list(self._queue.items()):
             routed = streams.route(key)
-            if paced and routed[1] == UNSURE and streams.pending:
+            if paced and routed[1] == UNSURE and (streams.pending or self.outbox):
                 continue  # the acknowledgement will bring the admitted labels
-            allowance = max(_FIRST_ALLOWANCE, streams.counts.get(routed, 0) // 2) if paced else limits.TOTAL
+            count, allowance = streams.counts.get(routed, 0), limits.TOTAL
+            if paced:
+                allowance = self._ceilings.setdefault(routed, count + max(_FIRST_ALLOWANCE, count // 2)) - count
             while waiting and allowance > 0:
                 batch, size = waiting.popleft()
                 if batch.total > allowance and (cut := max(1, int(batch.entry(allowance)))) < len(batch):

@@ -1,6 +1,7 @@
 import json
 from collections import Counter
 
+import msgpack
 import numpy as np
 import pytest
 
@@ -126,6 +127,14 @@ def test_windows_labels_and_weights_from_flags_and_from_toml(tallywire, tmp_path
         "/b": 2,
     }
     assert found["events"]["window"]["late"] == 2
+
+
+def test_a_site_that_appears_late_is_planned_for(tallywire, tmp_path, monkeypatch):
+    monkeypatch.setattr("tallywire.jobs.run._SAMPLE_ROWS", 10)
+    (tmp_path / "in.csv").write_text("s,v\n" + "a,1\n" * 50_000 + "b,2.5\nb,300\nb,-70000\n")
+    report = json.loads(tallywire("run", "in.csv", "--site-by", "s", "--quantiles", "v", "--check", "--json")[1])
+    assert (report["planned_sites"], report["rows"], report["metrics"]["v"]["count"]["exact"]) == (2, 50_003, 50_003)
+    assert report["traffic"]["forwarding_bytes"] == sum(len(msgpack.packb(v)) for v in [1] * 50_000 + [2.5, 300, -70000])
 
 
 def test_an_empty_file_has_empty_answers(tallywire, tmp_path):
