@@ -51,7 +51,19 @@ def main() -> None:
                 file.write(header)
                 for start in range(0, count, len(rows)):
                     file.writelines(rows[: count - start])
-            job = "-m", "tallywire", "run", path, "--site-by", "carrier", "--top", "dest", "--quantiles", "dep_delay", "--json"
+            job = (
+                "-m",
+                "tallywire",
+                "run",
+                path,
+                "--site-by",
+                "carrier",
+                "--top",
+                "dest",
+                "--quantiles",
+                "dep_delay",
+                "--json",
+            )
             runs = [(measure(*job), measure("-c", PLAIN, path)) for _ in range(3)]
             found[count] = [min(own) for own in zip(*runs, strict=True)]
             assert json.loads(found[count][0][2])["rows"] == count
@@ -61,7 +73,8 @@ def main() -> None:
         row(f"{count:,}", *sizes, *ratio("run", theirs[0] / ours[0], 2 if count == 10**7 else None))
     (small, _), (large, _) = found.values()
     met = verdict("run at ten times the size", large[0] <= 10 * small[0] and large[1] <= 1.25 * small[1])
-    print(f"\nTen times the rows take {large[0] / small[0]:.1f}× the time and {large[1] / small[1]:.2f}× the memory: {met}.")
+    time, memory = large[0] / small[0], large[1] / small[1]
+    print(f"\nTen times the rows take {time:.1f}× the time and {memory:.2f}× the memory: {met}.")
 
 
 if __name__ == "__main__":

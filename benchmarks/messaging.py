@@ -80,7 +80,9 @@ async def our_trips() -> float:
 
 async def with_xoscar(work: str) -> float:
     values = latencies(MESSAGES).tolist()
-    async with await xoscar.create_actor_pool("127.0.0.1:0", n_process=1, enable_internal_addresses=[False, False]) as pool:
+    async with await xoscar.create_actor_pool(
+        "127.0.0.1:0", n_process=1, enable_internal_addresses=[False, False]
+    ) as pool:
         elsewhere = xoscar.allocate_strategy.ProcessIndex(1)
         ref = await xoscar.create_actor(XoscarCounter, address=pool.external_address, allocate_strategy=elsewhere)
         start = time.perf_counter()

@@ -68,7 +68,11 @@ def frequencies(row: Callable[..., None], distinct: int) -> None:
             labels(item).inc()
 
     def frequent(items: Sequence[str], target: float | None) -> tuple[str, Callable[[], None], float | None]:
-        return "DataSketches frequent strings", lambda: each(datasketches.frequent_strings_sketch(9).update, items), target
+        return (
+            "DataSketches frequent strings",
+            lambda: each(datasketches.frequent_strings_sketch(9).update, items),
+            target,
+        )
 
     own = ours(metric, lambda recorder: each(recorder.observe, some), SINGLY)
     name = f"Frequency `observe(str)`, {distinct:,} paths"

@@ -111,7 +111,19 @@ def main() -> None:
             size, cpu, rate = uvloop.run(tcp_sites(2000, state))
             row(name, f"{size / 1000:.0f} KB each, {cpu * 1e6:.0f} µs a report, {rate:,.0f} reports/s", "report")
     start = time.perf_counter()
-    job = "simulate", "--problem", "count", "--method", "dithered", "--sites", "1024", "-n", "1000000000", "--trials", "1"
+    job = (
+        "simulate",
+        "--problem",
+        "count",
+        "--method",
+        "dithered",
+        "--sites",
+        "1024",
+        "-n",
+        "1000000000",
+        "--trials",
+        "1",
+    )
     subprocess.run([sys.executable, "-m", "tallywire", *job], check=True, capture_output=True)
     seconds = time.perf_counter() - start
     row("`simulate`, 10⁹ elements at 1,024 sites", f"{seconds:.1f} s", f"10 s: {verdict('simulate', seconds <= 10)}")
@@ -120,7 +132,11 @@ def main() -> None:
         row(f"Uncached queries at n = {n:,}", f"quantile {quantile * 1e3:.2f} ms, top {top * 1e3:.2f} ms", "report")
     alone, asked = (min(uvloop.run(ingestion_seconds(rate)) for _ in range(3)) for rate in (0, 200))
     met = verdict("ingestion while querying", asked <= 1.25 * alone)
-    row("Taking in 10⁸ values, alone and under 200 queries a second", f"{alone:.2f} s and {asked:.2f} s", f"1.25×: {met}")
+    row(
+        "Taking in 10⁸ values, alone and under 200 queries a second",
+        f"{alone:.2f} s and {asked:.2f} s",
+        f"1.25×: {met}",
+    )
 
 
 def _in_a_new_process(sites: int) -> tuple[float, float]:

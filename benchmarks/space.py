@@ -21,7 +21,9 @@ def peaks(metric: tw.Metric, data: np.ndarray, busy: int) -> tuple[int, int]:
 
 
 def main() -> None:
-    row = table("Method", "Distinct items, even", "Distinct items, one site", "Values, even", "Values, one site", "Within 1.5×")
+    row = table(
+        "Method", "Distinct items, even", "Distinct items, one site", "Values, even", "Values, one site", "Within 1.5×"
+    )
     inputs = (tw.Frequency, np.arange(EVENTS)), (tw.Rank, latencies(EVENTS))
     for method in ("dithered", "randomized", "deterministic", "sampling"):
         found = [peaks(kind("x", method=method), data, busy) for kind, data in inputs for busy in (16, 1)]

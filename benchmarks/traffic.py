@@ -12,6 +12,7 @@ import tallywire as tw
 from .harness import Floats, finish, latencies, paths, table, verdict
 
 SITES, FLUSHES, SECONDS, EVENTS = 16, 100, 1000, 10**7
+CLIENT_SECONDS = 0.02
 METRICS = tw.Frequency("path"), tw.Rank("latency")
 TOP = "/page/1"
 SHARES = 0.1, 0.5, 0.9, 0.99
@@ -37,11 +38,12 @@ class Stream:
 
 
 def tracked(stream: Stream) -> Outcome:
-    """Batches are so small that nearly every report pays for a frame and an acknowledgement of its own."""
+    """A site's batch is what a `Client` gathers at this rate, so nearly every report pays for a frame of its own."""
+    batch = max(1, int(len(stream.items) / SECONDS / SITES * CLIENT_SECONDS))
     simulation, outcome, done, turn = tw.Simulation(METRICS, SITES, seed=1), Outcome(), 0, 0
     for flush, end in enumerate(stream.edges[1:]):
         while done < end:
-            stop, site = min(end, done + 1 + done // (1000 * SITES)), simulation.sites[turn % SITES]
+            stop, site = min(end, done + batch), simulation.sites[turn % SITES]
             site["path"].observe_many(stream.items[done:stop])
             site["latency"].observe_many(stream.values[done:stop])
             done, turn = stop, turn + 1
@@ -53,12 +55,19 @@ def tracked(stream: Stream) -> Outcome:
 
 def timer(stream: Stream) -> Outcome:
     """Each flush ships only what is new, which is the smaller choice, and single-precision values."""
-    outcome, items, values = Outcome(), datasketches.frequent_strings_sketch(FREQUENT_LOG), datasketches.kll_floats_sketch(KLL_K)
+    outcome, items, values = (
+        Outcome(),
+        datasketches.frequent_strings_sketch(FREQUENT_LOG),
+        datasketches.kll_floats_sketch(KLL_K),
+    )
     for flush, (start, end) in enumerate(zip(stream.edges, stream.edges[1:], strict=False)):
         ranks = [values.get_rank(probe) * values.n if values.n else 0 for probe in stream.probes]
         outcome.errors.append(stream.error(flush, [items.get_estimate(TOP), *ranks]))
         for first in range(start, min(end, start + SITES)):
-            own_items, own_values = datasketches.frequent_strings_sketch(FREQUENT_LOG), datasketches.kll_floats_sketch(KLL_K)
+            own_items, own_values = (
+                datasketches.frequent_strings_sketch(FREQUENT_LOG),
+                datasketches.kll_floats_sketch(KLL_K),
+            )
             for item in stream.items[first:end:SITES]:
                 own_items.update(item)
             own_values.update(stream.values[first:end:SITES].astype(np.float32))
@@ -69,12 +78,18 @@ def timer(stream: Stream) -> Outcome:
 
 
 def forwarding(stream: Stream) -> int:
-    batches = ((stream.items[at : at + 1000], stream.values[at : at + 1000].tolist()) for at in range(0, len(stream.items), 1000))
+    batches = (
+        (stream.items[at : at + 1000], stream.values[at : at + 1000].tolist())
+        for at in range(0, len(stream.items), 1000)
+    )
     return sum(len(msgpack.packb(batch)) for batch in batches)
 
 
 def statsd(stream: Stream) -> int:
-    return sum(len(f"{item}:1|c\nlatency:{value * 1000:.3f}|ms\n") for item, value in zip(stream.items, stream.values.tolist(), strict=True))
+    return sum(
+        len(f"{item}:1|c\nlatency:{value * 1000:.3f}|ms\n")
+        for item, value in zip(stream.items, stream.values.tolist(), strict=True)
+    )
 
 
 async def at_full_speed(stream: Stream) -> tuple[int, int]:
@@ -94,7 +109,10 @@ def main() -> None:
     ours, sketches, forwarded = tracked(stream), timer(stream), forwarding(stream)
     row = table("Way", "Bytes", "Times ours", "Worst error", "In the second half")
     ways = {"tallywire": ours, "DataSketches every 10 s": sketches}
-    ways |= {"Forwarding in msgpack batches": Outcome(forwarded, [0] * FLUSHES), "StatsD lines": Outcome(statsd(stream), [0] * FLUSHES)}
+    ways |= {
+        "Forwarding in msgpack batches": Outcome(forwarded, [0] * FLUSHES),
+        "StatsD lines": Outcome(statsd(stream), [0] * FLUSHES),
+    }
     for name, way in ways.items():
         errors = (f"{max(part):.2%}" for part in (way.errors, way.errors[FLUSHES // 2 :]))
         row(name, f"{way.size:,}", f"{way.size / ours.size:.1f}×", *errors)
@@ -102,7 +120,10 @@ def main() -> None:
     print(f"\nTarget, 10× fewer than the best: {verdict('bytes', least >= 10 * ours.size)}.")
     tcp, instant = uvloop.run(at_full_speed(stream))
     met = verdict("bytes at full speed", tcp <= 3 * instant and forwarded >= 50 * tcp)
-    print(f"At full speed over TCP: {tcp:,} bytes, {tcp / instant:.2f}× `Simulation`, {forwarded / tcp:.0f}× fewer than forwarding: {met}.")
+    print(
+        f"At full speed over TCP: {tcp:,} bytes, {tcp / instant:.2f}× `Simulation`,"
+        f" {forwarded / tcp:.0f}× fewer than forwarding: {met}."
+    )
     row = table("Events a second", "tallywire", "Sketches every 10 s", "Sketches once", "Forwarding")
     for rate in (1, 10, 100, 1000, 10_000):
         part = stream if rate * SECONDS == EVENTS else Stream(items[: rate * SECONDS], latencies(rate * SECONDS))

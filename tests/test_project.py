@@ -16,7 +16,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def python(*arguments, **options):
-    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options)
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options
+    )
     assert done.returncode == 0, done.stderr
     return done.stdout
 
@@ -33,7 +35,9 @@ def test_the_local_swarm_example():
 
 def test_the_remote_sites_example():
     output = python(ROOT / "examples" / "remote_sites.py")
-    assert [value for value, _, _ in estimates(output)] == pytest.approx([6.93, 55.45], rel=0.08)  # the means times ln 2
+    assert [value for value, _, _ in estimates(output)] == pytest.approx(
+        [6.93, 55.45], rel=0.08
+    )  # the means times ln 2
     assert output.count("'left'") == 3
 
 
@@ -105,4 +109,6 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
         assert "tallywire/py.typed" in wheel.namelist() and any(name.endswith(".html") for name in wheel.namelist())
     elsewhere = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
     assert python("-c", "import tallywire; print(tallywire.__file__)", **elsewhere).startswith(str(tmp_path))
-    assert '"rows": 2' in python("-m", "tallywire", "run", "-", "--sites", 1, "--json", input="a,b\n1,2\n3,4\n", **elsewhere)
+    assert '"rows": 2' in python(
+        "-m", "tallywire", "run", "-", "--sites", 1, "--json", input="a,b\n1,2\n3,4\n", **elsewhere
+    )

@@ -44,7 +44,7 @@ def test_small_streams_are_answered_exactly(method):
 def test_a_bad_value_is_refused_by_name_and_changes_nothing(simulation, bad):
     recorder = simulation.sites[0]["r"]
     for record in (lambda: recorder.observe(bad), lambda: recorder.observe_many([1, bad, 2])):
-        with pytest.raises(tw.InvalidValue, match="finite number, not (nan|-?inf|'1'|None|True|an integer|1j)"):
+        with pytest.raises(tw.InvalidValue, match=r"finite number, not (nan|-?inf|'1'|None|True|an integer|1j)"):
             record()
     assert simulation["r"].count().value == 0
 
@@ -166,6 +166,15 @@ def test_traffic_counts_both_directions_and_a_broadcast_once_for_each_site():
     assert simulation.traffic[:2] == (5, 5)
     simulation.sites[2]["c"].observe()
     assert simulation.traffic[:2] == (9, 9)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_whole_numbers_travel_as_small_integers(method):
+    whole, halves = (tw.Simulation([tw.Rank("r", 0.05, method=method)], 1, seed=1) for _ in range(2))
+    for simulation, shift in ((whole, 0), (halves, 0.5)):
+        simulation.sites[0]["r"].observe_many(np.arange(50_000) % 100 + shift)
+    assert whole["r"].quantile(0.5) == tuple(bound - 0.5 for bound in halves["r"].quantile(0.5))
+    assert whole.traffic.bytes < halves.traffic.bytes / 2 and type(whole["r"].quantile(1).high) is float
 
 
 def test_a_seed_repeats_a_run_whatever_the_hash_seed():

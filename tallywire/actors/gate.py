@@ -19,7 +19,7 @@ from ..runtime.frames import Hello
 from ..runtime.hub import Hub
 from ..transports.base import Listener
 from ..transports.channel import STREAM_ERRORS, Channel, cause
-from ..transports.codec import HEADER
+from ..transports.codec import framed_size
 from .actor import ActorRef
 from .hub_actor import SiteConnection
 from .tasks import background
@@ -130,7 +130,7 @@ class Gate:
             payloads = await channel.receive_all()
             await connection.changed.until(lambda: connection.peer)
             assert connection.peer is not None
-            connection.peer.unacknowledged += sum(map(len, payloads)) + HEADER * len(payloads)
+            connection.peer.unacknowledged += sum(map(framed_size, payloads))
             if connection.peer.unacknowledged > limits.UNACKNOWLEDGED_BYTES:
                 raise PeerError(f"more than {limits.UNACKNOWLEDGED_BYTES:,} bytes are unacknowledged")
             connection.inbox += payloads

@@ -51,7 +51,7 @@ class Combined:
     def quantile(self, share: float) -> Bounds | None:
         """The smallest value with at least this share of the elements at or below it."""
         values, upto = self._distribution
-        edges = [edge for reading in self._readings for edge in reading.extent]
+        edges = [float(edge) for reading in self._readings for edge in reading.extent]
         if not len(values):
             return (sum(edges) / len(edges), min(edges), max(edges)) if edges else None
         total = upto.item(-1)

@@ -12,8 +12,8 @@ MAX_ROW_BYTES = 4 << 20
 # Enough to tell a file's format, and small enough that the first answers come at once.
 FIRST_BLOCK_BYTES = 64 << 10
 
-# Large enough to hide the cost of a call into Arrow, small enough to stay in the processor's cache.
-MAX_BLOCK_BYTES = 2 << 20
+# Large enough to hide what each block costs at every site that shares it. Memory grows with it.
+MAX_BLOCK_BYTES = 4 << 20
 
 # Python parses this much in a few tens of milliseconds, so a request to stop is seen in time.
 SLOW_BLOCK_BYTES = 128 << 10

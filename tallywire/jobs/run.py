@@ -30,7 +30,9 @@ async def run_files(job: Job, paths: Sequence[str], transport: str, start: Calla
                 report, books = await _track(job, sources, names, transport, start(size))
             except UnplannedSite:  # nothing has been shown yet, so it is enough to start again with them all
                 progress = start(2 * size)
-                report, books = await _track(job, sources, await site_names(job, sources, progress), transport, progress)
+                report, books = await _track(
+                    job, sources, await site_names(job, sources, progress), transport, progress
+                )
         except InputError as error:
             message = str(error)
             for source, name in shown.items():
@@ -64,7 +66,7 @@ def _size(path: str) -> int:
 
 
 async def _spool(path: str, stack: ExitStack) -> str:
-    copy = stack.enter_context(tempfile.NamedTemporaryFile(prefix="tallywire-"))
+    copy = stack.enter_context(tempfile.NamedTemporaryFile(prefix="tallywire-"))  # noqa: SIM115
     try:
         descriptor = os.dup(0) if path == "-" else os.open(path, os.O_RDONLY)
         stack.callback(os.close, descriptor)

@@ -8,6 +8,7 @@ from typing import Any
 
 import anyio
 
+from .._cluster import open_cluster
 from ..actors.coordinator import serve
 from ..actors.site import connect
 from ..errors import ConfigError, LinkError, TallywireError
@@ -16,8 +17,6 @@ from ..transports.base import TLS
 from .dealing import Books, Job, Progress, deal, site_names
 from .run import with_books
 from .truth import Truth
-
-_SCHEDULER_SECONDS = 10
 
 
 def _names_of(job: Job, path: str) -> list[str]:
@@ -42,17 +41,6 @@ def _deal_file(job: Job, path: str, names: Sequence[str], first: int, url: str, 
     return anyio.run(work)
 
 
-def _open_cluster(scheduler: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise ConfigError("--scheduler needs Dask: install tallywire[dask]") from None
-    try:
-        return Client(scheduler, timeout=_SCHEDULER_SECONDS, set_as_default=False)  # type: ignore[no-untyped-call]
-    except (OSError, ValueError) as error:
-        raise LinkError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
-
-
 async def _result(future: Any) -> Any:
     while not future.done():  # polled, so that a signal need not wait for a thread
         await anyio.sleep(0.02)
@@ -75,7 +63,7 @@ async def run_on_cluster(
     own_tls = access.tls and TLS(access.tls.cert, access.tls.key)  # here the authority is for the workers to use
     workers_tls = access.tls and TLS(ca=access.tls.ca)
     books = Books(Truth(job.metrics))
-    with closing(await anyio.to_thread.run_sync(_open_cluster, scheduler, abandon_on_cancel=True)) as cluster:
+    with closing(await anyio.to_thread.run_sync(open_cluster, scheduler, abandon_on_cancel=True)) as cluster:
         names = [await _result(scan) for scan in [cluster.submit(_names_of, job, path, pure=False) for path in paths]]
         planned = sum(map(len, names))
         options: dict[str, Any] = {"token": token, "read_token": "", "tls": own_tls, "insecure": access.insecure}

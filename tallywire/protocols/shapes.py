@@ -9,7 +9,7 @@ from ..limits import ITEM_BYTES, ITEM_PARTS, TOTAL
 Item = str | bytes | int | tuple[str | bytes | int, ...]
 Test = Callable[[Sequence[Any]], bool]
 
-_INT, _FLOAT = {int}, {float}
+_INT, _NUMBERS = {int}, {int, float}
 
 
 def naturals(words: Sequence[Any]) -> bool:
@@ -21,7 +21,7 @@ def positives(words: Sequence[Any]) -> bool:
 
 
 def reals(words: Sequence[Any]) -> bool:
-    return set(map(type, words)) == _FLOAT and all(map(math.isfinite, words))
+    return set(map(type, words)) <= _NUMBERS and all(map(math.isfinite, words))
 
 
 def items(words: Sequence[Any]) -> bool:

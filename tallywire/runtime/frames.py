@@ -11,7 +11,7 @@ from ..transports.codec import check_nesting, decode, encode
 from .streams import Key
 
 MAGIC, VERSION = "tallywire", 1
-WELCOME, REFUSAL, REPORT, NEWS, BYE, QUERY, ANSWER = range(1, 8)
+WELCOME, REFUSAL, NEWS, QUERY, ANSWER = range(1, 6)
 
 Entries = Mapping[Key, Sequence[Message]]
 Losses = Sequence[Sequence[int]]  # (metric, dropped, late)
@@ -94,7 +94,7 @@ def expect(frame: Any, kind: int, least: int) -> tuple[Any, ...]:
     """The fields of a frame of this kind. A refusal is raised."""
     if type(frame) is not tuple or not frame or type(frame[0]) is not int:
         raise PeerError("bad frame: expected an array that starts with its kind")
-    if frame[0] == REFUSAL and kind != REPORT and tuple(map(type, frame)) == (int, str, str):
+    if frame[0] == REFUSAL and kind != QUERY and tuple(map(type, frame)) == (int, str, str):
         raise Refused(frame[2], frame[1])
     if frame[0] != kind or len(frame) <= least:
         raise PeerError(f"bad frame: expected kind {kind} with {least} fields, not {frame[0]} with {len(frame) - 1}")
@@ -102,29 +102,32 @@ def expect(frame: Any, kind: int, least: int) -> tuple[Any, ...]:
 
 
 def report(number: int, entries: Entries, losses: Losses = ()) -> bytes:
-    frame = (REPORT, number, _rows(entries))
-    return encode((*frame, losses) if losses else frame)
+    """Reports and acknowledgements are nearly all frames, and most are tiny, so they carry no kind."""
+    return encode((number, *_rows(entries), *([(None, *losses)] if losses else ())))
 
 
 def parse_report(payload: bytes) -> tuple[int, Entries, Losses] | None:
     """None is a site's goodbye."""
     frame = decode(payload, maps=False)
-    if type(frame) is tuple and len(frame) == 1 and frame[0] == BYE:
+    if frame == ():
         return None
-    number, rows, losses, *rest = *expect(frame, REPORT, 2), ()
-    if not naturals((number,)) or type(losses) is not tuple or len(rest) > 1:
-        raise PeerError("bad frame: a report needs a sequence number, entries, and at most a list of losses")
+    if type(frame) is not tuple or not naturals(frame[:1]):
+        raise PeerError("bad frame: a report must be an array that starts with its number")
+    rows, losses = frame[1:], frame[:0]
+    if type(frame[-1]) is tuple and frame[-1][:1] == (None,):
+        rows, losses = rows[:-1], frame[-1][1:]
     if not all(type(loss) is tuple and len(loss) == 3 and naturals(loss) for loss in losses):
         raise PeerError("bad frame: a loss needs three natural numbers")
-    return number, _entries(rows), losses
+    return frame[0], _entries(rows), losses
 
 
 def news(acked: int, entries: Entries, admitted: Admitted = ()) -> bytes:
-    return encode((NEWS, acked, _rows(entries), admitted) if entries or admitted else (NEWS, acked))
+    return encode((NEWS, acked, _rows(entries), admitted) if entries or admitted else acked)
 
 
 def parse_news(payload: bytes) -> tuple[int, Entries, Admitted]:
-    acked, rows, admitted = (*expect(decode(payload, maps=False), NEWS, 1), (), ())[:3]
+    frame = decode(payload, maps=False)
+    acked, rows, admitted = (frame, (), ()) if type(frame) is int else expect(frame, NEWS, 3)[:3]
     if not naturals((acked,)) or type(admitted) is not tuple:
         raise PeerError("bad frame: news needs an acknowledgement")
     for row in admitted:
@@ -134,7 +137,7 @@ def parse_news(payload: bytes) -> tuple[int, Entries, Admitted]:
 
 
 def bye() -> bytes:
-    return encode((BYE,))
+    return encode(())
 
 
 def check_words(messages: Iterable[Message]) -> None:

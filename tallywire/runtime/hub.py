@@ -20,7 +20,7 @@ from .._log import log
 from ..errors import PeerError, Refused
 from ..metrics import Metric, to_dict
 from ..protocols.base import Message, words
-from ..transports.codec import HEADER
+from ..transports.codec import framed_size
 from . import frames
 from .frames import Admitted, Hello, Welcome
 from .ledger import Ledger, Notice
@@ -160,7 +160,7 @@ class Hub:
             return
         member, report = peer.member, frames.parse_report(payload)
         if report is None:
-            self._traffic[2] += HEADER + len(payload)
+            self._traffic[2] += framed_size(payload)
             self.drop(peer, LEFT)
             return
         number, entries, losses = report
@@ -174,10 +174,10 @@ class Hub:
             for messages in entries.values():
                 self._traffic[0] += len(messages)
                 self._traffic[1] += sum(map(words, messages))
-        self._traffic[2] += HEADER + len(payload)
+        self._traffic[2] += framed_size(payload)
         news = self._news(peer)
         news.acked = member.applied
-        news.size += HEADER + len(payload)
+        news.size += framed_size(payload)
 
     def drop(self, peer: Peer, status: str = DISCONNECTED) -> None:
         if not peer.closed:

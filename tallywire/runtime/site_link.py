@@ -13,6 +13,7 @@ together before any report is sent, so a restart continues the same sequence.
 import os
 from collections import deque
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ class SiteLink:
         self.cursors: dict[str, Any] = {}
         self.queued_bytes = 0
         self._rng = rng
-        self._protocols = protocols
+        self._protocols = tuple(protocols)
         self._storage = storage
         self._incarnation = os.urandom(8)
         self._run = b""
@@ -108,7 +109,7 @@ class SiteLink:
 
     def configure(self, configuration: dict[str, Any]) -> None:
         """Adopt the coordinator's `sites` and `metrics`. Queued elements follow their metric, if it is still alike."""
-        metrics = [from_dict(options, self._protocols) for options in configuration["metrics"]]
+        configuration, metrics = _shared(pack(configuration), self._protocols)
         places = {_identity(metric): index for index, metric in enumerate(metrics)}
         queue, self._queue = self._queue, {}
         for (index, label, pane), waiting in queue.items():
@@ -269,6 +270,13 @@ class SiteLink:
         self.outbox = Outbox(stored["sealed"] - len(reports))
         for report in reports:
             self.outbox.append(report)
+
+
+@lru_cache(maxsize=8)
+def _shared(packed: bytes, protocols: tuple[Protocol, ...]) -> tuple[dict[str, Any], Sequence[Metric]]:
+    """The thousands of sites of a swarm hold one copy between them."""
+    configuration = unpack(packed)
+    return configuration, tuple(from_dict(options, protocols) for options in configuration["metrics"])
 
 
 def _identity(metric: Metric) -> tuple[Any, ...]:

@@ -27,6 +27,7 @@ class SiteStreams:
         self.pending: dict[Key, list[Message]] = {}
         self.losses: dict[int, list[int]] = {}  # not reported yet
         self._rng = rng
+        self._numeric = {index for index, it in enumerate(metrics) if it.kind == "rank" and isinstance(it.method, str)}
         self._newest: dict[int, int] = {}
         self._opened: Counter[tuple[int, int]] = Counter()  # labels, by metric and pane
         self._admitted: dict[tuple[int, int], set[str]] = {}
@@ -86,6 +87,9 @@ class SiteStreams:
         self.losses[index] = [index, min(before[1] + dropped, limits.TOTAL), min(before[2] + late, limits.TOTAL)]
 
     def take(self) -> tuple[Entries, Losses]:
+        for key, messages in self.pending.items():
+            if key[0] in self._numeric:
+                messages[:] = map(_shortened, messages)
         taken = self.pending, list(self.losses.values())
         self.pending, self.losses = {}, {}
         return taken
@@ -125,3 +129,12 @@ class SiteStreams:
         for table in tables:
             for key in [key for key in table if key[0] == index and self.expired(index, key[-1])]:
                 del table[key]
+
+
+def _shortened(message: Message) -> Message:
+    """Whole numbers, such as milliseconds or sizes, take a third of the room as integers. Others are left unread."""
+    if len(message) < 2 or type(message[1]) is not float or not message[1].is_integer():
+        return message
+    return tuple(
+        [int(word) if type(word) is float and word.is_integer() and abs(word) < 2**32 else word for word in message]
+    )

@@ -1,4 +1,8 @@
-"""Frames: a 4-byte big-endian length, then one msgpack value. The codec owns no socket."""
+"""Frames: a length, then one msgpack value. The codec owns no socket.
+
+The length is written as the header of a msgpack binary, so it takes two bytes on the usual
+small frame, and a stream that is not ours is recognised from its first byte.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -8,15 +12,18 @@ import msgpack
 from .. import limits
 from ..errors import PeerError
 
-HEADER = 4
-
+_HEADER_BYTES = {0xC4: 2, 0xC5: 3, 0xC6: 5}  # by their first byte
 _MOST_ENTRIES = 2**21  # in one array
 _MOST_ARRAYS = 2**19  # in one frame; an array decodes to fifty times its size
 
 
 def encode(value: Any) -> bytes:
-    payload: bytes = msgpack.packb(value)
-    return len(payload).to_bytes(HEADER, "big") + payload
+    return msgpack.packb(msgpack.packb(value))  # type: ignore[no-any-return]
+
+
+def framed_size(payload: bytes) -> int:
+    size = len(payload)
+    return size + (2 if size < 2**8 else 3 if size < 2**16 else 5)
 
 
 def decode(payload: bytes, *, maps: bool = True) -> Any:
@@ -60,15 +67,20 @@ class FrameSplitter:
 
     def next(self) -> bytes | None:
         buffer = self._buffer
-        if len(buffer) < HEADER:
+        if not buffer:
             return None
-        length = int.from_bytes(buffer[:HEADER], "big")
+        header = _HEADER_BYTES.get(buffer[0])
+        if header is None:
+            raise PeerError(f"bad frame: it cannot start with the byte 0x{buffer[0]:02x}")
+        if len(buffer) < header:
+            return None
+        length = int.from_bytes(buffer[1:header], "big")
         if length > self.limit:
             raise PeerError(f"bad frame: {length:,} bytes is over the limit of {self.limit:,}")
-        if len(buffer) < HEADER + length:
+        if len(buffer) < header + length:
             return None
-        payload = bytes(buffer[HEADER : HEADER + length])
-        del buffer[: HEADER + length]
+        payload = bytes(buffer[header : header + length])
+        del buffer[: header + length]
         return payload
 
     @property

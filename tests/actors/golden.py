@@ -12,12 +12,11 @@ from pathlib import Path
 import numpy as np
 
 import tallywire as tw
-from tallywire.runtime import frames
 from tallywire.runtime.elements import make_batch
 from tallywire.runtime.hub import Hub
 from tallywire.runtime.site_link import SiteLink
 from tallywire.runtime.store import Store
-from tests.runtime.victim import KINDS, payloads
+from tests.runtime.victim import KINDS, hello_of, payloads
 from tests.support import METHODS
 
 GOLDEN_METRICS = [kind(f"{method} {kind.kind}", 0.2, 0.05, method) for method in METHODS for kind in KINDS]
@@ -49,7 +48,7 @@ def write(directory):
         closing(Store(directory / "site", "site")) as its,
     ):
         hub, link = Hub(GOLDEN_METRICS, 2, rng, ours), SiteLink("golden", rng, storage=its)
-        peer = hub.greet(frames.parse_hello(link.hello("")[4:]), 5.0)
+        peer = hub.greet(hello_of(link), 5.0)
         for turn in range(3):
             hub.commit(compact=turn == 1)
             hub.release()

@@ -94,13 +94,13 @@ def test_what_makes_exposure_acceptable():
 @pytest.mark.parametrize(
     ("greeted", "data", "cause"),
     [
-        (False, b"GET / HTTP/1.1\r\n\r\n", "over the limit"),
+        (False, b"GET / HTTP/1.1\r\n\r\n", "cannot start with the byte 0x47"),
         (False, encode(("tallywire", 2, {})), "version 2 is not supported"),
         (False, encode(("tallywire", 1, {"name": 5})), "wrong type"),
         (False, encode("hello"), "expected a tallywire hello"),
-        (True, b"\xff\xff\xff\xff", "over the limit"),
-        (True, encode((frames.REPORT, 1, [(0, (0, 5), (0, -1))])), "needs positives"),
-        (True, encode((frames.QUERY, "report")), "expected kind 3"),
+        (True, b"\xc6\xff\xff\xff\xff", "over the limit"),
+        (True, encode((1, (0, (0, 5), (0, -1)))), "needs positives"),
+        (True, encode((frames.QUERY, "report")), "an entry must be an array"),
     ],
 )
 async def test_a_bad_peer_is_told_why_and_loses_only_its_own_connection(url, greeted, data, cause):
@@ -120,7 +120,7 @@ async def test_a_query_client_cannot_report():
     async with tw.serve(trio("exact"), LOOPBACK, 1) as coordinator, raw_site(coordinator.url, hello=False) as peer:
         await peer.send("tallywire", 1, {"role": "query"})
         await peer.receive()
-        await peer.send(frames.REPORT, 1, [(0, (0, 5))])
+        await peer.send(1, (0, (0, 5)))
         assert (await peer.receive())[0] == frames.REFUSAL and coordinator["c"].count().value == 0
 
 
@@ -152,5 +152,5 @@ async def test_silent_connections_make_way_for_a_real_site(monkeypatch):
 async def test_a_site_that_ignores_the_window_is_cut_off(monkeypatch):
     monkeypatch.setattr(limits, "UNACKNOWLEDGED_BYTES", 10_000)
     async with tw.serve(trio("exact"), "memory://window", 1) as coordinator, raw_site(coordinator.url) as greedy:
-        await greedy.channel.send(b"".join(encode((frames.REPORT, n, [(0, (0, 1))])) for n in range(1, 2000)))
+        await greedy.channel.send(b"".join(encode((n, (0, (0, 1)))) for n in range(1, 2000)))
         assert "unacknowledged" in (await greedy.receive())[2]

@@ -121,7 +121,10 @@ print(client._intake.link._rng.random())
 def test_both_sides_of_a_fork_count_once_and_deliver_at_exit():
     with serving(trio("exact")) as coordinator:
         done = subprocess.run(
-            [sys.executable, "-c", FORKING, coordinator.url.replace("127.0.0.1", "localhost")], capture_output=True, text=True, timeout=60
+            [sys.executable, "-c", FORKING, coordinator.url.replace("127.0.0.1", "localhost")],
+            capture_output=True,
+            text=True,
+            timeout=60,
         )
         assert (done.returncode, done.stderr, len(set(done.stdout.split()))) == (0, "", 3)
         found = {item: estimate.value for item, estimate in coordinator["f"].top(10)}

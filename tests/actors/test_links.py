@@ -121,7 +121,7 @@ async def test_a_site_that_never_reads_delays_nobody():
     metrics = [tw.Count("c", by="x", max_labels=4000), tw.Count("plain", method="exact")]
     labels = [f"{number:>1000}" for number in range(3000)]
     async with tw.serve(metrics, "memory://stuck", 1) as coordinator, raw_site(coordinator.url) as stuck:
-        await stuck.send(frames.REPORT, 1, [((0, label, 0), (2, 1)) for label in labels])
+        await stuck.send(1, *[((0, label, 0), (2, 1)) for label in labels])
         async with tw.connect(coordinator.url, "lively") as site:
             for weight in (1000, 10_000):  # each makes 3 MB of broadcasts for the other site
                 for label in labels:

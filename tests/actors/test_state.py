@@ -29,7 +29,9 @@ async def record(state, metrics=None, sites=2, batches=1, **options):
         async with tw.connect(coordinator.url, "a") as site:
             for _ in range(batches):
                 for name in "cfr":
-                    site[name].observe_many(np.arange(5000) % 7, **options)
+                    site[name].observe_many(
+                        np.arange(5000) % 7 + 0.5 if name == "r" else np.arange(5000) % 7, **options
+                    )
                 await site.flush()
         return coordinator.report()
 

@@ -114,7 +114,7 @@ def test_the_coordinator_serves_on_through_garbage_silence_and_exhaustion(tmp_pa
             stack.enter_context(socket.create_connection(address))
         client["events"].observe()
         assert client.flush(20)
-        for opening in (b"\xff\xff\xff\xff", np.random.default_rng(1).bytes(99), b"\x00\x00\x00\x01\xc1"):
+        for opening in (b"\xc6\xff\xff\xff\xff", np.random.default_rng(1).bytes(99), b"\xc4\x01\xc1"):
             with socket.create_connection(address, timeout=20) as rude, contextlib.suppress(ConnectionError):
                 rude.sendall(opening + bytes(30_000_000))
         with tw.Client(server.url, "newcomer") as newcomer:

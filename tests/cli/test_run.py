@@ -134,7 +134,9 @@ def test_a_site_that_appears_late_is_planned_for(tallywire, tmp_path, monkeypatc
     (tmp_path / "in.csv").write_text("s,v\n" + "a,1\n" * 50_000 + "b,2.5\nb,300\nb,-70000\n")
     report = json.loads(tallywire("run", "in.csv", "--site-by", "s", "--quantiles", "v", "--check", "--json")[1])
     assert (report["planned_sites"], report["rows"], report["metrics"]["v"]["count"]["exact"]) == (2, 50_003, 50_003)
-    assert report["traffic"]["forwarding_bytes"] == sum(len(msgpack.packb(v)) for v in [1] * 50_000 + [2.5, 300, -70000])
+    assert report["traffic"]["forwarding_bytes"] == sum(
+        len(msgpack.packb(v)) for v in [1] * 50_000 + [2.5, 300, -70000]
+    )
 
 
 def test_an_empty_file_has_empty_answers(tallywire, tmp_path):

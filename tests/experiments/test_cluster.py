@@ -2,10 +2,11 @@ import socket
 
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client
 
 from tallywire import ConfigError, InputError, LinkError
-from tallywire.experiments import Sweep, cluster, render, run
+from tallywire.experiments import Sweep, render, run
+from tests.support import local_cluster
 
 from .support import EXAMPLE
 from .test_sweeps import INFLATING
@@ -13,16 +14,7 @@ from .test_sweeps import INFLATING
 
 @pytest.fixture(scope="module")
 def workers(tmp_path_factory):
-    # Even without a dashboard the scheduler serves HTTP, by default on the fixed port 8787.
-    with LocalCluster(
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-        n_workers=2,
-        threads_per_worker=1,
-        processes=True,
-        local_directory=tmp_path_factory.mktemp("dask"),
-    ) as local:
+    with local_cluster(tmp_path_factory.mktemp("dask")) as local:
         yield local
 
 
@@ -56,7 +48,7 @@ def test_the_cluster_stays_on_loopback(workers):
 
 
 def test_a_scheduler_that_is_not_there(monkeypatch):
-    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.1)
+    monkeypatch.setattr("tallywire._cluster.CONNECT_SECONDS", 0.1)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(LinkError, match="cannot reach"):

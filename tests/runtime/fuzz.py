@@ -33,10 +33,10 @@ def one_input(data):
 
 def seeds():
     _, hello, reports = victim.warmed()
-    kind, number, rows = msgpack.unpackb(reports[0])
-    yield from (msgpack.packb((kind, number, [row], [(0, 1, 1)])) for row in rows)
-    yield from (frames.hello(hello), frames.hello(hello)[4:], victim.fresh()[0].welcome(1.0)[4:])
-    yield frames.news(1, {(0, "a", 1): [(0, 5)]}, [(0, 1, ["a"])])[4:]
+    number, *rows = msgpack.unpackb(reports[0])
+    yield from (msgpack.packb((number, row, (None, (0, 1, 1)))) for row in rows)
+    news = frames.news(1, {(0, "a", 1): [(0, 5)]}, [(0, 1, ["a"])])
+    yield from (news, *victim.payloads(news + frames.hello(hello) + victim.fresh()[0].welcome(1.0)))
 
 
 if __name__ == "__main__":

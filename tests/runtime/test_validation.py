@@ -17,7 +17,7 @@ entries = st.tuples(st.integers(0, len(METRICS)), st.lists(messages, max_size=3)
 
 
 def next_report(*rows):
-    return msgpack.packb((frames.REPORT, decode(warmed()[2][0])[1], rows))
+    return msgpack.packb((decode(warmed()[2][0])[0], *rows))
 
 
 def test_the_true_next_report_is_applied():
@@ -33,13 +33,13 @@ def test_any_report_is_applied_whole_or_changes_nothing(rows):
 @settings(max_examples=200)
 @given(st.data())
 def test_a_true_report_with_one_word_changed(data):
-    kind, number, rows = msgpack.unpackb(warmed()[2][0])
+    number, *rows = msgpack.unpackb(warmed()[2][0])
     message = data.draw(st.sampled_from([message for row in rows for message in row[1:]]))
     message[data.draw(st.integers(0, len(message) - 1))] = data.draw(words)
-    survives(msgpack.packb((kind, number, rows)))
+    survives(msgpack.packb((number, *rows)))
 
 
-@given(values, st.sampled_from([None, ("tallywire", 1), (frames.WELCOME,), (frames.NEWS, 0), (frames.REPORT, 1)]))
+@given(values, st.sampled_from([None, ("tallywire", 1), (frames.WELCOME,), (frames.NEWS, 0), (1,)]))
 def test_parsers_raise_only_our_errors(value, head):
     payload = msgpack.packb(value if head is None else (*head, value))
     refused = 0
@@ -84,9 +84,9 @@ def test_a_wrong_message_undoes_the_good_ones_beside_it(metric, message, cause):
 
 def test_a_gap_in_the_sequence_is_refused_and_a_repeat_is_ignored():
     hub, peer = fresh()
-    entry, applied = [(INDEX["exact count"], (0, 1))], peer.member.applied
+    entry, applied = (INDEX["exact count"], (0, 1)), peer.member.applied
     with pytest.raises(PeerError, match="cannot follow"):
-        hub.receive(peer, msgpack.packb((frames.REPORT, applied + 2, entry)), NOW)
+        hub.receive(peer, msgpack.packb((applied + 2, entry)), NOW)
     for _ in range(3):
-        hub.receive(peer, msgpack.packb((frames.REPORT, applied + 1, entry)), NOW)
+        hub.receive(peer, msgpack.packb((applied + 1, entry)), NOW)
     assert hub.ledger.tracks[INDEX["exact count"]].panes[0].streams[None].half.count == 3 * 77 + 1

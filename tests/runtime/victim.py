@@ -31,7 +31,7 @@ def warmed():
     """The stored state, the site's hello, and the reports that would rightly come next."""
     disk, rng = Disk(_Steady), np.random.default_rng(1)
     hub, link = Hub(METRICS, 2, rng, disk), SiteLink("a", rng)
-    peer = hub.greet(frames.parse_hello(link.hello("")[4:]), NOW)
+    peer = hub.greet(hello_of(link), NOW)
     for turn in range(4):
         hub.commit(compact=True)
         hub.release()
@@ -43,13 +43,17 @@ def warmed():
         reports = payloads(link.take())
         for payload in reports if turn < 3 else ():
             hub.receive(peer, payload, NOW)
-    return disk.snapshot, frames.parse_hello(link.hello("")[4:]), reports
+    return disk.snapshot, hello_of(link), reports
 
 
 def payloads(data):
     splitter = FrameSplitter(2**24)
     splitter.feed(data)
     return list(iter(splitter.next, None))
+
+
+def hello_of(link):
+    return frames.parse_hello(*payloads(link.hello("")))
 
 
 def fresh():
@@ -61,7 +65,7 @@ def fresh():
 
 
 def survives(*sent):
-    """Each payload is refused with nothing changed, or applied so that all still works. Return how many were applied."""
+    """Each payload is refused with nothing changed, or applied so that all still works. Count the applied."""
     hub, peer = fresh()
     applied = 0
     for payload in sent:

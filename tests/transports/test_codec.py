@@ -14,7 +14,7 @@ values = st.recursive(
 )
 
 
-@given(st.lists(values, max_size=5), st.integers(1, 40), st.binary(max_size=3))
+@given(st.lists(values, max_size=5), st.integers(1, 40), st.sampled_from([b"", b"\xc4", b"\xc5\x01\x00a"]))
 def test_frames_survive_any_split_and_trailing_data(sent, size, trailing):
     data, splitter, received = b"".join(map(encode, sent)) + trailing, FrameSplitter(2**20), []
     for start in range(0, len(data), size):
@@ -30,7 +30,7 @@ def test_any_bytes_decode_or_raise_our_error_with_a_cause(payload):
     except PeerError as error:
         assert len(str(error)) > len("bad frame: ")
     else:
-        assert encode(decode(encode(value)[4:])) == encode(value)
+        assert encode(decode(msgpack.unpackb(encode(value)))) == encode(value)
 
 
 @pytest.mark.parametrize(

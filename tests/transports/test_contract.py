@@ -86,7 +86,7 @@ async def test_a_reader_that_never_reads_holds_the_sender_back(endpoint):
 
 async def test_an_oversized_frame_is_refused_from_its_length_alone(endpoint):
     async with linked(*endpoint) as (near, far):
-        await near.send(b"\xff\xff\xff\xff")
+        await near.send(b"\xc6\xff\xff\xff\xff")
         with pytest.raises(PeerError, match="4,294,967,295 bytes is over the limit"):
             await far.receive()
 
