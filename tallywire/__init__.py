@@ -1,7 +1,7 @@
 """Live counts, top items and percentiles across many sites, with error bounds and almost no traffic.
 
 These names are the public interface, with those of `tallywire.protocols`, `tallywire.transports`,
-`tallywire.experiments` and `tallywire.dask`. All else is private.
+`tallywire.experiments`, `tallywire.web` and `tallywire.dask`. All else is private.
 """
 
 from .actors.actor import Actor, ActorRef

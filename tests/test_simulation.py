@@ -174,6 +174,9 @@ def test_whole_numbers_travel_as_small_integers(method):
     for simulation, shift in ((whole, 0), (halves, 0.5)):
         simulation.sites[0]["r"].observe_many(np.arange(50_000) % 100 + shift)
     assert whole["r"].quantile(0.5) == tuple(bound - 0.5 for bound in halves["r"].quantile(0.5))
+    assert [it.report()["traffic"]["forwarding_bytes"] for it in (whole, halves)] == pytest.approx(
+        [5e4, 45e4], rel=0.05
+    )
     assert whole.traffic.bytes < halves.traffic.bytes / 2 and type(whole["r"].quantile(1).high) is float
 
 

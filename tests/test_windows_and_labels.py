@@ -51,6 +51,7 @@ def test_bounds_over_many_panes_and_labels_are_true_and_no_wider_than_eps(method
 
 def test_late_and_future_events_are_counted_and_change_no_answer():
     simulation = tw.Simulation([tw.Count("c", window=10, panes=2, time="at")], 2, clock=Clock())
+    assert simulation.report()["metrics"]["c"]["window"]["end"] is None
     first, second = (site["c"] for site in simulation.sites)
     first.observe(at=datetime.fromtimestamp(105, UTC))
     first.observe(at=95)  # out of order, but its pane is kept

@@ -10,18 +10,27 @@ from anyio.abc import TaskGroup
 
 @asynccontextmanager
 async def background() -> AsyncIterator[TaskGroup]:
-    """A task group whose tasks end with the block, and whose errors come out plain instead of in a group."""
+    """A task group whose tasks end with the block, and whose errors come out plain instead of in a group.
+
+    Of several errors, the first is raised and the others become its notes. They mostly have one cause.
+    """
     try:
         async with anyio.create_task_group() as group:
             yield group
             group.cancel_scope.cancel()
     except BaseExceptionGroup as errors:
-        first: BaseException = errors
-        while isinstance(first, BaseExceptionGroup) and len(first.exceptions) == 1:
-            first = first.exceptions[0]
+        first, *others = sorted(_leaves(errors), key=lambda error: isinstance(error, Exception))  # an interrupt wins
     else:
         return
+    for other in others:
+        first.add_note(f"at the same time: {other!r}")
     raise first
+
+
+def _leaves(error: BaseException) -> list[BaseException]:
+    if isinstance(error, BaseExceptionGroup):
+        return [leaf for inner in error.exceptions for leaf in _leaves(inner)]
+    return [error]
 
 
 class Signal:

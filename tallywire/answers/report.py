@@ -12,8 +12,6 @@ from .view import View
 
 QUANTILES = (0.5, 0.9, 0.99)
 
-_FLOAT_BYTES = 9  # in msgpack
-
 
 def bounds(estimate: Estimate) -> dict[str, Any]:
     """A bound that is not finite, which only a custom protocol gives, becomes null."""
@@ -64,10 +62,12 @@ def metric_report(view: View, top: int, quantiles: Sequence[float], last: int | 
 
 
 def forwarding_bytes(metrics: Mapping[str, dict[str, Any]]) -> int:
-    """Roughly what the elements in a report would take as msgpack: items as long as the top ones, a count free."""
+    """Roughly what the elements in a report would take as msgpack: each like the top items or the quantiles."""
     total = 0.0
     for metric in metrics.values():
-        size = float(_FLOAT_BYTES * (metric["kind"] == "rank"))
+        size = 0.0
+        if values := [found["value"] for found in metric.get("quantiles", {}).values() if found]:
+            size = min(len(msgpack.packb(int(v) if v.is_integer() and abs(v) < 2**32 else v)) for v in values)
         if weight := sum(row["value"] for row in metric.get("top", ())):
             size = sum(len(msgpack.packb(row["item"])) * row["value"] for row in metric["top"]) / weight
         total += size * metric["count"]["value"]

@@ -36,7 +36,8 @@ class Answers(ABC):
                 name = track.metric.name
                 metrics[name] = metric_report(self[name], top, quantiles, last) | {"dropped": track.dropped}
                 if track.metric.window:
-                    end = (engine.stamp(name)[1] + 1) * pane_seconds(track.metric)
+                    begun = track.metric.time is None or track.newest is not None
+                    end = (engine.stamp(name)[1] + 1) * pane_seconds(track.metric) if begun else None
                     metrics[name]["window"] |= {"end": end, "late": track.late, "late_reports": track.late_reports}
             unweighted = {metric.name: metrics[metric.name] for metric in self.metrics if metric.weight is None}
             return {

@@ -1,5 +1,6 @@
 """Arguments in, library calls out, and nothing else. Nothing imports this package."""
 
+import io
 import os
 import signal
 import sys
@@ -35,6 +36,8 @@ def _fail(message: str, code: int) -> int:
 def main() -> None:
     """Exit with 2 for a bad option, 1 for any other failure, and 128 plus the signal if work was cut short."""
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an item may not fit the terminal's encoding
     try:
         code = app(prog_name="tallywire", standalone_mode=False)
     except TallywireError as error:

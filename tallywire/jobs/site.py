@@ -103,8 +103,12 @@ async def run_site(
                 with stop:
                     await _work(job, site, files, statsd)
                 _summarise(site, files, statsd, err)
+                if not site.metrics:
+                    raise Undelivered(
+                        f"nothing was delivered ({site._driver.error or 'no answer from the coordinator'})"
+                    )
         except Undelivered as error:
-            if store is None:
+            if store is None or not link.metrics:
                 raise
             raise Undelivered(f"{error}; it is kept in {job.state} for the next start") from None
 

@@ -55,7 +55,11 @@ class Truth:
         """Add `exact` beside every estimate."""
         for name, answers in report["metrics"].items():
             window = answers.get("window")
-            first = round(window["end"] / window["seconds"]) - window["panes"] if window else -math.inf
+            first = (
+                round(window["end"] / window["seconds"]) - window["panes"]
+                if window and window["end"] is not None
+                else -math.inf
+            )
             total: Counter[Any] = Counter()
             by_label: dict[str | None, Counter[Any]] = defaultdict(Counter)
             for (metric, label, pane), tally in self.tallies.items():

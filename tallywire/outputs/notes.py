@@ -133,7 +133,7 @@ def window_line(window: Document) -> str:
     line = f"{span}, by {shown(window['time']) if window.get('time') else 'arrival time'}"
     try:
         return f"{line}, until {datetime.fromtimestamp(window['end'], UTC):%Y-%m-%d %H:%M:%S} UTC"
-    except (KeyError, ValueError, OverflowError, OSError):  # an event time can lie outside the calendar
+    except (KeyError, TypeError, ValueError, OverflowError, OSError):  # no event yet, or one outside the calendar
         return line
 
 

@@ -95,7 +95,7 @@ def expect(frame: Any, kind: int, least: int) -> tuple[Any, ...]:
     if type(frame) is not tuple or not frame or type(frame[0]) is not int:
         raise PeerError("bad frame: expected an array that starts with its kind")
     if frame[0] == REFUSAL and kind != QUERY and tuple(map(type, frame)) == (int, str, str):
-        raise Refused(frame[2], frame[1])
+        raise Refused(frame[2] if frame[2].isprintable() else repr(frame[2]), frame[1])  # it ends up in logs
     if frame[0] != kind or len(frame) <= least:
         raise PeerError(f"bad frame: expected kind {kind} with {least} fields, not {frame[0]} with {len(frame) - 1}")
     return frame[1:]

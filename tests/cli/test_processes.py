@@ -15,7 +15,7 @@ import statsd
 from datadog.dogstatsd import DogStatsd
 
 import tallywire as tw
-from tests.support import Relay, free_url, port_of
+from tests.support import FLIGHTS, Relay, free_url, port_of
 
 from .programs import coordinator, report_of, run, started, wait_for
 from .test_run import assert_within_eps
@@ -168,6 +168,25 @@ def test_a_site_starts_first_follows_a_rotated_file_and_notices_a_new_run(tmp_pa
             wait_for(lambda: events(url) == 1)
             site.terminate()
             assert site.wait(10) == 0
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+def test_a_site_whose_disk_fills_says_so_and_later_resumes(tmp_path):
+    with coordinator("--sites", 1, "--quantiles", "dep_delay", "--method", "exact") as server:
+        command = "site", FLIGHTS, "--connect", server.url, "--name", "a", "--state", tmp_path
+        with started(*command) as site:
+            resource.prlimit(site.pid, resource.RLIMIT_FSIZE, (60_000, 60_000))
+            errors = site.stderr.read()
+            assert site.wait(30) == 1 and errors.count("\n") == 1 and "cannot write the state" in errors
+        assert events(server.url) < 336_776
+        assert run(*command).returncode == 0 and events(server.url) == 336_776
+
+
+def test_a_site_that_never_reached_its_coordinator_says_so_when_stopped():
+    with started("site", FLIGHTS, "--follow", "--connect", free_url()) as site:
+        assert "trying again" in site.stderr.readline()
+        site.terminate()
+        assert site.wait(10) == 1 and "nothing was delivered (cannot reach" in site.stderr.read()
 
 
 def test_tokens_from_a_file_and_from_the_environment(tmp_path):
