@@ -91,6 +91,19 @@ def ranks(row: Callable[..., None]) -> None:
     histogram = "`Histogram.observe`", lambda: each(prometheus.Histogram("h", "", registry=None).observe, values), 4
     own = ours(metric, lambda recorder: each(recorder.observe, values), SINGLY)
     contest(row, "Rank `observe(float)`", SINGLY, own, histogram, kll(values, None))
+    routes = [f"/route/{number % 20}" for number in range(SINGLY)]
+
+    def ours_by_route(recorder: Any) -> None:
+        for value, route in zip(values, routes, strict=True):
+            recorder.observe(value, label=route)
+
+    def theirs_by_route() -> None:
+        labels = prometheus.Histogram("h", "", ["route"], registry=None).labels
+        for value, route in zip(values, routes, strict=True):
+            labels(route).observe(value)
+
+    own = ours(tw.Rank("x", by="route", window="1m"), ours_by_route, SINGLY)
+    contest(row, "The same, with a window and 20 labels", SINGLY, own, ("`labels(x).observe`", theirs_by_route, None))
     own = ours(metric, lambda recorder: each(recorder.observe_many, parts), IN_BULK)
     contest(row, "Rank `observe_many(ndarray)`", IN_BULK, own, kll(parts, 2))
 

@@ -95,6 +95,18 @@ async def test_sites_that_race_for_labels_agree_and_lose_nothing():
         assert (view.overflow().count().value, view.count().value) == (24, 36)
 
 
+async def test_a_real_site_checks_labels_at_the_call():
+    async with tw.Swarm([tw.Count("plain"), tw.Count("timed", window=60), tw.Count("by", by="x")], 1) as swarm:
+        site = swarm.sites[0]
+        for name, label in (("plain", "a"), ("timed", "a"), ("by", None), ("by", "\udcff"), ("by", "a" * 2000)):
+            with pytest.raises(tw.InvalidValue, match="label"):
+                site[name].observe(label=label)
+        for label in ("a", "é", "a"):
+            site["by"].observe(label=label)
+        await swarm.settle()
+        assert [swarm["by"].label(label).count().value for label in "aé"] == [2, 1]
+
+
 async def test_a_site_with_a_wrong_clock_uses_the_coordinators(monkeypatch):
     class Skewed:
         time = staticmethod(lambda: datetime.now(UTC).timestamp() - 86_400)

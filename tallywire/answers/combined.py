@@ -23,7 +23,8 @@ def _radius(errors: Sequence[Error]) -> float:
 class Combined:
     """The sum of some readings. Up to `missing` more elements may belong to them, of which nothing is known."""
 
-    def __init__(self, readings: Sequence[Reading], missing: float) -> None:
+    def __init__(self, readings: Sequence[Reading], missing: float, eps: float) -> None:
+        self._eps = eps
         self._readings = readings
         self._missing = missing
         self._count = sum(reading.count for reading in readings)
@@ -31,8 +32,9 @@ class Combined:
         self._unseen = sum(reading.unseen for reading in readings)
         self._radius = _radius([reading.error for reading in readings])
 
-    def wide(self, eps: float, *, counting: bool) -> bool:
+    def wide(self, *, counting: bool) -> bool:
         """The allowance of a tenth is for n itself being known only roughly."""
+        eps = self._eps
         radius = self._count_radius if counting else self._radius + self._unseen / 2
         return radius + self._missing / 2 > 1.1 * eps * min(self._count + self._count_radius, self._count / (1 - eps))
 
@@ -64,7 +66,10 @@ class Combined:
 
         target = share * total + (share - 0.5) * self._unseen
         radius = self._radius + self._unseen / 2 + self._missing
-        return first_reaching(target), first_reaching(target - radius), first_reaching(target + radius)
+        # Past either end, a value that occurred is a better answer than a padded edge, if it is surely close enough.
+        close = self._radius + self._unseen <= (self._eps + min(share, 1 - share)) * total
+        value = first_reaching(min(max(target, 0), total) if close else target)
+        return value, first_reaching(target - radius), first_reaching(target + radius)
 
     @cached_property
     def items(self) -> Mapping[Any, float]:

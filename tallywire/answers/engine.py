@@ -116,7 +116,7 @@ class Engine:
                 found = [copy.count() if argument is None else getattr(copy, operation)(argument) for copy in copies]
                 known = [bounds for bounds in found if bounds is not None]
                 value = _median(known) if known else None
-            wide = copies[0].wide(track.metric.eps, counting=operation == "count")
+            wide = copies[0].wide(counting=operation == "count")
             return Result(value, wide, track.dropped, self.disconnected())
 
 
@@ -137,6 +137,7 @@ def _panes(track: Track, first: int) -> list[Pane]:
 
 def _combine(track: Track, label: str | int | None, first: int) -> list[Combined]:
     """One `Combined` for each copy of the protocol."""
+    eps = track.metric.eps
     streams: list[Stream] = []
     doubtful: list[Stream] = []  # overflow that may hold elements of this label
     for pane in _panes(track, first):
@@ -148,9 +149,9 @@ def _combine(track: Track, label: str | int | None, first: int) -> list[Combined
         else:
             overflow = [stream for own, stream in pane.streams.items() if own not in pane.admitted]
             (streams if label == OVERFLOW else doubtful).extend(overflow)
-    missing = track.dropped + sum(_median([Combined([r], 0).count() for r in s.readings()])[2] for s in doubtful)
+    missing = track.dropped + sum(_median([Combined([r], 0, eps).count() for r in s.readings()])[2] for s in doubtful)
     copies = list(zip(*(stream.readings() for stream in streams), strict=True)) or [()]
-    return [Combined(readings, missing) for readings in copies]
+    return [Combined(readings, missing, eps) for readings in copies]
 
 
 def _select(metric: Metric, copies: Sequence[Combined], operation: str, argument: Any) -> list[tuple[Any, ...]]:

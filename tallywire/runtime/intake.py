@@ -31,13 +31,26 @@ _FAST_TYPES: dict[str, type] = {"count": type(None), "frequency": str, "rank": f
 
 
 class BufferedRecorder(Recorder):
-    __slots__ = ("_buffer", "_early", "_fast", "_index", "_intake", "_limit", "_name", "_placed")
+    __slots__ = (
+        "_bare",
+        "_buffer",
+        "_early",
+        "_fast",
+        "_index",
+        "_intake",
+        "_label_type",
+        "_limit",
+        "_name",
+        "_placed",
+    )
 
     def __init__(self, intake: "Intake", name: str) -> None:
         self._intake = intake
         self._name = name
         self._index = -1  # while the coordinator has no such metric, or has not said yet
-        self._fast: type | None = None
+        self._fast: type | None = None  # the usual type of an element
+        self._label_type: type = type(None)
+        self._bare: object = None  # the label of an element that needs no label or time: None, or else nothing is
         self.clear()
 
     def clear(self) -> None:
@@ -51,15 +64,22 @@ class BufferedRecorder(Recorder):
         if (
             kind is self._fast
             and weight is _ONE
-            and label is None
             and at is None
             and (value is None or (value - value == 0.0 if kind is float else len(value) < _SHORT and value.isascii()))
         ):
-            buffer = self._buffer
-            buffer.append(value)
-            if len(buffer) >= self._limit:
-                self._attend()
-        elif self._index >= 0 or not self._keep_early([value], [weight], label, at):
+            if label is self._bare:
+                buffer = self._buffer
+                buffer.append(value)
+                if len(buffer) >= self._limit:
+                    self._attend()
+                return
+            if type(label) is self._label_type and (label is None or (len(label) < _SHORT and label.isascii())):  # type: ignore[arg-type, union-attr]
+                placed = self._placed
+                placed.append((value, 1, label, None, time.time()))  # type: ignore[arg-type]
+                if len(placed) >= self._limit:
+                    self._attend()
+                return
+        if self._index >= 0 or not self._keep_early([value], [weight], label, at):
             super().observe(value, weight, label, at)
 
     def observe_many(
@@ -83,7 +103,7 @@ class BufferedRecorder(Recorder):
     def _one(self, element: Any, weight: int, label: str | None, at: float | None) -> None:
         if type(element) is tuple or (type(element) in (str, bytes) and len(element) >= _SHORT):
             self._limit -= 16 * (self._limit > 1)  # it may be large, so it brings the collection nearer
-        if weight == 1 and self._fast is not None:
+        if weight == 1 and self._bare is None:
             self._buffer.append(element)
         else:
             self._placed.append((element, weight, label, at, time.time()))
@@ -154,7 +174,9 @@ class BufferedRecorder(Recorder):
             log.warning("the coordinator has no such metric, so its elements are dropped", metric=self._name)
             return
         self._metric, self._index = metric, index
-        self._fast = None if metric.by or metric.window else _FAST_TYPES[metric.kind]
+        self._bare = object() if metric.by or metric.window else None
+        self._label_type = str if metric.by else type(None)
+        self._fast = _FAST_TYPES[metric.kind]
         if early and (lost := early.replay(metric.kind, self._replay)):
             self._intake.link.drop(index, lost)
 

@@ -49,7 +49,7 @@ class _Server:
         self._config = Config(app, http=H11Protocol, ws="none", lifespan="off", log_config=None, proxy_headers=False)
         self._config.load()
         self._context = context
-        self._scopes: set[anyio.CancelScope] = set()
+        self._scopes: dict[anyio.CancelScope, None] = {}  # in order of arrival, which settles ties on a coarse clock
 
     async def accept(self, listener: socket.socket, group: TaskGroup) -> None:
         while True:
@@ -64,10 +64,10 @@ class _Server:
                 continue
             if len(self._scopes) >= limits.CONNECTIONS:
                 oldest = min(self._scopes, key=lambda scope: scope.deadline)
-                self._scopes.remove(oldest)
+                del self._scopes[oldest]
                 oldest.cancel()
             scope = anyio.move_on_after(limits.REQUEST_SECONDS)
-            self._scopes.add(scope)
+            self._scopes[scope] = None
             group.start_soon(self._serve, sock, scope)
 
     async def _serve(self, sock: socket.socket, scope: anyio.CancelScope) -> None:
@@ -81,7 +81,7 @@ class _Server:
                 transport, _ = await loop.connect_accepted_socket(lambda: connection, prepare(sock), ssl=self._context)
                 await connection.lost.wait()
         finally:
-            self._scopes.discard(scope)
+            self._scopes.pop(scope, None)
             if transport is not None and not connection.lost.is_set():
                 transport.abort()  # close() would wait for a peer that does not read
 
