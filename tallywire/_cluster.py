@@ -10,7 +10,7 @@ def import_distributed() -> Any:
     try:
         import distributed
     except ImportError:
-        raise ConfigError("this needs Dask: install tallywire's `dask` extra") from None
+        raise ConfigError("this needs Dask: pip install 'tallywire[dask]'") from None
     return distributed
 
 

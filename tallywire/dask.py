@@ -21,7 +21,7 @@ from .transports.base import TLS
 try:
     import distributed
 except ImportError:
-    raise ConfigError("tallywire.dask needs Dask: install tallywire[dask]") from None
+    raise ConfigError("tallywire.dask needs Dask: pip install 'tallywire[dask]'") from None
 
 __all__ = ["SitePlugin", "flush", "site", "track"]
 

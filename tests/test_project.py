@@ -70,7 +70,8 @@ def test_the_public_names():
 
 
 LAYERS = [
-    {"errors", "limits", "_log", "_cluster"},
+    {"errors", "limits", "_log"},
+    {"_cluster"},
     {"protocols", "transports", "inputs"},
     {"metrics"},
     {"runtime"},

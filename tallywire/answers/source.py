@@ -28,7 +28,8 @@ class Answers(ABC):
 
     def report(self, top: int = 10, quantiles: Sequence[float] = QUANTILES, last: int | None = None) -> dict[str, Any]:
         """Every metric's answers, as the document that `--json` prints. `last` applies to metrics with a window."""
-        engine, metrics = self._engine, {}
+        engine = self._engine
+        metrics: dict[str, dict[str, Any]] = {}
         if last is not None and not any(metric.window for metric in self.metrics):
             raise InvalidValue("no metric has a window, so there are no last panes")
         with engine.ledger.lock:

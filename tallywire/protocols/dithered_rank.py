@@ -56,7 +56,8 @@ class Budget(NamedTuple):
 
 def _strides(closed: float, open_: float) -> Floats:
     """The largest stride for each fan, as a share of n̄."""
-    return np.minimum(closed * _FANS / np.where(_FANS > 1, 1 + 1 / _KEPT, 1), np.sqrt(open_ / _FANS))
+    most: Floats = np.minimum(closed * _FANS / np.where(_FANS > 1, 1 + 1 / _KEPT, 1), np.sqrt(open_ / _FANS))
+    return most
 
 
 def _rate(strides: Floats) -> Floats:

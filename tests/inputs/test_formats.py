@@ -83,7 +83,7 @@ def test_plain_lines(save):
     assert sum(chunk.rows for chunk in read(path)) == 4
 
 
-@pytest.mark.parametrize("content", [b"", b"\n \n", b"\xef\xbb\xbf", gzip.compress(b""), b"a,b\n", b"a,b"])
+@pytest.mark.parametrize("content", [b"", b"\n \n", b"\xef\xbb\xbf", gzip.compress(b"", mtime=0), b"a,b\n", b"a,b"])
 def test_an_empty_file_has_no_rows(save, content):
     assert values(read(save(content), "a"), "a") == []
 
