@@ -19,6 +19,7 @@ from ..transports.base import TLS
 from ..transports.channel import Channel, cause, greeted
 from ..transports.codec import decode, encode
 from ..transports.schemes import transport_for
+from .tasks import Deadlines
 from .thread import LoopThread
 
 _T = TypeVar("_T")
@@ -36,7 +37,8 @@ class AsyncRemote:
     ) -> None:
         transport_for(url, tls)
         self.url = url
-        self._token, self._tls, self._timeout = find_token(token, READ_TOKEN_VARIABLE, TOKEN_VARIABLE), tls, timeout
+        self._token, self._tls = find_token(token, READ_TOKEN_VARIABLE, TOKEN_VARIABLE), tls
+        self._deadlines = Deadlines(timeout)
         self._metrics: dict[str, Metric] = {}
         self._channel: Channel | None = None
         self._turn = asyncio.Lock()
@@ -112,8 +114,12 @@ class AsyncRemote:
 
     async def _attempt(self, channel: Channel, request: tuple[Any, ...]) -> Any:
         try:
-            async with asyncio.timeout(self._timeout):
-                return await _exchange(channel, request)
+            async with asyncio.timeout(None) as timeout:
+                self._deadlines.begin(timeout)
+                try:
+                    return await _exchange(channel, request)
+                finally:
+                    self._deadlines.end()
         except (InvalidValue, UnknownMetric):
             raise
         except BaseException as error:  # a late answer must not be taken for the next query's

@@ -56,3 +56,29 @@ class Signal:
                 await waiter
             finally:
                 self._waiters.pop(waiter, None)
+
+
+class Deadlines:
+    """`asyncio.timeout` for short blocks, one after another. They share a timer, which costs more than such a block."""
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._armed: asyncio.AbstractEventLoop | None = None  # the loop on which the timer is set
+        self._timeout: asyncio.Timeout | None = None
+        self._due = 0.0
+
+    def begin(self, timeout: asyncio.Timeout) -> None:
+        """Expire an entered `timeout` when the time is up, unless `end` comes first."""
+        loop = asyncio.get_running_loop()
+        self._timeout, self._due = timeout, loop.time() + self._seconds
+        if self._armed is not loop:
+            self._armed = loop
+            loop.call_later(self._seconds, self._check)
+
+    def end(self) -> None:
+        self._timeout = None
+
+    def _check(self) -> None:
+        if self._timeout is not None:
+            self._timeout.reschedule(self._due)
+        self._armed = None

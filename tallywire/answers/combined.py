@@ -2,6 +2,7 @@
 
 import heapq
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -47,22 +48,20 @@ class Combined:
 
     def rank(self, value: float) -> Bounds:
         values, upto = self._distribution
-        below = int(values.searchsorted(value))
-        return self._around(upto.item(below - 1) if below else 0)
+        below = bisect_left(values, value)
+        return self._around(upto[below - 1] if below else 0)
 
     def quantile(self, share: float) -> Bounds | None:
         """The smallest value with at least this share of the elements at or below it."""
-        values, upto = self._distribution
-        edges = [float(edge) for reading in self._readings for edge in reading.extent]
-        if not len(values):
+        (values, upto), edges = self._distribution, self._edges
+        if not values:
             return (sum(edges) / len(edges), min(edges), max(edges)) if edges else None
-        total = upto.item(-1)
-        least, most = min([values.item(0), *edges]), max([values.item(-1), *edges])
+        total = upto[-1]
 
         def first_reaching(weight: float) -> float:
             if not 0 <= weight <= total:
-                return least if weight < 0 else most
-            return values.item(upto.searchsorted(weight * (1 - 1e-14)))  # 0.07 · 100 is a little above 7
+                return min([values[0], *edges]) if weight < 0 else max([values[-1], *edges])
+            return values[bisect_left(upto, weight * (1 - 1e-14))]  # 0.07 · 100 is a little above 7
 
         target = share * total + (share - 0.5) * self._unseen
         radius = self._radius + self._unseen / 2 + self._missing
@@ -124,12 +123,16 @@ class Combined:
         return starts, ends, np.minimum(radii, sure)
 
     @cached_property
-    def _distribution(self) -> tuple[Floats, Floats]:
-        """Sorted values, and the weight at or below each."""
+    def _edges(self) -> list[float]:
+        return [float(edge) for reading in self._readings for edge in reading.extent]
+
+    @cached_property
+    def _distribution(self) -> tuple[Sequence[float], Sequence[float]]:
+        """Sorted values, and the weight at or below each. A single search is faster in a view than through numpy."""
         values = np.concatenate([[], *(reading.values for reading in self._readings)])
         weights = [np.ones(len(part.values)) if part.weights is None else part.weights for part in self._readings]
         order = values.argsort(kind="stable")
-        return values[order], np.concatenate([[], *weights])[order].cumsum()
+        return values[order].data, np.concatenate([[], *weights])[order].cumsum().data
 
 
 def _selection(error: Error) -> Callable[[Floats, Floats], Floats]:

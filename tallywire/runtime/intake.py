@@ -5,6 +5,7 @@ later collects them as one batch. A producer that fills the list collects it its
 memory is bounded and nothing waits on the network. `lock` guards the link.
 """
 
+import struct
 import threading
 import time
 from collections import Counter
@@ -42,6 +43,7 @@ class BufferedRecorder(Recorder):
         "_limit",
         "_name",
         "_placed",
+        "_real",
     )
 
     def __init__(self, intake: "Intake", name: str) -> None:
@@ -49,6 +51,7 @@ class BufferedRecorder(Recorder):
         self._name = name
         self._index = -1  # while the coordinator has no such metric, or has not said yet
         self._fast: type | None = None  # the usual type of an element
+        self._real = False  # whether that is float
         self._label_type: type = type(None)
         self._bare: object = None  # the label of an element that needs no label or time: None, or else nothing is
         self.clear()
@@ -60,23 +63,20 @@ class BufferedRecorder(Recorder):
         self._early = EarlyElements() if self._intake.link.streams is None else None
 
     def observe(self, value: Any = None, weight: int = 1, label: Label = None, at: When = None) -> None:
-        kind = type(value)
         if (
-            kind is self._fast
+            type(value) is self._fast
             and weight is _ONE
             and at is None
-            and (value is None or (value - value == 0.0 if kind is float else len(value) < _SHORT and value.isascii()))
+            and (value - value == 0.0 if self._real else value is None or (len(value) < _SHORT and value.isascii()))  # type: ignore[operator, arg-type, attr-defined]
         ):
             if label is self._bare:
-                buffer = self._buffer
-                buffer.append(value)
-                if len(buffer) >= self._limit:
+                self._buffer.append(value)
+                if len(self._buffer) >= self._limit:
                     self._attend()
                 return
             if type(label) is self._label_type and (label is None or (len(label) < _SHORT and label.isascii())):  # type: ignore[arg-type, union-attr]
-                placed = self._placed
-                placed.append((value, 1, label, None, time.time()))  # type: ignore[arg-type]
-                if len(placed) >= self._limit:
+                self._placed.append((value, 1, label, None, time.time()))  # type: ignore[arg-type]
+                if len(self._placed) >= self._limit:
                     self._attend()
                 return
         if self._index >= 0 or not self._keep_early([value], [weight], label, at):
@@ -137,7 +137,7 @@ class BufferedRecorder(Recorder):
             if self._metric.kind == "count":
                 batch = Batch.of(None, len(elements))
             elif self._metric.kind == "rank":
-                batch = Batch(np.fromiter(elements, np.float64, len(elements)))
+                batch = Batch(np.frombuffer(struct.Struct(f"{len(elements)}d").pack(*elements)))  # beats np.fromiter
             else:
                 batch = item_batch(Counter(elements))
             self._offer(batch, None, None, 0.0)
@@ -176,7 +176,7 @@ class BufferedRecorder(Recorder):
         self._metric, self._index = metric, index
         self._bare = object() if metric.by or metric.window else None
         self._label_type = str if metric.by else type(None)
-        self._fast = _FAST_TYPES[metric.kind]
+        self._real, self._fast = metric.kind == "rank", _FAST_TYPES[metric.kind]
         if early and (lost := early.replay(metric.kind, self._replay)):
             self._intake.link.drop(index, lost)
 

@@ -13,12 +13,14 @@ from .. import limits
 from ..errors import PeerError
 
 _HEADER_BYTES = {0xC4: 2, 0xC5: 3, 0xC6: 5}  # by their first byte
+_USUAL_BYTES = 256  # a packer's buffer starts this small, which is cheap, and grows
 _MOST_ENTRIES = 2**21  # in one array
 _MOST_ARRAYS = 2**19  # in one frame; an array decodes to fifty times its size
 
 
 def encode(value: Any) -> bytes:
-    return msgpack.packb(msgpack.packb(value))  # type: ignore[no-any-return]
+    pack = msgpack.Packer(buf_size=_USUAL_BYTES).pack
+    return pack(pack(value))  # type: ignore[no-any-return]
 
 
 def framed_size(payload: bytes) -> int:
@@ -34,8 +36,8 @@ def decode(payload: bytes, *, maps: bool = True) -> Any:
             use_list=False,
             max_ext_len=0,
             max_array_len=min(len(payload), _MOST_ENTRIES),
-            ext_hook=_forbid("extension types"),
-            object_hook=None if maps else _forbid("maps"),
+            ext_hook=_no_extensions,
+            object_hook=None if maps else _no_maps,
             list_hook=_counter() if len(payload) > _MOST_ARRAYS else None,
         )
     except (ValueError, TypeError, msgpack.UnpackException) as error:
@@ -94,6 +96,9 @@ def _forbid(what: str) -> Callable[..., None]:
         raise ValueError(f"{what} are not allowed")
 
     return hook
+
+
+_no_extensions, _no_maps = _forbid("extension types"), _forbid("maps")
 
 
 def _counter() -> Callable[[Any], Any]:

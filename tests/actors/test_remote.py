@@ -5,6 +5,9 @@ import anyio
 import pytest
 
 import tallywire as tw
+from tallywire.runtime import frames
+from tallywire.transports.channel import Channel
+from tallywire.transports.codec import decode
 from tests.support import free_url, trio
 
 QUERIES = [
@@ -61,6 +64,30 @@ async def test_a_remote_outlives_a_restart_and_names_an_absent_coordinator():
             assert await remote["c"].count() == (0, 0, 0)
     with pytest.raises(tw.LinkError, match=f"cannot reach the coordinator at {url}: Connection refused"):
         await remote["c"].count()
+
+
+@pytest.mark.both_loops
+async def test_each_query_has_its_own_deadline_and_a_late_answer_is_not_taken_for_the_next(monkeypatch):
+    send, delay = Channel.send, 0
+
+    async def slow_answers(channel, data):
+        if len(data) < 256 and decode(data[2:])[0] == frames.ANSWER:
+            await asyncio.sleep(delay)
+        await send(channel, data)
+
+    async with tw.serve(trio(), "tcp://127.0.0.1:0", 1) as coordinator:
+        remote = tw.AsyncRemote(coordinator.url, timeout=1)
+        async with remote:
+            await remote["c"].count()
+            monkeypatch.setattr(Channel, "send", slow_answers)
+            await asyncio.sleep(0.85)
+            delay = 0.3  # this query is open when the first one's time is up
+            assert await remote["c"].count() == (0, 0, 0)
+            delay = 1.5
+            with pytest.raises(tw.LinkError, match="timed out"):
+                await remote["c"].count()
+            delay = 0
+            assert await remote["r"].quantile(0.5) is None
 
 
 @pytest.mark.parametrize("where", ["local", "remote"])
