@@ -46,9 +46,9 @@ def test_the_custom_protocol_example():
     assert len(found) == 2 and all(low <= 100_000 <= high for _, low, high in found)
 
 
-@pytest.mark.parametrize("page", ["guide.md", "actors.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/actors.md"])
 def test_the_manuals_code_runs_and_its_assertions_hold(page, tmp_path):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL))
+    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
     assert "assert " in code
     python("-W", "error", "-c", code, cwd=tmp_path)
 
