@@ -108,7 +108,7 @@ def main() -> None:
     mine, batched, singly = best(lambda: uvloop.run(our_messages()), peers["batched"], peers["singly"], rounds=3)
     show("Messages over TCP", MESSAGES / mine, "xoscar, batched", MESSAGES / batched, 2)
     show("Messages over TCP", MESSAGES / mine, "xoscar, unbatched", TRIPS / singly, None)
-    mine, theirs = best(lambda: uvloop.run(our_trips()), peers["trips"], rounds=3)
+    mine, theirs = best(lambda: uvloop.run(our_trips()), peers["trips"], rounds=7)
     show("Remote query round trips", TRIPS / mine, "xoscar", TRIPS / theirs, 2)
 
 

@@ -48,7 +48,7 @@ def contest(
     own: Callable[[], float],
     *peers: tuple[str, Callable[[], None], float | None],
 ) -> None:
-    mine, *theirs = best(own, *(partial(cpu_seconds, work) for _, work, _ in peers))
+    mine, *theirs = best(own, *(partial(cpu_seconds, work) for _, work, _ in peers), rounds=9)
     for (peer, _, target), seconds in zip(peers, theirs, strict=True):
         times = [f"{spent / size * 1e9:,.0f} ns" for spent in (mine, seconds)]
         row(name, times[0], peer, times[1], *ratio(name, seconds / mine, target))

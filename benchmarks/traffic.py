@@ -53,14 +53,15 @@ def tracked(stream: Stream) -> Outcome:
     return outcome
 
 
-def timer(stream: Stream) -> Outcome:
+def timer(stream: Stream, every: int = 1) -> Outcome:
     """Each flush ships only what is new, which is the smaller choice, and single-precision values."""
     outcome, items, values = (
         Outcome(),
         datasketches.frequent_strings_sketch(FREQUENT_LOG),
         datasketches.kll_floats_sketch(KLL_K),
     )
-    for flush, (start, end) in enumerate(zip(stream.edges, stream.edges[1:], strict=False)):
+    for flush in range(every - 1, FLUSHES, every):
+        start, end = stream.edges[flush + 1 - every], stream.edges[flush + 1]
         ranks = [values.get_rank(probe) * values.n if values.n else 0 for probe in stream.probes]
         outcome.errors.append(stream.error(flush, [items.get_estimate(TOP), *ranks]))
         for first in range(start, min(end, start + SITES)):
@@ -124,12 +125,12 @@ def main() -> None:
         f"At full speed over TCP: {tcp:,} bytes, {tcp / instant:.2f}× `Simulation`,"
         f" {forwarded / tcp:.0f}× fewer than forwarding: {met}."
     )
-    row = table("Events a second", "tallywire", "Sketches every 10 s", "Sketches once", "Forwarding")
+    row = table("Events a second", "tallywire", "Sketches every 10 s", "Every 100 s", "Once", "Forwarding")
     for rate in (1, 10, 100, 1000, 10_000):
         part = stream if rate * SECONDS == EVENTS else Stream(items[: rate * SECONDS], latencies(rate * SECONDS))
-        sizes = (ours, sketches) if part is stream else (tracked(part), timer(part))
-        part.edges = [0, len(part.items)]
-        row(f"{rate:,}", *(f"{size:,}" for size in (sizes[0].size, sizes[1].size, timer(part).size, forwarding(part))))
+        sizes = [ours, sketches] if part is stream else [tracked(part), timer(part)]
+        sizes += timer(part, every=10), timer(part, every=FLUSHES)
+        row(f"{rate:,}", *(f"{way.size:,}" for way in sizes), f"{forwarding(part):,}")
 
 
 if __name__ == "__main__":

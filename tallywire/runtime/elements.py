@@ -10,7 +10,6 @@ from decimal import Decimal
 from itertools import compress
 from typing import Any
 
-import msgpack
 import numpy as np
 
 from .. import limits
@@ -159,8 +158,9 @@ def _plain_text_size(items: list[Any]) -> int:
     """The memory of a list of valid items that are all text, or else 0. No pass calls Python for each item."""
     try:
         joined = "\0".join(items).encode()
-        msgpack.packb(items, strict_types=True)  # it refuses subclasses
     except (TypeError, ValueError):
+        return 0
+    if operator.countOf(map(type, items), str) < len(items):  # a subclass
         return 0
     if len(joined) > limits.ITEM_BYTES:
         ends = np.flatnonzero(np.frombuffer(joined, np.uint8) == 0)

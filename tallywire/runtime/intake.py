@@ -28,13 +28,14 @@ from .streams import unknown_metric
 _ONE = 1
 _SHORT = 1024  # longer text takes the slow path, which minds its memory
 _LARGE = 4096  # entries of a batch that its caller takes through the protocol, while they are still in the cache
-_FAST_TYPES: dict[str, type] = {"count": type(None), "frequency": str, "rank": float}
+_FAST_TYPES: dict[str, type] = {"frequency": str, "rank": float}
 
 
 class BufferedRecorder(Recorder):
     __slots__ = (
         "_bare",
         "_buffer",
+        "_counting",
         "_early",
         "_fast",
         "_index",
@@ -52,6 +53,7 @@ class BufferedRecorder(Recorder):
         self._index = -1  # while the coordinator has no such metric, or has not said yet
         self._fast: type | None = None  # the usual type of an element
         self._real = False  # whether that is float
+        self._counting = False  # whether the metric is a count, which has no elements
         self._label_type: type = type(None)
         self._bare: object = None  # the label of an element that needs no label or time: None, or else nothing is
         self.clear()
@@ -64,10 +66,14 @@ class BufferedRecorder(Recorder):
 
     def observe(self, value: Any = None, weight: int = 1, label: Label = None, at: When = None) -> None:
         if (
-            type(value) is self._fast
-            and weight is _ONE
+            weight is _ONE
             and at is None
-            and (value - value == 0.0 if self._real else value is None or (len(value) < _SHORT and value.isascii()))  # type: ignore[operator, arg-type, attr-defined]
+            and (
+                self._counting
+                if value is None
+                else type(value) is self._fast
+                and (value - value == 0.0 if self._real else len(value) < _SHORT and value.isascii())  # type: ignore[operator, arg-type, attr-defined]
+            )
         ):
             if label is self._bare:
                 self._buffer.append(value)
@@ -169,14 +175,15 @@ class BufferedRecorder(Recorder):
         """Learn the metric, and replay what was recorded before. None means that there is no such metric."""
         early, self._early = self._early, None
         if metric is None:
-            self._index, self._fast = -1, None
+            self._index, self._fast, self._counting = -1, None, False
             self._intake.link.dropped += early.total() if early else 0
             log.warning("the coordinator has no such metric, so its elements are dropped", metric=self._name)
             return
         self._metric, self._index = metric, index
         self._bare = object() if metric.by or metric.window else None
         self._label_type = str if metric.by else type(None)
-        self._real, self._fast = metric.kind == "rank", _FAST_TYPES[metric.kind]
+        self._counting, self._real = metric.kind == "count", metric.kind == "rank"
+        self._fast = _FAST_TYPES.get(metric.kind)
         if early and (lost := early.replay(metric.kind, self._replay)):
             self._intake.link.drop(index, lost)
 
