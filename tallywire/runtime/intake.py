@@ -9,7 +9,9 @@ import struct
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice, repeat
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,7 @@ from .site_link import SiteLink
 from .streams import unknown_metric
 
 _ONE = 1
+_NO_ROOM = repeat(True, 0)
 _SHORT = 1024  # longer text takes the slow path, which minds its memory
 _LARGE = 4096  # entries of a batch that its caller takes through the protocol, while they are still in the cache
 _FAST_TYPES: dict[str, type] = {"frequency": str, "rank": float}
@@ -41,10 +44,10 @@ class BufferedRecorder(Recorder):
         "_index",
         "_intake",
         "_label_type",
-        "_limit",
         "_name",
         "_placed",
         "_real",
+        "_room",
     )
 
     def __init__(self, intake: "Intake", name: str) -> None:
@@ -61,7 +64,8 @@ class BufferedRecorder(Recorder):
     def clear(self) -> None:
         self._buffer: list[Any] = []  # elements of weight 1, without label or window
         self._placed: list[tuple[Any, int, str | None, float | None, float]] = []  # all others
-        self._limit = 1  # the length at which to attend to a buffer: 1 until the actor has been woken
+        # Counts down to the next `_attend`, which is cheaper than comparing lengths. Empty until the actor is woken.
+        self._room: Iterator[bool] = _NO_ROOM
         self._early = EarlyElements() if self._intake.link.streams is None else None
 
     def observe(self, value: Any = None, weight: int = 1, label: Label = None, at: When = None) -> None:
@@ -72,17 +76,17 @@ class BufferedRecorder(Recorder):
                 self._counting
                 if value is None
                 else type(value) is self._fast
-                and (value - value == 0.0 if self._real else len(value) < _SHORT and value.isascii())  # type: ignore[operator, arg-type, attr-defined]
+                and (isfinite(value) if self._real else len(value) < _SHORT and value.isascii())  # type: ignore[arg-type, attr-defined]
             )
         ):
             if label is self._bare:
                 self._buffer.append(value)
-                if len(self._buffer) >= self._limit:
+                if not next(self._room, False):
                     self._attend()
                 return
             if type(label) is self._label_type and (label is None or (len(label) < _SHORT and label.isascii())):  # type: ignore[arg-type, union-attr]
                 self._placed.append((value, 1, label, None, time.time()))  # type: ignore[arg-type]
-                if len(self._placed) >= self._limit:
+                if not next(self._room, False):
                     self._attend()
                 return
         if self._index >= 0 or not self._keep_early([value], [weight], label, at):
@@ -108,12 +112,12 @@ class BufferedRecorder(Recorder):
 
     def _one(self, element: Any, weight: int, label: str | None, at: float | None) -> None:
         if type(element) is tuple or (type(element) in (str, bytes) and len(element) >= _SHORT):
-            self._limit -= 16 * (self._limit > 1)  # it may be large, so it brings the collection nearer
+            next(islice(self._room, 16, 16), None)  # it may be large, so it brings the collection nearer
         if weight == 1 and self._bare is None:
             self._buffer.append(element)
         else:
             self._placed.append((element, weight, label, at, time.time()))
-        if len(self._buffer) + len(self._placed) >= self._limit:
+        if not next(self._room, False):
             self._attend()
 
     def _many(self, batch: Batch, label: str | None, at: float | None) -> None:
@@ -131,13 +135,13 @@ class BufferedRecorder(Recorder):
             with self._intake.lock:
                 self.collect()
                 self._intake.link.advance()
-        self._limit = limits.BUFFER_ELEMENTS
+        self._room = repeat(True, limits.BUFFER_ELEMENTS)
         self._intake.dirty[self] = None
         self._intake.wake()
 
     def collect(self) -> None:
         """Move the buffers to the link. Other threads may go on appending meanwhile."""
-        self._limit = 1
+        self._room = _NO_ROOM
         if self._buffer:
             elements = _cut(self._buffer)
             if self._metric.kind == "count":
