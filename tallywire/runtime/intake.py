@@ -46,7 +46,6 @@ class BufferedRecorder(Recorder):
         "_label_type",
         "_name",
         "_placed",
-        "_real",
         "_room",
     )
 
@@ -55,7 +54,6 @@ class BufferedRecorder(Recorder):
         self._name = name
         self._index = -1  # while the coordinator has no such metric, or has not said yet
         self._fast: type | None = None  # the usual type of an element
-        self._real = False  # whether that is float
         self._counting = False  # whether the metric is a count, which has no elements
         self._label_type: type = type(None)
         self._bare: object = None  # the label of an element that needs no label or time: None, or else nothing is
@@ -76,7 +74,7 @@ class BufferedRecorder(Recorder):
                 self._counting
                 if value is None
                 else type(value) is self._fast
-                and (isfinite(value) if self._real else len(value) < _SHORT and value.isascii())  # type: ignore[arg-type, attr-defined]
+                and (isfinite(value) if self._fast is float else len(value) < _SHORT and value.isascii())  # type: ignore[arg-type, attr-defined]
             )
         ):
             if label is self._bare:
@@ -186,8 +184,7 @@ class BufferedRecorder(Recorder):
         self._metric, self._index = metric, index
         self._bare = object() if metric.by or metric.window else None
         self._label_type = str if metric.by else type(None)
-        self._counting, self._real = metric.kind == "count", metric.kind == "rank"
-        self._fast = _FAST_TYPES.get(metric.kind)
+        self._fast, self._counting = _FAST_TYPES.get(metric.kind), metric.kind == "count"
         if early and (lost := early.replay(metric.kind, self._replay)):
             self._intake.link.drop(index, lost)
 
