@@ -21,7 +21,7 @@ faults: .venv/dev
 	$(BIN)/python -m tests.faults.simulator --seeds 10000
 
 fuzz: .venv/dev .venv/fuzz
-	$(BIN)/python -m tests.runtime.fuzz -max_total_time=300
+	$(BIN)/python -m tests.wire.fuzz -max_total_time=300
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks $(SECTIONS)

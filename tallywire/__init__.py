@@ -5,13 +5,13 @@ These names are the public interface, with those of `tallywire.protocols`, `tall
 """
 
 from .actors.actor import Actor, ActorRef
-from .actors.client import Client
-from .actors.coordinator import Coordinator, serve
-from .actors.remote import AsyncRemote, Remote
-from .actors.site import Site, connect
+from .actors.coordinator.serve import Coordinator, serve
+from .actors.site.connect import Site, connect
 from .actors.supervisor import Supervisor
 from .actors.swarm import Swarm
 from .answers.estimate import Estimate
+from .client.client import Client
+from .client.remote import AsyncRemote, Remote
 from .errors import (
     ActorError,
     AskTimeout,

@@ -10,9 +10,9 @@ from typing import Any
 
 from anyio.from_thread import start_blocking_portal
 
-from .actors.client import Client
-from .actors.coordinator import serve
-from .actors.remote import Remote
+from .actors.coordinator.serve import serve
+from .client.client import Client
+from .client.remote import Remote
 from .errors import ConfigError
 from .metrics import Metric, checked
 from .protocols.base import Protocol

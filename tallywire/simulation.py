@@ -6,19 +6,19 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from . import limits
+from ._seeds import generator
 from .answers.engine import Engine
 from .answers.source import Answers
+from .coordinator.ledger import Ledger
 from .errors import InvalidValue
 from .metrics import Metric, checked, whole
 from .protocols.base import Message, words
 from .protocols.batch import Batch
 from .protocols.state import space
-from .runtime import frames
-from .runtime.ledger import Ledger
-from .runtime.recorder import Recorder
-from .runtime.seeds import generator
-from .runtime.site_streams import SiteStreams
-from .runtime.streams import Key, Traffic, unknown_metric
+from .site.recorder import Recorder
+from .site.streams import SiteStreams
+from .wire import frames
+from .wire.keys import Key, Traffic, unknown_metric
 
 
 class _InstantRecorder(Recorder):

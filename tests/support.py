@@ -9,9 +9,9 @@ import anyio
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.runtime import frames
 from tallywire.transports.channel import open_channel
 from tallywire.transports.codec import decode, encode
+from tallywire.wire import frames
 
 ROOT = Path(__file__).parent.parent
 FLIGHTS = ROOT / "examples" / "data" / "flights.csv.gz"

@@ -71,12 +71,15 @@ def test_the_public_names():
 
 LAYERS = [
     {"errors", "limits", "_log"},
-    {"_cluster"},
+    {"_cluster", "_seeds", "_clock"},
     {"protocols", "transports", "inputs"},
+    {"estimates"},
     {"metrics"},
-    {"runtime"},
+    {"wire", "storage"},
+    {"site", "coordinator"},
     {"answers"},
     {"simulation", "actors"},
+    {"client"},
     {"outputs"},
     {"web", "jobs", "experiments", "dask"},
     {"cli"},

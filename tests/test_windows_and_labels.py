@@ -111,7 +111,7 @@ async def test_a_site_with_a_wrong_clock_uses_the_coordinators(monkeypatch):
     class Skewed:
         time = staticmethod(lambda: datetime.now(UTC).timestamp() - 86_400)
 
-    monkeypatch.setattr("tallywire.runtime.intake.time", Skewed)
+    monkeypatch.setattr("tallywire.site.intake.time", Skewed)
     async with tw.Swarm([tw.Count("c", window=60)], 1) as swarm:
         swarm.sites[0]["c"].observe()
         await swarm.settle()

@@ -11,18 +11,18 @@ from typing import Self
 import anyio
 
 from .. import limits
+from .._seeds import generator
 from ..answers.source import Answers
 from ..answers.view import View
 from ..errors import ActorError, ConfigError
 from ..metrics import Metric, checked, whole
 from ..protocols.base import Protocol
-from ..runtime.intake import Intake
-from ..runtime.seeds import generator
-from ..runtime.site_link import SiteLink
-from ..runtime.streams import Traffic
-from .coordinator import Coordinator, serve
-from .site import Site, first_contact
-from .site_actor import Address, SiteDriver
+from ..site.intake import Intake
+from ..site.link import SiteLink
+from ..wire.keys import Traffic
+from .coordinator.serve import Coordinator, serve
+from .site.actor import Address, SiteDriver
+from .site.connect import Site, first_contact
 from .supervisor import Supervisor
 from .tasks import background
 

@@ -6,12 +6,12 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from ..coordinator.ledger import Ledger, Pane, Stream, Track
 from ..errors import InvalidValue
+from ..estimates.combined import Bounds, Combined
 from ..metrics import Metric
-from ..runtime.elements import plain_item
-from ..runtime.ledger import Ledger, Pane, Stream, Track
-from ..runtime.streams import OVERFLOW, UNSURE, unknown_metric
-from .combined import Bounds, Combined
+from ..metrics.elements import plain_item
+from ..wire.keys import OVERFLOW, UNSURE, unknown_metric
 
 _CACHED_SCOPES = 256  # for each metric
 _KINDS = {

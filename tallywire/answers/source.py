@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import InvalidValue
 from ..metrics import Metric, pane_seconds
-from ..runtime.streams import Traffic
+from ..wire.keys import Traffic
 from .engine import Engine
 from .report import QUANTILES, forwarding_bytes, metric_report
 from .view import View

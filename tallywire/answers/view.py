@@ -4,9 +4,9 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Generic, Self, TypeVar
 
 from ..metrics import Metric
+from ..metrics.elements import plain_label
 from ..protocols.shapes import Item
-from ..runtime.elements import plain_label
-from ..runtime.streams import OVERFLOW
+from ..wire.keys import OVERFLOW
 from .engine import Query, Result, check_scope, checked_argument
 from .estimate import Estimate
 

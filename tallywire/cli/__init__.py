@@ -11,12 +11,11 @@ import typer
 from .. import __version__
 from ..errors import ConfigError, TallywireError
 from ..outputs.text import printable
-from .commands import coordinator, query, run, site, watch
+from . import coordinator, query, run, simulate, site, watch
 from .process import err, out
-from .simulate import simulate
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for _command in (run, coordinator, site, query, watch, simulate):
+for _command in (run.run, coordinator.coordinator, site.site, query.query, watch.watch, simulate.simulate):
     app.command()(_command)
 
 

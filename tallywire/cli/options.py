@@ -13,7 +13,6 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from ..errors import ConfigError
-from ..inputs import ReadOptions
 from ..jobs.config import Configuration, from_file, from_flags, read_token
 from ..transports.base import TLS
 
@@ -23,12 +22,12 @@ def flag(panel: str, text: str, metavar: str | None = None, *names: str) -> Any:
 
 
 _metric = functools.partial(flag, "Metrics")
-_input = functools.partial(flag, "Reading files (detected unless given)")
 _access = functools.partial(flag, "Access")
 
 Connect = Annotated[str, typer.Option(metavar="URL", help="The coordinator: tcp://, tls:// or unix://.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Insecure = Annotated[bool, _access("Listen beyond loopback without TLS and authentication.", None, "--insecure")]
+State = Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the state here, and resume from it.")]
 Top = Annotated[int, typer.Option(min=0, metavar="N", help="How many top items to show.")]
 Quantiles = Annotated[
     list[float] | None, typer.Option("--quantile", metavar="SHARE", help="A quantile to show; 0.5, 0.9, 0.99 if none.")
@@ -64,18 +63,6 @@ def metric_flags(
             f"--{next(iter(given)).replace('_', '-')} cannot be combined with --config; put it in the file"
         )
     return from_file(config)
-
-
-def input_flags(
-    format: Annotated[str | None, _input("csv, tsv, jsonl, access or lines.", "NAME")] = None,
-    encoding: Annotated[str | None, _input("Such as cp1252.", "NAME")] = None,
-    delimiter: Annotated[str | None, _input("The character between fields.", "CHAR")] = None,
-    decimal: Annotated[str | None, _input("The decimal mark: . or ,", "CHAR")] = None,
-    date_order: Annotated[str | None, _input("dmy or mdy.", "ORDER")] = None,
-    timezone: Annotated[str | None, _input("Of times without an offset (UTC).", "ZONE")] = None,
-    header_line: Annotated[int | None, _input("The line that names the columns.", "N")] = None,
-) -> ReadOptions:
-    return ReadOptions(**locals())
 
 
 class Credentials(NamedTuple):

@@ -12,8 +12,8 @@ import numpy as np
 
 from ..metrics import Metric
 from ..protocols.batch import Ints
-from ..runtime.recorder import Recorder
 from ..simulation import Simulation
+from ..site.recorder import Recorder
 
 # Pieces in a gap. With m of them, independent reports merge, or a report that sets the next one is late, by 1/(2m).
 _PIECES = 24

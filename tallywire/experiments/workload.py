@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._seeds import generator
 from ..protocols.batch import Ints
-from ..runtime.seeds import generator
 from .arrivals import ARRIVALS
 from .elements import ITEMS, VALUES, Elements
 from .model import Case

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from .. import limits
 from ..inputs import Chunk, Column, ReadOptions, Text, read_chunks
-from ..metrics import Metric, pane_seconds
-from ..runtime.recorder import Recorder
+from ..metrics import Metric, label_names, pane_seconds
+from ..site.recorder import Recorder
 
 Rows = NDArray[np.intp]
 
@@ -36,7 +36,7 @@ def _roles(metric: Metric) -> _Roles:
     return _Roles(
         Column(element, "number" if metric.kind == "rank" else "text") if element else None,
         Column(metric.weight, "weight") if metric.weight else None,
-        Column(metric.by, "text") if metric.by else None,
+        Column(label_names(metric)[0], "text") if metric.by else None,
         Column(metric.time, "time") if metric.time else None,
     )
 

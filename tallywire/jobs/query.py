@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..actors.remote import Remote
 from ..answers.report import answers_of, bounds, item_rows, quantile_name
+from ..client.remote import Remote
 from ..errors import InvalidValue
 
 

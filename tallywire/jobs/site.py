@@ -11,15 +11,15 @@ import anyio
 
 from .. import limits
 from .._log import log
-from ..actors.site import Site, first_contact, running
-from ..actors.site_actor import Address
+from .._seeds import generator
+from ..actors.site.actor import Address
+from ..actors.site.connect import Site, first_contact, running
 from ..actors.tasks import background
 from ..errors import ConfigError, Undelivered
 from ..inputs import ReadOptions, Skip, merge_skips
 from ..outputs.tables import skipped_lines
-from ..runtime.seeds import generator
-from ..runtime.site_link import SiteLink
-from ..runtime.store import Store
+from ..site.link import SiteLink
+from ..storage.store import Store
 from .feeding import Feeder, columns_of, reading
 from .statsd import StatsdFeeder, open_port
 

@@ -9,11 +9,11 @@ from typing import Any
 import anyio
 
 from .._cluster import open_cluster
-from ..actors.coordinator import serve
-from ..actors.site import connect
+from ..actors.coordinator.serve import serve
+from ..actors.site.connect import connect
 from ..errors import ConfigError, LinkError, TallywireError
-from ..runtime.access import TOKEN_VARIABLE, Access, find_token
 from ..transports.base import TLS
+from ..wire.access import TOKEN_VARIABLE, Access, find_token
 from .dealing import Books, Job, Progress, deal, site_names
 from .run import with_books
 from .truth import Truth

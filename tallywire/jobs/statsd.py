@@ -11,13 +11,13 @@ import anyio
 
 from .. import limits
 from .._log import log
-from ..actors.site import Site
+from ..actors.site.connect import Site
 from ..errors import InvalidValue, LinkError
 from ..inputs import Sample, parse_statsd
-from ..metrics import Metric
-from ..runtime.access import Access
+from ..metrics import Metric, label_names
 from ..transports.channel import cause
 from ..transports.tcp import bind, host_and_port, is_loopback
+from ..wire.access import Access
 from .config import EVENTS
 
 _DATAGRAM_BYTES = 65_535
@@ -102,7 +102,7 @@ class StatsdFeeder:
             if metric.weight not in ("value", sample.name):
                 return
             events = sample.value / sample.rate
-        label = None if metric.by is None else (_text(sample, metric.by) or "")[: limits.LABEL_CHARS]
+        label = None if metric.by is None else (_text(sample, label_names(metric)[0]) or "")[: limits.LABEL_CHARS]
         self._site[metric.name].observe(element, self._whole(events), label)
 
     def _whole(self, events: float) -> int:

@@ -12,8 +12,8 @@ import numpy as np
 from .. import limits
 from ..metrics import Metric
 from ..protocols.batch import Batch
-from ..runtime.recorder import Recorder
-from ..runtime.streams import pane_at
+from ..site.recorder import Recorder
+from ..wire.keys import pane_at
 
 #: How often each element occurred, by metric, label and pane.
 Tallies = dict[tuple[str, str | None, int], Counter[Any]]

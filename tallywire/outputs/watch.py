@@ -17,9 +17,9 @@ from rich.live import Live
 from rich.segment import Segment
 from rich.text import Text
 
-from ..actors.remote import AsyncRemote
 from ..actors.tasks import background
 from ..answers.report import QUANTILES
+from ..client.remote import AsyncRemote
 from ..errors import LinkError, Refused, UnknownMetric
 from .notes import Document
 from .tables import render

@@ -86,6 +86,10 @@ class SiteProtocol(Half, ABC):
         """Take a message from the coordinator. After a reconnection, the latest ones come again."""
         return ()
 
+    def hand_over(self) -> Sequence[Message]:
+        """Say what is held back, because the site is leaving for good. No other hook is called afterwards."""
+        return ()
+
 
 class CoordinatorProtocol(Half, ABC):
     """The half that answers queries. Each site's messages reach it once and in order."""

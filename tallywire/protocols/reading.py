@@ -40,7 +40,8 @@ class Reading:
     A frequency adds `items`, the estimate for each item that has one. A rank adds `values`,
     in any order, and their `weights`. `error` bounds the estimate for one item or one rank.
     Up to `unseen` further elements may be missing from it. All values lie within `extent`
-    or between the smallest and largest of `values`.
+    or between the smallest and largest of `values`. A rank that knows the `sum` of its values
+    gives it as `(value, low, high)`.
     """
 
     count: float
@@ -51,6 +52,7 @@ class Reading:
     error: Error = EXACT
     unseen: float = 0
     extent: Sequence[float] = ()
+    sum: tuple[float, float, float] | None = None
 
 
 def ville(variance: float, eps: float, log: float, least: float, most: float) -> float:

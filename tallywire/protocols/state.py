@@ -13,8 +13,8 @@ def state_of(part: Part) -> dict[str, Any]:
     return {name: _plain(value) for name, value in _attributes(part).items()}
 
 
-def restore(part: Part, state: dict[str, Any]) -> None:
-    """Load the result of `state_of` into a newly made part."""
+def restore(part: Part, state: dict[str, Any], version: int = 2) -> None:
+    """Load the result of `state_of`, written in this version of the stored format, into a newly made part."""
     for name, value in state.items():
         current = getattr(part, name, None)
         if isinstance(current, Part):

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from ..actors.coordinator import Coordinator
+from ..actors.coordinator.serve import Coordinator
 from ..errors import ConfigError, LinkError
 from ..transports.base import tls_context
 from ..transports.channel import cause

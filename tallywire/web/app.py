@@ -13,7 +13,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from ..actors.coordinator import Coordinator
+from ..actors.coordinator.serve import Coordinator
 from ..errors import InvalidValue, UnknownMetric
 from . import prometheus, queries
 from .guard import HEALTH_PATHS, Guard

@@ -8,7 +8,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from ..runtime.access import Access
+from ..wire.access import Access
 
 HEALTH_PATHS = ("/healthz", "/health")
 

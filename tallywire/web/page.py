@@ -5,7 +5,7 @@ This document belongs to the page and may change in any release; programs use `/
 
 from typing import Any
 
-from ..actors.coordinator import Coordinator
+from ..actors.coordinator.serve import Coordinator
 from ..answers.report import QUANTILES, answers_of, metric_report
 from ..answers.view import View
 from ..errors import InvalidValue

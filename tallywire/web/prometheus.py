@@ -15,7 +15,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector, CollectorRegistry
 
-from ..actors.coordinator import Coordinator
+from ..actors.coordinator.serve import Coordinator
 from ..answers.estimate import Estimate
 from ..answers.report import quantile_name
 from ..answers.view import View

@@ -4,7 +4,7 @@ from typing import Any
 
 from starlette.datastructures import QueryParams
 
-from ..actors.coordinator import Coordinator
+from ..actors.coordinator.serve import Coordinator
 from ..answers.report import bounds, json_item
 from ..answers.view import View
 from ..errors import InvalidValue

@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 
 import tallywire as tw
-from tallywire.runtime.elements import make_batch
-from tallywire.runtime.hub import Hub
-from tallywire.runtime.site_link import SiteLink
-from tallywire.runtime.store import Store
-from tests.runtime.victim import KINDS, hello_of, payloads
+from tallywire.coordinator.hub import Hub
+from tallywire.metrics.elements import make_batch
+from tallywire.site.link import SiteLink
+from tallywire.storage.store import Store
 from tests.support import METHODS
+from tests.wire.victim import KINDS, hello_of, payloads
 
 GOLDEN_METRICS = [kind(f"{method} {kind.kind}", 0.2, 0.05, method) for method in METHODS for kind in KINDS]
 GOLDEN_METRICS += [

@@ -6,10 +6,10 @@ import trustme
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.actors import gate
-from tallywire.runtime import frames
-from tallywire.runtime.access import Access
+from tallywire.actors.coordinator import gate
 from tallywire.transports.codec import encode
+from tallywire.wire import frames
+from tallywire.wire.access import Access
 from tests.support import raw_site, trio
 
 LOOPBACK = "tcp://127.0.0.1:0"

@@ -6,7 +6,7 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.runtime import frames
+from tallywire.wire import frames
 from tests.support import METHODS, Relay, eventually, free_url, holds, raw_site, trio
 
 LOOPBACK = "tcp://127.0.0.1:0"

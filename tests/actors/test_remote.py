@@ -5,9 +5,9 @@ import anyio
 import pytest
 
 import tallywire as tw
-from tallywire.runtime import frames
 from tallywire.transports.channel import Channel
 from tallywire.transports.codec import decode
+from tallywire.wire import frames
 from tests.support import free_url, trio
 
 QUERIES = [

@@ -9,10 +9,10 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.actors.site import address_of, running
-from tallywire.runtime.elements import make_batch
-from tallywire.runtime.site_link import SiteLink
-from tallywire.runtime.store import Store
+from tallywire.actors.site.connect import address_of, running
+from tallywire.metrics.elements import make_batch
+from tallywire.site.link import SiteLink
+from tallywire.storage.store import Store
 from tests.support import METHODS, holds, trio
 
 from .golden import GOLDEN_METRICS, golden_answers

@@ -36,7 +36,7 @@ def tallywire(monkeypatch, capfd, tmp_path):
     """Runs a command in this process, in an empty directory, and returns (code, output, errors)."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("signal.signal", lambda *_: None)
-    monkeypatch.setattr("tallywire.cli.commands.log_to_stderr", lambda _: None)
+    monkeypatch.setattr("tallywire.cli.site.log_to_stderr", lambda _: None)
 
     def call(*arguments):
         monkeypatch.setattr("sys.argv", ["tallywire", *map(str, arguments)])

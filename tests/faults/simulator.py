@@ -17,11 +17,11 @@ import tallywire as tw
 from tallywire import limits
 from tallywire.answers.engine import Engine
 from tallywire.answers.view import View
-from tallywire.runtime import frames
-from tallywire.runtime.elements import make_batch
-from tallywire.runtime.hub import Hub
-from tallywire.runtime.site_link import SiteLink
+from tallywire.coordinator.hub import Hub
+from tallywire.metrics.elements import make_batch
+from tallywire.site.link import SiteLink
 from tallywire.transports.codec import FrameSplitter
+from tallywire.wire import frames
 
 NOW = 1_000_000.0
 EPS = 0.1

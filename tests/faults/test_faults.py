@@ -2,8 +2,8 @@ from collections import Counter
 
 import pytest
 
-from tallywire.runtime.hub import Hub
-from tallywire.runtime.outbox import Outbox
+from tallywire.coordinator.hub import Hub
+from tallywire.site.outbox import Outbox
 from tests.support import METHODS
 
 from .simulator import check

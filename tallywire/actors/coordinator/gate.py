@@ -1,0 +1,165 @@
+"""The coordinator's connections: accepting, the hello, and one session for each. A failure ends only its own."""
+
+import asyncio
+import contextlib
+import errno
+import ssl
+import time
+from collections.abc import Awaitable, Callable
+
+import anyio
+from anyio.abc import ByteStream, TaskGroup
+
+from ... import limits
+from ..._log import log
+from ...coordinator.hub import Hub
+from ...errors import LinkError, PeerError, Refused
+from ...transports.base import Listener
+from ...transports.channel import STREAM_ERRORS, Channel, cause
+from ...transports.codec import framed_size
+from ...wire import frames
+from ...wire.access import Access
+from ...wire.frames import Hello
+from ..actor import ActorRef
+from ..tasks import background
+from .actor import SiteConnection
+
+_LOG_SECONDS = 1.0  # between two warnings, so that a flood of bad peers cannot flood the log
+_FAREWELL_SECONDS = 0.5
+_GRACE_SECONDS = 0.25  # a connection younger than this is not closed to make way
+
+
+class Gate:
+    def __init__(
+        self,
+        listener: Listener,
+        access: Access,
+        hub: Hub,
+        actor: ActorRef,
+        answer: Callable[[Channel], Awaitable[None]],
+    ) -> None:
+        self._listener = listener
+        self._access = access
+        self._hub = hub
+        self._actor = actor
+        self._answer = answer
+        self._open = 0
+        self._greeting: dict[anyio.CancelScope, float] = {}  # and when each began, oldest first
+        self._warned = 0.0
+
+    async def run(self, group: TaskGroup) -> None:
+        while True:
+            try:
+                stream = await self._listener.accept()
+            except OSError as error:
+                self._warn("cannot accept a connection", error)
+                exhausted = error.errno in (errno.EMFILE, errno.ENFILE)
+                await anyio.sleep(0.001 if exhausted and self._make_way() else 0.05)
+                continue
+            scope = anyio.CancelScope(deadline=anyio.current_time() + limits.HELLO_SECONDS)
+            self._greeting[scope] = time.monotonic()
+            group.start_soon(self._serve, stream, scope)
+            while len(self._greeting) > limits.GREETING_CONNECTIONS and not self._make_way():
+                await anyio.sleep(0.01)
+
+    def _make_way(self) -> bool:
+        """Close the connection that has been silent for longest."""
+        scope, since = next(iter(self._greeting.items()), (None, 0.0))
+        if scope is None or time.monotonic() - since < _GRACE_SECONDS:
+            return False
+        del self._greeting[scope]
+        scope.cancel()
+        return True
+
+    async def _serve(self, stream: ByteStream, greeting: anyio.CancelScope) -> None:
+        channel = Channel(stream, limits.HELLO_BYTES)
+        self._open += 1
+        try:
+            hello = await self._greet(channel, greeting)
+            if hello.role == "site":
+                await self._site(channel, hello)
+            else:
+                channel.frames.limit = limits.QUERY_BYTES
+                await channel.send(self._hub.welcome(time.time()))
+                await self._answer(channel)
+        except (Refused, PeerError) as refusal:
+            self._warn("refused a connection", refusal)
+            await _refuse(channel, refusal)
+        except ssl.SSLError as error:
+            self._warn("refused a connection", error)
+        except (LinkError, *STREAM_ERRORS) as error:
+            log.debug("a connection ended", cause=cause(error))
+        except Exception as error:  # a custom protocol or transport has failed; the other peers must not pay
+            asyncio.get_running_loop().call_exception_handler({"message": "a connection crashed", "exception": error})
+        finally:
+            self._open -= 1
+            await channel.close()
+
+    async def _greet(self, channel: Channel, scope: anyio.CancelScope) -> Hello:
+        try:
+            with scope:
+                channel.stream = await self._listener.handshake(channel.stream)
+                if self._open > limits.CONNECTIONS:
+                    raise Refused(f"the coordinator is at its limit of {limits.CONNECTIONS:,} connections", "busy")
+                hello = frames.parse_hello(await channel.receive())
+                if not self._access.allows(hello.token, reporting=hello.role == "site"):
+                    reads = self._access.allows(hello.token, reporting=False)
+                    raise Refused("this token is read-only" if reads else "the token is missing or wrong", "token")
+                return hello
+        finally:
+            self._greeting.pop(scope, None)
+        raise Refused("no hello came in time", "busy")
+
+    async def _site(self, channel: Channel, hello: Hello) -> None:
+        connection = SiteConnection(hello)
+        channel.frames.limit = limits.FRAME_BYTES
+        try:
+            async with background() as group:
+                connection.session = group.cancel_scope
+                self._post(connection)
+                group.start_soon(_write, channel, connection)
+                await self._read(channel, connection)
+        finally:
+            connection.ended = True
+            self._post(connection)
+        if connection.refusal is not None:
+            raise connection.refusal
+
+    async def _read(self, channel: Channel, connection: SiteConnection) -> None:
+        while True:
+            payloads = await channel.receive_all()
+            await connection.changed.until(lambda: connection.peer)
+            assert connection.peer is not None
+            connection.peer.unacknowledged += sum(map(framed_size, payloads))
+            if connection.peer.unacknowledged > limits.UNACKNOWLEDGED_BYTES:
+                raise PeerError(f"more than {limits.UNACKNOWLEDGED_BYTES:,} bytes are unacknowledged")
+            connection.inbox += payloads
+            self._post(connection)
+
+    def _post(self, connection: SiteConnection) -> None:
+        if not connection.posted and self._actor.alive:
+            connection.posted = True
+            self._actor.tell(connection)
+
+    def _warn(self, event: str, error: BaseException) -> None:
+        if time.monotonic() - self._warned > _LOG_SECONDS:
+            self._warned = time.monotonic()
+            log.warning(event, cause=cause(error))
+
+
+async def _write(channel: Channel, connection: SiteConnection) -> None:
+    with contextlib.suppress(LinkError):  # the reader will notice too, after it has read what was still on its way
+        while True:
+            await connection.changed.until(lambda: connection.peer and connection.peer.ready)
+            assert connection.peer is not None
+            await channel.send(connection.peer.take())
+
+
+async def _refuse(channel: Channel, refusal: Refused | PeerError) -> None:
+    """Closing with unread input would reset the connection, and the peer might never see why."""
+    with anyio.move_on_after(_FAREWELL_SECONDS), contextlib.suppress(NotImplementedError, *STREAM_ERRORS):
+        await channel.send(frames.refusal(refusal))
+        if not isinstance(refusal, Refused) or refusal.code != "busy":
+            await channel.stream.send_eof()
+            while True:
+                await channel.stream.receive()

@@ -1,0 +1,1 @@
+"""A site's actor, and the connection that it keeps."""

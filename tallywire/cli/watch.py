@@ -1,0 +1,42 @@
+"""`tallywire watch`."""
+
+from typing import Annotated
+
+import anyio
+import typer
+from rich.console import Console
+
+from ..answers.report import QUANTILES
+from ..client.remote import AsyncRemote
+from ..outputs.watch import watch as watch_live
+from .options import (
+    Connect,
+    Credentials,
+    Last,
+    Quantiles,
+    Top,
+    access_flags,
+    with_groups,
+)
+from .process import run_loop
+
+
+@with_groups(access=access_flags)
+def watch(
+    connect: Connect,
+    access: Credentials,
+    top: Top = 10,
+    quantiles: Quantiles = None,
+    last: Last = None,
+    interval: Annotated[float, typer.Option(min=0.05, metavar="SECONDS", help="Between two redraws, at least.")] = 1.0,
+) -> None:
+    """Show a coordinator's answers live."""
+
+    async def work(stop: anyio.CancelScope) -> None:
+        with stop:
+            async with AsyncRemote(connect, token=access.token, tls=access.tls) as remote:
+                await watch_live(
+                    remote, Console(), top=top, quantiles=quantiles or QUANTILES, last=last, interval=interval
+                )
+
+    run_loop(work)

@@ -1,0 +1,1 @@
+"""What an application embeds: `Client`, `Remote` and the middleware."""

@@ -1,0 +1,1 @@
+"""A coordinator without I/O: its members, their links, and the ledger of what they reported."""

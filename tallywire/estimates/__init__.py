@@ -1,0 +1,1 @@
+"""The arithmetic that turns readings into estimates with bounds."""

@@ -1,0 +1,1 @@
+"""A site without I/O: recording, streams, the link and its outbox."""

@@ -1,0 +1,1 @@
+"""Stored state: the store, its encoding, and migrations."""

@@ -1,0 +1,1 @@
+"""What crosses a link: frames, stream keys and tokens."""

@@ -1,0 +1,92 @@
+import msgpack
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tallywire.errors import PeerError, Refused
+from tallywire.transports.codec import decode
+from tallywire.wire import frames
+from tests.transports.test_codec import values
+
+from .victim import METRICS, NOW, fresh, survives, warmed
+
+INDEX = {metric.name: index for index, metric in enumerate(METRICS)}
+words = st.sampled_from([0, 1, 2, 3, 64, 400, -1, 2**62, 2**63, 1.5, 1e308, float("nan"), "a", None, ("a", 1), ((),)])
+messages = st.tuples(st.integers(0, 7) | st.sampled_from([15, 16, 17, 34, 99]), st.lists(words, max_size=3))
+entries = st.tuples(st.integers(0, len(METRICS)), st.lists(messages, max_size=3))
+
+
+def next_report(*rows):
+    return msgpack.packb((decode(warmed()[2][0])[0], *rows))
+
+
+def test_the_true_next_report_is_applied():
+    assert survives(*warmed()[2]) == len(warmed()[2]) > 0
+
+
+@settings(max_examples=400)
+@given(st.lists(entries, min_size=1, max_size=2))
+def test_any_report_is_applied_whole_or_changes_nothing(rows):
+    survives(next_report(*[(stream, *[(kind, *rest) for kind, rest in own]) for stream, own in rows]))
+
+
+@settings(max_examples=200)
+@given(st.data())
+def test_a_true_report_with_one_word_changed(data):
+    number, *rows = msgpack.unpackb(warmed()[2][0])
+    message = data.draw(st.sampled_from([message for row in rows for message in row[1:]]))
+    message[data.draw(st.integers(0, len(message) - 1))] = data.draw(words)
+    survives(msgpack.packb((number, *rows)))
+
+
+@given(values, st.sampled_from([None, ("tallywire", 1), (frames.WELCOME,), (frames.NEWS, 0), (1,)]))
+def test_parsers_raise_only_our_errors(value, head):
+    payload = msgpack.packb(value if head is None else (*head, value))
+    refused = 0
+    for parse in (frames.parse_hello, frames.parse_welcome, frames.parse_news, frames.parse_report):
+        try:
+            parse(payload)
+        except (PeerError, Refused):
+            refused += 1
+    assert refused >= 3
+
+
+@pytest.mark.parametrize(
+    ("metric", "message", "cause"),
+    [
+        ("exact count", (0, -5), "needs positives"),
+        ("exact count", (0, "5"), "needs positives"),
+        ("exact count", (9, 5), "no message of kind 9"),
+        ("exact rank", (0, float("nan")), "needs reals"),
+        ("exact frequency", (0, 1.0), "needs items"),
+        ("exact frequency", (0, "x" * 20_000), "needs items"),
+        ("exact frequency", (1, "a"), "cannot have 1 words"),
+        ("dithered count", (2, 1), "a count cannot fall"),
+        ("dithered count", (3, 1), "one phase"),
+        ("dithered frequency", (4, 1e12), "impossible round"),
+        ("dithered rank", (2, 2**40), "impossible round"),
+        ("randomized count", (4, 2**40), "impossible round"),
+        ("randomized rank", (26, 1.0), "impossible round"),
+        ("deterministic rank", (16, 1.0), "does not fit the tree"),
+        ("sampling count", (4, 10**6), "impossible round"),
+        ("median", (9999, 1), "no message of kind"),
+        ("panes", (0, 1.0), "wrong label"),
+        ("unknown", (0, 1), "unknown metric"),
+    ],
+)
+def test_a_wrong_message_undoes_the_good_ones_beside_it(metric, message, cause):
+    payload = next_report((INDEX["deterministic count"], (2, 10**6)), (INDEX.get(metric, 99), message))
+    hub, peer = fresh()
+    with pytest.raises(PeerError, match=cause):
+        hub.receive(peer, payload, NOW)
+    assert survives(payload) == 0
+
+
+def test_a_gap_in_the_sequence_is_refused_and_a_repeat_is_ignored():
+    hub, peer = fresh()
+    entry, applied = (INDEX["exact count"], (0, 1)), peer.member.applied
+    with pytest.raises(PeerError, match="cannot follow"):
+        hub.receive(peer, msgpack.packb((applied + 2, entry)), NOW)
+    for _ in range(3):
+        hub.receive(peer, msgpack.packb((applied + 1, entry)), NOW)
+    assert hub.ledger.tracks[INDEX["exact count"]].panes[0].streams[None].half.count == 3 * 77 + 1
