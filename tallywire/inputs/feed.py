@@ -52,7 +52,7 @@ class Feed:
 
     @property
     def progress(self) -> int:
-        return self.source.consumed if self.source.gzipped else self.offset
+        return self.source.consumed if self.source.compressed else self.offset
 
     def position(self) -> dict[str, Any]:
         """Plain data from which `restore` continues."""
