@@ -20,6 +20,7 @@ from . import workload
 MODULES = ["tallywire", *(f"tallywire.{name}" for name in ("protocols", "transports", "experiments", "web", "dask"))]
 
 _DUNDERS = ("__getitem__", "__enter__", "__exit__", "__aenter__", "__aexit__", "__len__", "__iter__", "__add__")
+_INTERNAL = {f"site[name].{member}" for member in ("bind", "clear", "collect", "waiting")}  # never documented
 _SPLIT = "metric=exact+{}+split"
 _ROUTES = (
     "/",
@@ -131,7 +132,7 @@ async def names():
         found = _exports() | {"coordinator.traffic": {"fields": list(coordinator.traffic._fields)}}
         for name, thing in received.items():
             found = _members(name, thing) | found
-    return dict(sorted(found.items()))
+    return {name: found[name] for name in sorted(found.keys() - _INTERNAL)}
 
 
 def flags():
