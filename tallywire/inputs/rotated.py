@@ -45,6 +45,10 @@ class Sibling(NamedTuple):
         return os.path.basename(self.path)
 
     @property
+    def is_compressed(self) -> bool:
+        return _COMPRESSED.search(self.path) is not None
+
+    @property
     def is_rotated(self) -> bool:
         return self.naming is not None and self.naming.is_certain
 
@@ -118,6 +122,6 @@ def _counts_upward(ascending: Sequence[Sibling]) -> bool:
     steps = [
         later.modified_ns - earlier.modified_ns
         for earlier, later in pairwise(ascending)
-        if bool(_COMPRESSED.search(earlier.path)) == bool(_COMPRESSED.search(later.path))
+        if earlier.is_compressed == later.is_compressed
     ]
     return bool(steps) and min(steps) > 10**9

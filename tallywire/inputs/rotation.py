@@ -6,6 +6,7 @@ is listed anew at each step, since rotation goes on while old files are read.
 
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -78,6 +79,8 @@ class Succession:
         self._stop = stop
         self._make_feed = make_feed
         self._is_open = False
+        self._finished: Position | None = None
+        self._known_siblings: list[Sibling] = []
 
     def open(self, position: Position | None) -> bool:
         """Start reading. True if that is at `position`, and False if it is at the beginning of a file."""
@@ -104,7 +107,7 @@ class Succession:
             raise InputError("it was replaced or truncated since it was last read, so it cannot be resumed")
         self.gaps.append(_describe_loss(position, "the file that was being read is gone"))
         # A position from the first release has no time, and without one no rotated file is known to be unread.
-        self._open_after(position if "modified_ns" in position else None, locate=False)
+        self._open_after({"modified_ns": time.time_ns(), **position, "inode": None})
         return False
 
     def advance(self) -> bool:
@@ -113,10 +116,9 @@ class Succession:
         if not source.stream.rotated or self._stop.is_set():
             return False
         position = self.position()
-        lost = isinstance(source, _LiveSource) and source.lost
-        if lost:
+        if isinstance(source, _LiveSource) and source.lost:
             self.gaps.append(_describe_loss(position, "it was truncated, and no copy was found"))
-        return self._open_after(position, locate=not lost)
+        return self._open_after(self._landmark())
 
     def position(self) -> Position:
         """The feed's position, and what helps to find its file again."""
@@ -140,6 +142,26 @@ class Succession:
         self.close()
         self.feed = feed
         self._is_open = True
+        if isinstance(feed.source.stream, File):
+            feed.source.stream.is_overtaken = self._is_overtaken
+
+    def _landmark(self) -> Position:
+        """The latest place by which a file can be recognised. One of which nothing was read has none."""
+        position = self.position()
+        return position if position["offset"] else self._finished or position
+
+    def _is_overtaken(self) -> bool:
+        landmark = self._landmark()
+        siblings = self._siblings(landmark["inode"])
+        if siblings == self._known_siblings:
+            return False
+        self._known_siblings = siblings
+        known_gaps = len(self.gaps)
+        feed = self._next_rotated(siblings, landmark)
+        del self.gaps[known_gaps:]
+        if feed is not None:
+            feed.source.stream.close()
+        return feed is not None
 
     def _live_feed(self) -> Feed:
         stream = open_stream(self._path, self._stop, self._path if self._follow else None)
@@ -150,9 +172,14 @@ class Succession:
         # Without --follow the name may be that of an old file, whose neighbours are other inputs.
         return siblings if self._follow else [sibling for sibling in siblings if sibling.is_rotated]
 
-    def _open_sibling(self, sibling: Sibling, gaps: list[str]) -> Source:
-        stream = open_stream(sibling.path, self._stop, None)
-        return _RotatedSource(stream, sibling.name, gaps)
+    def _open_sibling(self, sibling: Sibling) -> Source:
+        return _RotatedSource(open_stream(sibling.path, self._stop, None), sibling.name, self.gaps)
+
+    def _rotated_feed(self, sibling: Sibling) -> Feed:
+        # The writer of the file that was renamed last may not have let go of it yet.
+        is_newest = [sibling] == self._siblings(sibling.inode)[-1:]
+        follow = self._path if self._follow and is_newest and not sibling.is_compressed else None
+        return self._make_feed(_RotatedSource(open_stream(sibling.path, self._stop, follow), sibling.name, self.gaps))
 
     def _resume_in_rotated(self, position: Position, siblings: Sequence[Sibling]) -> bool:
         for sibling in _likeliest_first(siblings, position["inode"], position.get("modified_ns")):
@@ -165,7 +192,7 @@ class Succession:
         """A feed at this position of a rotated file, if that is the file that it was taken in."""
         known_gaps = len(self.gaps)
         try:
-            feed = self._make_feed(self._open_sibling(sibling, self.gaps))
+            feed = self._rotated_feed(sibling)
         except OSError:
             return None
         if feed.restore(position):
@@ -177,7 +204,7 @@ class Succession:
     def _find_copy(self, cut: File) -> Source | None:
         for sibling in _likeliest_first(self._siblings(None), None, cut.status.st_mtime_ns):
             try:
-                copy = self._open_sibling(sibling, self.gaps)
+                copy = self._open_sibling(sibling)
             except OSError:
                 continue
             if copy.skip(cut.position) == cut.edges:
@@ -195,13 +222,15 @@ class Succession:
         except OSError:
             return False
 
-    def _open_after(self, position: Position | None, locate: bool) -> bool:
+    def _open_after(self, position: Position) -> bool:
         """Open the file that follows the one of `position`: a rotated one, or else the log itself."""
-        inode = position["inode"] if position else None
+        inode = position["inode"]
+        # Once the file is closed, its inode may be given to another.
+        self._finished = {**position, "inode": None}
         while not self._stop.is_set():
             known_gaps = len(self.gaps)
             siblings = self._siblings(inode)
-            feed = self._next_rotated(siblings, position, locate) if position else None
+            feed = self._next_rotated(siblings, position)
             try:
                 feed = feed or self._live_feed()
             except FileNotFoundError:
@@ -211,14 +240,15 @@ class Succession:
                 # A rotation between the listing and the opening would have given the name to another file.
                 if _identities(siblings) == _identities(self._siblings(inode)):
                     self._use(feed)
+                    self._known_siblings = siblings
                     return True
                 feed.source.stream.close()
             del self.gaps[known_gaps:]
             self._stop.wait(POLL_SECONDS)
         return False
 
-    def _next_rotated(self, siblings: Sequence[Sibling], position: Position, locate: bool) -> Feed | None:
-        previous = self._locate(siblings, position) if locate else None
+    def _next_rotated(self, siblings: Sequence[Sibling], position: Position) -> Feed | None:
+        previous = self._locate(siblings, position)
         modified_ns = max(position["modified_ns"], previous.modified_ns if previous else 0)
         for sibling in written_after(siblings, previous, modified_ns):
             if previous is not None and (missing := count_missing(previous, sibling)):
@@ -227,7 +257,7 @@ class Succession:
             if self._is_empty(sibling) or self._is_copy_of_live(sibling):
                 continue
             try:
-                return self._make_feed(self._open_sibling(sibling, self.gaps))
+                return self._rotated_feed(sibling)
             except OSError as error:
                 self.gaps.append(f"{sibling.name} ({sibling.size:,} bytes) could not be read: {error.strerror}")
         return None
@@ -235,7 +265,7 @@ class Succession:
     def _is_empty(self, sibling: Sibling) -> bool:
         """Whether there is nothing to read in a file. No place in such a file could be recognised later."""
         try:
-            source = self._open_sibling(sibling, self.gaps)
+            source = self._open_sibling(sibling)
         except OSError:
             return False
         try:
@@ -244,7 +274,7 @@ class Succession:
             source.stream.close()
 
     def _locate(self, siblings: Sequence[Sibling], position: Position) -> Sibling | None:
-        """The present name of the file that has just been read. It is still open, so no other has its inode."""
+        """The present name of the file that has just been read."""
         for sibling in _likeliest_first(siblings, position["inode"], position["modified_ns"]):
             if sibling.inode == position["inode"]:
                 return sibling

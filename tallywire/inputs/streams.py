@@ -11,6 +11,7 @@ import stat
 import sys
 import threading
 import time
+from collections.abc import Callable
 
 from tallywire.errors import InputError
 from tallywire.inputs.limits import FINGERPRINT_BYTES, LINGER_SECONDS, POLL_SECONDS, READ_BYTES, ROTATION_QUIET_SECONDS
@@ -63,7 +64,10 @@ class Pipe(Stream):
 
 
 class File(Stream):
-    """A regular file, which can be resumed and followed. `status` is from the last look before any truncation."""
+    """A regular file, which can be resumed and followed. `status` is from the last look before any truncation.
+
+    `is_overtaken` is asked when a whole file may have come and gone under the log's name between two looks.
+    """
 
     def __init__(self, file: io.RawIOBase, stop: threading.Event, follow: str | None) -> None:
         super().__init__(file, stop)
@@ -71,6 +75,7 @@ class File(Stream):
         self.inode = self.status.st_ino
         self.truncated = False
         self.edges = (b"", b"")
+        self.is_overtaken: Callable[[], bool] = lambda: False
         self._follow = follow
         self._replaced_at: float | None = None
 
@@ -82,6 +87,10 @@ class File(Stream):
         # Checked after the read, because a file can be cut and grow past our position between two looks.
         elif self._stored_edges() != self.edges:
             self.ended = self.rotated = self.truncated = True
+            return b""
+        # A file of which nothing was read has no edges to show that it was written, copied and cut.
+        elif not self.position and (data or status.st_mtime_ns != self.status.st_mtime_ns) and self.is_overtaken():
+            self.ended = self.rotated = True
             return b""
         elif data:
             self._replaced_at = None
@@ -110,12 +119,13 @@ class File(Stream):
             return False
         if now.st_ino == self.inode:
             return False
-        # While the new file is empty, the writer may well still hold the old one, unless that has been removed.
-        if now.st_size == 0 and self.status.st_nlink:
-            return False
         if self._replaced_at is None:
             self._replaced_at = time.monotonic()
-        return time.monotonic() - self._replaced_at >= ROTATION_QUIET_SECONDS
+        if time.monotonic() - self._replaced_at < ROTATION_QUIET_SECONDS:
+            return False
+        self._replaced_at = None
+        # While the new file is empty, the writer may well still hold the old one.
+        return now.st_size > 0 or self.is_overtaken()
 
 
 def extend_edges(head: bytes, tail: bytes, data: bytes) -> tuple[bytes, bytes]:
