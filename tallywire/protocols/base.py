@@ -8,7 +8,8 @@ of one protocol apart; each word is a number or an item.
 
 A half's state is its public attributes. They must be plain data (None, numbers, text,
 bytes, tuples, lists, dicts, sets, numpy arrays) or further `Part`s. Attributes that start
-with an underscore are not stored, and must follow from the setting.
+with an underscore are not stored, and must follow from the setting. The built-in halves
+also list their state in `stored`, so that a renamed field is noticed (state.py).
 """
 
 import math
@@ -59,6 +60,9 @@ Effects = Sequence[Broadcast | Send]
 class Part:
     """A piece of protocol state that is stored attribute by attribute."""
 
+    #: The names of a built-in part's stored fields.
+    stored: ClassVar[tuple[str, ...]]
+
 
 class Half(Part):
     """What the two halves share."""
@@ -93,6 +97,9 @@ class SiteProtocol(Half, ABC):
 
 class CoordinatorProtocol(Half, ABC):
     """The half that answers queries. Each site's messages reach it once and in order."""
+
+    #: The kinds of message that a site of wire format 1 would refuse. The driver keeps them from such a site.
+    newer_kinds: ClassVar[frozenset[int]] = frozenset()
 
     @abstractmethod
     def on_message(self, site: int, message: Message) -> Effects:

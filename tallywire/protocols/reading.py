@@ -1,16 +1,30 @@
 """What a coordinator half knows, in the one form from which all queries are answered.
 
-Readings of disjoint streams (panes, labels) combine by adding every field. That keeps
-the same delta, because each `likely` comes from a variance or a moment-generating
-function, and both kinds of bound are subadditive (docs/guarantees.md).
+Readings of disjoint streams (panes, labels) combine by adding every field. Their errors
+combine by `total_error`. docs/guarantees.md, "Panes and labels", shows that delta stays the same.
 """
 
 import math
+import typing
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
 
 from .batch import Floats
+
+
+class Noise(typing.Protocol):
+    """The random terms behind an error. Those of independent streams largely cancel, so they are pooled."""
+
+    @property
+    def delta(self) -> float:
+        """The chance of a miss. Only noises of one type and one delta are pooled."""
+
+    @classmethod
+    def pooled(cls, noises: Sequence[Self]) -> "Error":
+        """The error of the sum of several streams."""
 
 
 @dataclass(frozen=True)
@@ -19,18 +33,78 @@ class Error:
 
     `selected(share, mass)` is `likely` for the smaller chance `share` · delta and an item that
     occurs at most `mass` times; both are arrays. Without it, Chebyshev's scaling is used.
+
+    The built-in methods also say what `likely` is made of: `noise`, and a `bias` that is not random.
     """
 
     likely: float = math.inf
     sure: float = math.inf
     selected: Callable[[Floats, Floats], Floats] | None = None
+    noise: Noise | None = field(default=None, repr=False)
+    bias: float = field(default=0, repr=False)
 
     @classmethod
     def certain(cls, radius: float) -> "Error":
+        """An error that is never above `radius`."""
         return cls(radius, radius)
+
+    @property
+    def radius(self) -> float:
+        """The better of the two bounds."""
+        return min(self.likely, self.sure)
+
+    def under_selection(self, share: Floats, mass: Floats) -> Floats:
+        """`selected`, or what stands in for it."""
+        if self.selected is None:
+            return np.minimum(self.likely / np.sqrt(share), self.sure)
+        return self.selected(share, mass)
+
+    def widened(self, bias: float) -> "Error":
+        """This error and a further one that is surely at most `bias`."""
+        if not bias:
+            return self
+        return Error(
+            self.likely + bias,
+            self.sure + bias,
+            lambda share, mass: self.under_selection(share, mass) + bias,
+            self.noise,
+            self.bias + bias,
+        )
 
 
 EXACT = Error.certain(0)
+
+
+def total_error(errors: Sequence[Error]) -> Error:
+    """The error of a sum of estimates from different streams. Like noises are pooled, and all else is added."""
+    if len(errors) == 1:
+        return errors[0]
+    certain: float = 0
+    terms = []
+    alike: dict[tuple[type, float], list[Error]] = {}
+    for error in errors:
+        if error.noise is not None:
+            alike.setdefault((type(error.noise), error.noise.delta), []).append(error)
+        elif error.likely == error.sure:
+            certain += error.sure
+        else:
+            terms.append(error)
+    terms += map(_pooled, alike.values())
+    if not terms:
+        return Error.certain(certain) if certain else EXACT
+    return Error(
+        sum(term.likely for term in terms),
+        sum(term.sure for term in terms),
+        lambda share, mass: np.sum([term.under_selection(share, mass) for term in terms], axis=0),
+    ).widened(certain)
+
+
+def _pooled(errors: Sequence[Error]) -> Error:
+    if len(errors) == 1:
+        return errors[0]
+    noises = [error.noise for error in errors if error.noise is not None]
+    pooled = noises[0].pooled(noises).widened(sum(error.bias for error in errors))
+    return replace(pooled, sure=sum(error.sure for error in errors))
 
 
 @dataclass(frozen=True)

@@ -1,35 +1,49 @@
-"""A protocol half's state as plain data, and back."""
+"""A protocol's state as plain data, and back.
 
-from typing import Any
+A built-in part names its fields in `stored`, and state with any other fields is refused. A field's
+type is its annotation on the class, or else that of its value in a newly made part. A user's
+protocol declares nothing: its state is whatever public attributes it has.
+"""
+
+from functools import cache
+from typing import Any, get_type_hints
 
 import numpy as np
 
+from ..errors import StateError
 from .base import Part
+from .fields import like, typed
+from .migrations import VERSION, migrated
 
-_GIVEN = ("setting", "rng")
+_GIVEN = ("setting", "rng")  # the driver supplies these again
 
 
 def state_of(part: Part) -> dict[str, Any]:
-    return {name: _plain(value) for name, value in _attributes(part).items()}
+    """The part's fields by name. They are not copies, so pack them before the part changes."""
+    return {name: _plain(value) for name, value in _fields(part).items()}
 
 
-def restore(part: Part, state: dict[str, Any], version: int = 2) -> None:
-    """Load the result of `state_of`, written in this version of the stored format, into a newly made part."""
+def restore(part: Part, state: dict[str, Any], version: int = VERSION) -> None:
+    """Load the result of `state_of`, written in this version of the stored format, into a newly made part.
+
+    Raises `StateError` if a field is missing, unknown or of the wrong type. The part is then of no use.
+    """
+    owner = type(part).__name__
+    if type(state) is not dict or not all(type(name) is str for name in state):
+        raise StateError(f"the stored state of a {owner} is not a table of fields")
+    state = migrated(part, state, version)
+    _check_names(part, state)
     for name, value in state.items():
-        current = getattr(part, name, None)
-        if isinstance(current, Part):
-            restore(current, value)
-        elif _holds_parts(current):
-            for inner, inner_state in zip(current, value, strict=True):  # type: ignore[arg-type]
-                restore(inner, inner_state)
-        else:
-            setattr(part, name, value)
+        try:
+            _restore_field(part, name, value, version)
+        except (TypeError, AttributeError) as error:
+            raise StateError(f"the stored field {name!r:.60} of a {owner} is damaged: {error}") from None
 
 
 def space(value: Any) -> int:
     """The paper's measure of memory: the numbers and items held, including reserved array space."""
     if isinstance(value, Part):
-        return space(list(_attributes(value).values()))
+        return space(list(_fields(value).values()))
     if isinstance(value, np.ndarray):
         return value.size
     if isinstance(value, dict):
@@ -40,8 +54,56 @@ def space(value: Any) -> int:
     return 1
 
 
-def _attributes(part: Part) -> dict[str, Any]:
-    return {name: value for name, value in vars(part).items() if name[0] != "_" and name not in _GIVEN}
+@cache
+def _declared(kind: type[Part]) -> tuple[str, ...] | None:
+    """None for a user's class, where an attribute called `stored` may mean anything."""
+    return getattr(kind, "stored", None) if kind.__module__.startswith("tallywire.") else None
+
+
+@cache
+def _annotations(kind: type[Part]) -> dict[str, Any]:
+    return get_type_hints(kind)
+
+
+def _is_public(name: str) -> bool:
+    return not name.startswith("_") and name not in _GIVEN
+
+
+def _fields(part: Part) -> dict[str, Any]:
+    declared = _declared(type(part))
+    if declared is None:
+        return {name: value for name, value in vars(part).items() if _is_public(name)}
+    return {name: getattr(part, name) for name in declared}
+
+
+def _check_names(part: Part, state: dict[str, Any]) -> None:
+    declared = _declared(type(part))
+    if declared is None:
+        unknown = [name for name in state if not _is_public(name) or callable(getattr(type(part), name, None))]
+    else:
+        unknown = [name for name in state if name not in declared]
+    if unknown:
+        raise StateError(f"the stored state of a {type(part).__name__} has the unknown field {unknown[0]!r:.60}")
+    for name in declared or ():
+        if name not in state:
+            raise StateError(f"the stored state of a {type(part).__name__} lacks the field {name!r}")
+
+
+def _restore_field(part: Part, name: str, value: Any, version: int) -> None:
+    fresh = getattr(part, name, None)
+    if isinstance(fresh, Part):
+        restore(fresh, value, version)
+    elif _holds_parts(fresh):
+        if type(value) is not list or len(value) != len(fresh):  # type: ignore[arg-type]
+            raise TypeError("it has the wrong number of parts")
+        for inner, inner_state in zip(fresh, value, strict=True):  # type: ignore[arg-type]
+            restore(inner, inner_state, version)
+    elif _declared(type(part)) is None:
+        setattr(part, name, value)
+    elif name in (annotations := _annotations(type(part))):
+        setattr(part, name, typed(value, annotations[name]))
+    else:
+        setattr(part, name, like(value, fresh))
 
 
 def _holds_parts(value: Any) -> bool:
@@ -51,4 +113,6 @@ def _holds_parts(value: Any) -> bool:
 def _plain(value: Any) -> Any:
     if isinstance(value, Part):
         return state_of(value)
-    return [state_of(inner) for inner in value] if _holds_parts(value) else value
+    if _holds_parts(value):
+        return [state_of(inner) for inner in value]
+    return value
