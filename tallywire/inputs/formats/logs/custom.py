@@ -1,0 +1,262 @@
+"""Access logs in a format of the user's own, given as nginx's `log_format` or Apache's `LogFormat` string.
+
+A variable runs up to the text that follows it in the format. Those of a known shape, such as a status, must have that
+shape, so that a line in another format is reported and not misread. Apache's directives get nginx's names.
+"""
+
+import re
+from collections.abc import Collection, Iterator
+from decimal import Decimal
+from functools import lru_cache, partial
+from typing import NamedTuple
+
+from tallywire.errors import ConfigError
+from tallywire.inputs.feed import Block
+from tallywire.inputs.fields import Fields, encode
+from tallywire.inputs.formats.layout import Layout, find_column
+from tallywire.inputs.formats.logs.parser import (
+    QUOTED,
+    REQUEST_PARTS,
+    LogParser,
+    Part,
+    lines_of,
+    path_of,
+    query_of,
+    zero_for_dash,
+)
+from tallywire.inputs.formats.logs.wrappers import without_prefix
+
+NO_MATCH = "line that does not match --log-format"
+
+_DIRECTIVE = re.compile(r"""\s*(?:log_format\s+\S+\s+(?:escape=\w+\s+)?|LogFormat\s+)(?=['"])""")
+_STRING = re.compile(rf"""'([^']*)'|"({QUOTED})\"""")
+_SEVERAL_STRINGS = re.compile(r"\s*(?:'[^']*'\s*)+;?\s*")
+_ESCAPES = {r"\"": '"', r"\t": "\t", "\\\\": "\\"}
+_NGINX_VARIABLE = re.compile(r"\$is_args\$(?:args|query_string)|\$\{\w+\}|\$[A-Za-z_]\w*")
+_APACHE_TIME = r"%\{[^}]*\}t"
+_APACHE_DIRECTIVE = re.compile(
+    rf"{_APACHE_TIME}(?:[ .,:T]?{_APACHE_TIME})*|%%"
+    r"|%[<>]?!?[\d,]*(?:\{(?P<argument>[^}]*)\})?(?P<letter>\^t[io]|[A-Za-z])"
+)
+
+_APACHE_NAMES = {
+    "a": "remote_addr",
+    "A": "server_addr",
+    "B": "body_bytes_sent",
+    "b": "body_bytes_sent",
+    "D": "request_time_us",
+    "f": "request_filename",
+    "h": "remote_addr",
+    "H": "server_protocol",
+    "I": "request_length",
+    "l": "ident",
+    "m": "request_method",
+    "O": "bytes_sent",
+    "p": "server_port",
+    "P": "pid",
+    "q": "query_with_mark",
+    "r": "request",
+    "s": "status",
+    "T": "request_time",
+    "u": "remote_user",
+    "U": "uri",
+    "v": "server_name",
+    "V": "host",
+}
+_APACHE_PREFIXES = {"i": "http_", "o": "sent_http_", "C": "cookie_", "e": "", "n": "", "x": ""}
+
+_NUMBER = r"[\d.]++|-"
+# Several proxies or upstream servers are listed with spaces between them.
+_LIST = r"[^\s,]*?(?:(?:, ?| : )[^\s,]+?)*?"
+_SHAPES = {
+    "status": r"\d{3}|-",
+    "time_local": r"\S+? [+-]\d{4}",
+    "time_iso8601": r"\d{4}-\S+?",
+    "request": r"\S+ \S+ HTTP/[\d.]+|.*?",
+    **dict.fromkeys(("remote_addr", "http_x_forwarded_for", "proxy_add_x_forwarded_for"), _LIST),
+    **dict.fromkeys(("body_bytes_sent", "bytes_sent", "request_length", "msec"), _NUMBER),
+    **dict.fromkeys(("request_time", "request_time_ms", "request_time_us"), _NUMBER),
+}
+_UNITS = {
+    **dict.fromkeys(("request_time", "upstream_response_time", "upstream_connect_time", "upstream_header_time"), "s"),
+    "request_time_ms": "ms",
+    "request_time_us": "us",
+}
+# The first character of those variables that can follow another with nothing between.
+_OPENERS = {"query_with_mark": "?", "request_uri": "/", "uri": "/"}
+
+
+def _first_address(addresses: str) -> str:
+    return "" if addresses == "-" else addresses.partition(",")[0]
+
+
+def _in_seconds(value: str, exponent: int) -> str:
+    return f"{Decimal(value).scaleb(exponent):f}" if value.isascii() and value.isdigit() else ""
+
+
+# The columns of a stock access log, each from the first of these variables that the format has.
+_ALIASES: dict[str, list[Part]] = {
+    "client": [Part("remote_addr", _first_address), Part("http_x_forwarded_for", _first_address)],
+    "user": [Part("remote_user")],
+    "time": [Part("time_local"), Part("time_iso8601"), Part("msec")],
+    "method": [Part("request_method"), Part("request", REQUEST_PARTS["method"])],
+    "path": [Part("request", REQUEST_PARTS["path"]), Part("request_uri", path_of), Part("uri")],
+    "query": [
+        Part("request", REQUEST_PARTS["query"]),
+        Part("request_uri", query_of),
+        Part("query_with_mark", query_of),
+        Part("args"),
+        Part("query_string"),
+    ],
+    "protocol": [Part("server_protocol"), Part("request", REQUEST_PARTS["protocol"])],
+    "url": [Part("request_uri"), Part("request", REQUEST_PARTS["url"])],
+    "bytes": [Part("body_bytes_sent", zero_for_dash), Part("bytes_sent", zero_for_dash)],
+    "body_bytes_sent": [Part("body_bytes_sent", zero_for_dash)],
+    "referrer": [Part("http_referer")],
+    "agent": [Part("http_user_agent")],
+    "host": [Part("host"), Part("http_host"), Part("server_name")],
+    "forwarded_for": [Part("http_x_forwarded_for", _first_address)],
+    "request_time": [
+        Part("request_time_us", partial(_in_seconds, exponent=-6)),
+        Part("request_time_ms", partial(_in_seconds, exponent=-3)),
+    ],
+}
+
+
+class _Variable(NamedTuple):
+    """A variable of a format. `shape` is a pattern for its values, if they have one."""
+
+    name: str
+    shape: str | None = None
+
+
+class CompiledFormat(NamedTuple):
+    """A pattern for whole lines, the number of each variable's group in it, and the columns that they give."""
+
+    line: re.Pattern[str]
+    groups: dict[str, int]
+    columns: dict[str, Part]
+
+
+@lru_cache(maxsize=8)
+def compile_format(given: str) -> CompiledFormat:
+    text = _bare_format(given)
+    tokens = list(_nginx_tokens(text) if _NGINX_VARIABLE.search(text) else _apache_tokens(text))
+    variables = [token.name for token in tokens if isinstance(token, _Variable)]
+    if not variables:
+        raise ConfigError(f"--log-format {given!r} has no $variable or %directive; in a shell, put it in single quotes")
+    groups = {name: variables.index(name) + 1 for name in variables}
+    columns = {name: Part(name) for name in groups}
+    for alias, parts in _ALIASES.items():
+        if part := next((part for part in parts if part.field in groups), None):
+            columns[alias] = part
+    return CompiledFormat(re.compile(_line_pattern(tokens), re.ASCII), groups, columns)
+
+
+def _bare_format(given: str) -> str:
+    """The format itself, also if the whole directive was pasted from the server's configuration."""
+    directive = _DIRECTIVE.match(given)
+    if directive or _SEVERAL_STRINGS.fullmatch(given):
+        strings = _STRING.findall(given, directive.end() if directive else 0)
+        given = "".join(single or double for single, double in strings)
+    return re.sub(r"\\.", lambda escape: _ESCAPES.get(escape[0], escape[0]), given)
+
+
+def _nginx_tokens(text: str) -> Iterator[str | _Variable]:
+    end = 0
+    for match in _NGINX_VARIABLE.finditer(text):
+        yield text[end : match.start()]
+        name = "query_with_mark" if match[0].startswith("$is_args$") else match[0].strip("${}")
+        yield _Variable(name, _LIST if name.startswith("upstream_") else _SHAPES.get(name))
+        end = match.end()
+    yield text[end:]
+
+
+def _apache_tokens(text: str) -> Iterator[str | _Variable]:
+    literal = ""
+    end = 0
+    for match in _APACHE_DIRECTIVE.finditer(text):
+        literal += text[end : match.start()]
+        end = match.end()
+        if match[0] == "%%":
+            literal += "%"
+        elif match["letter"] == "t":
+            yield literal + "["
+            yield _Variable("time_local", _SHAPES["time_local"])
+            literal = "]"
+        else:
+            yield literal
+            yield _apache_variable(match)
+            literal = ""
+    yield literal + text[end:]
+
+
+def _apache_variable(match: re.Match[str]) -> _Variable:
+    letter = match["letter"]
+    argument = (match["argument"] or "").lower().replace("-", "_")
+    if letter is None:
+        spaces = match[0].count(" ")
+        return _Variable("time_local", rf"\S+?(?: +\S+?){{{spaces}}}")
+    if letter in _APACHE_PREFIXES and argument:
+        name = _APACHE_PREFIXES[letter] + argument
+    elif letter == "T" and argument in ("ms", "us"):
+        name = f"request_time_{argument}"
+    else:
+        name = _APACHE_NAMES.get(letter, match[0])
+    return _Variable(name, _SHAPES.get(name))
+
+
+def _line_pattern(tokens: list[str | _Variable]) -> str:
+    """Each variable and the text after it are matched once and for all, so no line takes long to refuse."""
+    pattern = re.escape(str(tokens[0]))
+    run = ""
+    for place in range(1, len(tokens), 2):
+        variable = tokens[place]
+        following = tokens[place + 1]
+        assert isinstance(variable, _Variable) and isinstance(following, str)
+        successor = tokens[place + 2] if place + 2 < len(tokens) else None
+        if isinstance(successor, _Variable) and not following:
+            if successor.name not in _OPENERS:
+                raise ConfigError(f"--log-format has nothing between {variable.name} and {successor.name} to part them")
+            run += f"([^{_OPENERS[successor.name]}]*?)"
+            continue
+        shape = _shape(variable, following, follows_variable=bool(run))
+        end = "" if successor else r"\s*\Z"
+        pattern += f"(?>{run}({shape}){re.escape(following)}{end})"
+        run = ""
+    return pattern
+
+
+def _shape(variable: _Variable, following: str, follows_variable: bool) -> str:
+    if follows_variable:
+        return f"(?:[{_OPENERS[variable.name]}].*?|-)?"
+    if following.startswith('"') and variable.shape != _NUMBER:
+        return QUOTED
+    return variable.shape or ".*?"
+
+
+class FormatParser(LogParser):
+    """Splits blocks of a log by the format in its layout's `pattern`."""
+
+    def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
+        super().__init__(layout)
+        self._format = compile_format(layout.pattern or "")
+        names = list(self._format.columns)
+        spelt = {name: names[find_column(name.lstrip("$"), names)] for name in wanted}
+        self._parts = {name: self._format.columns[column] for name, column in spelt.items()}
+        self.units = {name: _UNITS[column] for name, column in spelt.items() if column in _UNITS}
+
+    def parse(self, block: Block) -> Fields:
+        texts = lines_of(block)
+        matches = [self._match(text) if text.strip() else None for text in texts]
+        fields = Fields({}, [line for line, match in enumerate(matches) if match], len(texts))
+        fields.unreadable = [(NO_MATCH, line) for line, text in enumerate(texts) if not matches[line] and text.strip()]
+        for name, part in self._parts.items():
+            group = self._format.groups[part.field]
+            fields.columns[name] = part.of(encode([match[group] for match in matches if match]))
+        return fields
+
+    def _match(self, text: str) -> re.Match[str] | None:
+        """What looks like a prefix may be the format's own beginning."""
+        bare = without_prefix(text)
+        return self._format.line.match(bare) or (None if bare is text else self._format.line.match(text))
