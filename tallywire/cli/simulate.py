@@ -14,14 +14,21 @@ from ..errors import ConfigError
 Many = list[str] | None
 Text = str | None
 
-_SWEEP, _TRIALS, _FILE, _OUTPUT = "What to sweep (repeat a flag, or use commas)", "Trials", "Your own file", "Output"
+_SWEEP = "What to sweep (repeat a flag, or use commas)"
+_SLIDING = "Sliding windows and mirror"
+_TRIALS = "Trials"
+_FILE = "Your own file"
+_OUTPUT = "Output"
 
 
 def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
     return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
 
-_METHODS = "dithered (default), randomized, deterministic, sampling, exact, module:attribute or path.py:attribute."
+_METHODS = (
+    "dithered (default), mirror (default with --over), randomized, deterministic, sampling, exact,"
+    " module:attribute or path.py:attribute."
+)
 _ARRIVALS = "uniform (default), round-robin, one-site, skewed, bursty, hard-one-way or hard-two-way."
 
 
@@ -35,6 +42,10 @@ def simulate(
     arrivals: Annotated[Many, _option(_SWEEP, "NAME", _ARRIVALS)] = None,
     items: Annotated[Many, _option(_SWEEP, "NAME", "zipf (default) or distinct.")] = None,
     values: Annotated[Many, _option(_SWEEP, "NAME", "drifting (default), sorted, periodic or tied.")] = None,
+    over: Annotated[Text, _option(_SLIDING, "DURATION", "Track a sliding window, such as 5m.")] = None,
+    rate: Annotated[float | None, _option(_SLIDING, "R", "Elements a second, with --over; 1000 by default.")] = None,
+    tail: Annotated[float | None, _option(_SLIDING, "T", "Error as a share of the tail; 0.1 by default.")] = None,
+    precision: Annotated[float | None, _option(_SLIDING, "P", "Relative error of a value; 0.01 by default.")] = None,
     config: Annotated[Path | None, _option(_TRIALS, "FILE.toml", "Read the settings; flags override them.")] = None,
     table1: Annotated[bool, _option(_TRIALS, None, "Measure the paper's Table 1, with exponents.", "--table1")] = False,
     trials: Annotated[int | None, _option(_TRIALS, "T", "Trials of each case; 1 by default.")] = None,
@@ -73,6 +84,10 @@ def simulate(
         **{name: _split(texts) for name, texts in names.items() if texts},
         **{name: [_number(name, text) for text in _split(texts)] for name, texts in numbers.items() if texts},
         horizon=None if horizon is None else _number("horizon", horizon),
+        over=over,
+        rate=rate,
+        tail=tail,
+        precision=precision,
         trials=trials,
         seed=seed,
         checks=checks,

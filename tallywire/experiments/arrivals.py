@@ -18,6 +18,8 @@ _BURST_SHARE = 0.01  # and later its share of all so far, so that bursts matter 
 
 
 class Arrivals(ABC):
+    """A pattern. Spans are asked for in order, each through one of the two methods."""
+
     @abstractmethod
     def sites(self, start: int, stop: int) -> Ints:
         """The site of each arrival."""
@@ -28,6 +30,8 @@ class Arrivals(ABC):
 
 
 class _Independent(Arrivals):
+    """Each arrival picks its site by itself, in proportion to the weights."""
+
     def __init__(self, weights: Floats, rng: np.random.Generator) -> None:
         self._chances = weights / weights.sum()
         self._rng, self._order = rng.spawn(2)  # apart, so that both questions describe the same stream
@@ -40,6 +44,8 @@ class _Independent(Arrivals):
 
 
 class _RoundRobin(Arrivals):
+    """Each site in turn."""
+
     def __init__(self, k: int) -> None:
         self._k = k
 
@@ -47,16 +53,21 @@ class _RoundRobin(Arrivals):
         return np.arange(start, stop) % self._k
 
     def shares(self, start: int, stop: int) -> Ints:
-        sites = np.arange(self._k)
-        return (start - sites) // -self._k - (stop - sites) // -self._k
+        return self._arrived(stop) - self._arrived(start)
+
+    def _arrived(self, total: int) -> Ints:
+        rounds, rest = divmod(total, self._k)
+        return rounds + (np.arange(self._k) < rest)
 
 
 class _Runs(Arrivals):
     """An endless series of `(site, arrivals in a row)`."""
 
     def __init__(self, k: int, runs: Iterator[tuple[int, int]]) -> None:
-        self._k, self._runs = k, runs
-        self._site = self._left = 0
+        self._k = k
+        self._runs = runs
+        self._site = 0
+        self._left = 0  # of the present run
 
     def sites(self, start: int, stop: int) -> Ints:
         sites, lengths = zip(*self._take(stop - start), strict=True)

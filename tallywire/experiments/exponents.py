@@ -4,14 +4,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import linear_regression
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import ConfigError
 from .model import Row
 from .runner import Progress, run
 from .sweep import Sweep, listed
 
-_AXES = ("sites", "eps", "n")
+
+class _Axis(NamedTuple):
+    """A setting that is varied, and its name in `Fit`. The sign is -1 where the power is one of its inverse."""
+
+    setting: str
+    symbol: str
+    sign: int
+
+
+_AXES = (_Axis("sites", "k", 1), _Axis("eps", "eps", -1), _Axis("n", "n", 1))
 _DEFAULTS: dict[str, Any] = {
     "problem": ("count", "frequency", "rank"),
     "method": ("deterministic", "randomized", "sampling", "dithered"),
@@ -46,7 +55,7 @@ class Fit:
 def table1(*, progress: Progress | None = None, scheduler: Any = None, **settings: Any) -> list[Fit]:
     """`settings` are those of `Sweep`. `sites`, `eps` and `n` list the points of each fit; the middle is the centre."""
     given = Sweep(**_DEFAULTS | settings)
-    points = {axis: sorted(set(listed(getattr(given, axis)))) for axis in _AXES}
+    points = {axis.setting: sorted(set(listed(getattr(given, axis.setting)))) for axis in _AXES}
     if any(len(values) < 2 for values in points.values()):
         raise ConfigError("a fit needs at least two values each of sites, eps and n")
     if any(len(listed(getattr(given, name))) > 1 for name in ("delta", "arrivals", "items", "values")):
@@ -54,6 +63,7 @@ def table1(*, progress: Progress | None = None, scheduler: Any = None, **setting
     centre = {axis: values[len(values) // 2] for axis, values in points.items()}
     moves = [{axis: value} for axis, values in points.items() for value in values if value != centre[axis]]
     rows = run([replace(given, **centre | move) for move in ({}, *moves)], progress=progress, scheduler=scheduler)
+    # Each sweep gives one row for each line of the table, in the same order.
     lines = len(rows) // (1 + len(moves))
     return [_fit(rows[line::lines]) for line in range(lines)]
 
@@ -61,7 +71,7 @@ def table1(*, progress: Progress | None = None, scheduler: Any = None, **setting
 def _fit(rows: Sequence[Row]) -> Fit:
     centre = rows[0]
     exponents: dict[str, Any] = {}
-    for axis, symbol, sign in zip(_AXES, ("k", "eps", "n"), (1, -1, 1), strict=True):
+    for axis, symbol, sign in _AXES:
         along = [centre, *(row for row in rows if getattr(row, axis) != getattr(centre, axis))]
         xs = [sign * math.log(getattr(row, axis)) for row in along]
         for measure in ("words", "space"):

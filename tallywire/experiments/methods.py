@@ -11,7 +11,9 @@ from types import ModuleType
 
 from ..errors import ConfigError
 from ..protocols import Protocol
-from ..protocols.catalog import METHODS
+
+#: The built-in methods that can pose every problem. Plots give each its colour by its place here.
+METHODS = ("dithered", "randomized", "deterministic", "sampling", "exact", "mirror")
 
 
 def anchored(method: str | Protocol, directory: Path) -> str | Protocol:
@@ -23,6 +25,7 @@ def anchored(method: str | Protocol, directory: Path) -> str | Protocol:
 
 
 def resolve(method: str | Protocol) -> str | Protocol:
+    """The method as a metric takes it. A reference is imported."""
     if isinstance(method, Protocol) or method in METHODS:
         return method
     source, _, attribute = str(method).rpartition(":")

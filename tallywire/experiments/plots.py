@@ -9,8 +9,10 @@ import numpy as np
 
 from ..errors import ConfigError
 from ..outputs.text import printable
-from ..protocols.catalog import METHODS
-from .model import Row
+from .methods import METHODS
+from .model import SETTINGS, Row
+from .problems import PROBLEMS
+from .window import Window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,11 +21,9 @@ if TYPE_CHECKING:
 Destination = str | os.PathLike[str] | None
 
 _AXES = {"sites": "sites, k", "eps": "eps", "n": "elements, N"}
-_SETTINGS = ("arrivals", "elements", "sites", "eps", "delta", "horizon", "n")
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#777777", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito
 _MARKERS = "os^DvPX*"
 _DASHES = ("-", "--", ":", "-.")
-_TRACED = {"count": "count", "frequency": "frequency of the top item", "rank": "rank of the median"}
 _MOST_TRACES = 12
 _DPI = 110
 
@@ -41,19 +41,10 @@ def plot_cost(rows: Sequence[Row], path: Destination = None) -> "Figure":
     for line, axis in zip(panels, varied, strict=True):
         for panel, problem in zip(line, problems, strict=True):
             own = [row for row in rows if row.problem == problem]
-            for (method, rest), (variant, points) in _series(own, axis).items():
-                index = methods.index(method) % len(_COLOURS)
-                style = {"color": _COLOURS[index], "marker": _MARKERS[index], "ls": _DASHES[variant % len(_DASHES)]}
-                (drawn,) = panel.plot([getattr(row, axis) for row in points], [row.words for row in points], **style)
-                legend.setdefault(_text(f"{method} {rest}".strip()), drawn)
-            panel.set(xscale="log", yscale="log", xlabel=_AXES[axis], title=problem)
-            ticks = sorted({getattr(row, axis) for row in own})
-            panel.set_xticks(ticks, [_number(tick) for tick in ticks])
-            panel.set_xticks([], minor=True)
-            _tidy(panel)
+            legend |= _draw_costs(panel, own, axis, methods)
         line[0].set_ylabel("words sent")
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=len(problems) + 1, frameon=False)
-    figure.suptitle(_text(_describe(rows[0], [name for name in _SETTINGS if _shared(rows, name)])), fontsize="medium")
+    _state_shared_settings(figure, rows)
     return _saved(figure, path)
 
 
@@ -63,21 +54,12 @@ def plot_trace(rows: Row | Sequence[Row], path: Destination = None) -> "Figure":
     if not 0 < len(rows) <= _MOST_TRACES:
         raise ConfigError(f"a trace plot shows from 1 to {_MOST_TRACES} rows, not {len(rows)}")
     figure = _figure(9.6, 0.7 + 2.6 * len(rows))
-    differing = [name for name in _SETTINGS if _varies(rows, name)]
+    differing = [name for name in SETTINGS if _varies(rows, name)]
     for (whole, relative), row in zip(figure.subplots(len(rows), 2, squeeze=False), rows, strict=True):
-        n, truth, *answers = np.array(row.trace, float).T
-        errors = [(answer - truth) / n for answer in answers]
-        for panel, exact, (value, low, high) in ((whole, truth, answers), (relative, 0 * n, errors)):
-            panel.fill_between(n, low, high, color=_COLOURS[0], alpha=0.2, lw=0, label="bounds")
-            panel.plot(n, value, color=_COLOURS[0], lw=1.2, label="estimate")
-            panel.plot(n, exact, color="black", lw=0.8, label="truth")
-            panel.set_xlabel("elements so far, n")
-            _tidy(panel)
-        relative.hlines([-row.eps, row.eps], 0, row.n, color=_COLOURS[1], ls="--", lw=1, label="± eps")
-        whole.set(ylabel=_TRACED[row.problem], title=_text(f"{row.method} {_describe(row, differing)}".strip()))
-        relative.set(ylabel="(answer − truth) / n", title=f"{row.words:,.0f} words")
+        _draw_trace(whole, relative, row)
+        whole.set_title(_text(f"{row.method} {_describe(row, differing)}".strip()))
     figure.legend(*relative.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
-    figure.suptitle(_text(_describe(rows[0], [name for name in _SETTINGS if _shared(rows, name)])), fontsize="medium")
+    _state_shared_settings(figure, rows)
     return _saved(figure, path)
 
 
@@ -90,9 +72,47 @@ def check_destination(path: Path) -> None:
         raise ConfigError(f"cannot write {str(path)!r}: there is no such directory")
 
 
+def _draw_costs(panel: "Axes", rows: Sequence[Row], axis: str, methods: Sequence[str]) -> dict[str, Any]:
+    """One problem's lines. Return them by their names in the legend."""
+    lines = {}
+    for (method, others), (variant, points) in _series(rows, axis).items():
+        index = methods.index(method) % len(_COLOURS)
+        style = {"color": _COLOURS[index], "marker": _MARKERS[index], "ls": _DASHES[variant % len(_DASHES)]}
+        (line,) = panel.plot([getattr(row, axis) for row in points], [row.words for row in points], **style)
+        lines[_text(f"{method} {others}".strip())] = line
+    panel.set(xscale="log", yscale="log", xlabel=_AXES[axis], title=rows[0].problem)
+    ticks = sorted({getattr(row, axis) for row in rows})
+    panel.set_xticks(ticks, [_number(tick) for tick in ticks])
+    panel.set_xticks([], minor=True)
+    _tidy(panel)
+    return lines
+
+
+def _draw_trace(whole: "Axes", relative: "Axes", row: Row) -> None:
+    n, truth, *answers = np.array(row.trace, float).T
+    sizes = n
+    if row.over and row.rate:
+        sizes = np.array([Window(row.over, row.rate).size_after(check.n) for check in row.trace])
+    errors = [(answer - truth) / sizes for answer in answers]
+    for panel, exact, (value, low, high) in ((whole, truth, answers), (relative, 0 * n, errors)):
+        panel.fill_between(n, low, high, color=_COLOURS[0], alpha=0.2, lw=0, label="bounds")
+        panel.plot(n, value, color=_COLOURS[0], lw=1.2, label="estimate")
+        panel.plot(n, exact, color="black", lw=0.8, label="truth")
+        panel.set_xlabel("elements so far, n")
+        _tidy(panel)
+    whole.set_ylabel(PROBLEMS[row.problem].traced)
+    relative.hlines([-row.eps, row.eps], 0, row.n, color=_COLOURS[1], ls="--", lw=1, label="± eps")
+    relative.set(ylabel=f"(answer − truth) / {'window' if row.over else 'n'}", title=f"{row.words:,.0f} words")
+
+
+def _state_shared_settings(figure: "Figure", rows: Sequence[Row]) -> None:
+    shared = [name for name in SETTINGS if len({getattr(row, name) for row in rows}) == 1]
+    figure.suptitle(_text(_describe(rows[0], shared)), fontsize="medium")
+
+
 def _series(rows: Sequence[Row], axis: str) -> dict[tuple[str, str], tuple[int, list[Row]]]:
     """The rows that differ only along the axis, by method and other settings, and the number of those settings."""
-    others = [name for name in _SETTINGS if name != axis and _varies(rows, name)]
+    others = [name for name in SETTINGS if name != axis and _varies(rows, name)]
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in sorted(rows, key=lambda row: getattr(row, axis)):
         groups.setdefault((row.method, _describe(row, others)), []).append(row)
@@ -105,10 +125,6 @@ def _series(rows: Sequence[Row], axis: str) -> dict[tuple[str, str], tuple[int, 
 def _varies(rows: Sequence[Row], name: str) -> bool:
     """Within a problem, that is: each problem has elements of its own kind."""
     return len({(row.problem, getattr(row, name)) for row in rows}) > len({row.problem for row in rows})
-
-
-def _shared(rows: Sequence[Row], name: str) -> bool:
-    return len({getattr(row, name) for row in rows}) == 1
 
 
 def _describe(row: Row, names: Sequence[str]) -> str:

@@ -13,16 +13,17 @@ from rich.cells import cell_len
 from ..errors import ConfigError
 from ..outputs.text import printable
 from .exponents import Fit
-from .model import Row
+from .model import SETTINGS, Row
 
 Record = dict[str, Any]
 
-_SETTINGS = ("arrivals", "elements", "sites", "eps", "delta", "horizon", "n", "trials", "seed", "skipped")
+_SETTINGS = (*SETTINGS, "trials", "seed", "skipped")
 _POWERS = {"k": "k^", "eps": "(1/eps)^", "n": "N^"}
 _HEADINGS = {f"{measure}_{axis}": power for measure in ("words", "space") for axis, power in _POWERS.items()}
 _STYLES = {
     **dict.fromkeys(("messages", "words", "bytes"), ",.0f"),
     **dict.fromkeys(("sites", "horizon", "n", "space", "skipped"), ","),
+    **dict.fromkeys(("over", "rate"), ",g"),
     **dict.fromkeys(("error", "width"), ".3g"),
     **dict.fromkeys(("miss_rate", "coverage"), ".1%"),
     **dict.fromkeys(_HEADINGS, "z.2f"),
@@ -56,6 +57,7 @@ def _csv(records: list[Record]) -> str:
 
 
 def _inert(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
     if not isinstance(value, str):
         return value
     text = printable(value)
@@ -67,15 +69,19 @@ def _table(records: list[Record]) -> str:
     first = records[0]
     shared = [key for key in _SETTINGS if key in first and all(record[key] == first[key] for record in records)]
     stated = [key for key in shared if first[key] or key == "seed"]
-    columns = []
-    for key in (key for key in first if key not in shared):
-        cells = [_HEADINGS.get(key, key), *(_cell(key, record[key]) for record in records)]
-        width = max(map(cell_len, cells))
-        pads = [" " * (width - cell_len(cell)) for cell in cells]
-        left = isinstance(first[key], str)
-        columns.append([cell + pad if left else pad + cell for cell, pad in zip(cells, pads, strict=True)])
+    columns = [_column(key, records) for key in first if key not in shared]
     above = [" ".join(f"{key}={_cell(key, first[key])}" for key in stated), ""] if stated else []
     return "\n".join([*above, *("  ".join(cells) for cells in zip(*columns, strict=True)), ""])
+
+
+def _column(key: str, records: list[Record]) -> list[str]:
+    """Text goes to the left and numbers to the right, by their width on a terminal."""
+    cells = [_HEADINGS.get(key, key), *(_cell(key, record[key]) for record in records)]
+    width = max(map(cell_len, cells))
+    pads = [" " * (width - cell_len(cell)) for cell in cells]
+    if isinstance(records[0][key], str):
+        return [cell + pad for cell, pad in zip(cells, pads, strict=True)]
+    return [pad + cell for cell, pad in zip(cells, pads, strict=True)]
 
 
 def _cell(key: str, value: Any) -> str:

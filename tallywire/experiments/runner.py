@@ -13,8 +13,6 @@ from .trial import run_trial
 
 Progress = Callable[[float, int], None]
 
-_ROUNDING = 1e-9  # of n: a sure bound that is met exactly must not fail in the last digit of a float
-
 
 def run(sweep: Sweep | Iterable[Sweep], *, progress: Progress | None = None, scheduler: Any = None) -> list[Row]:
     """One row for each case of one sweep or of several.
@@ -22,7 +20,8 @@ def run(sweep: Sweep | Iterable[Sweep], *, progress: Progress | None = None, sch
     `progress(done, total)` is told of trials, and of parts of one. `scheduler` is the address of a Dask scheduler
     or a `distributed.Client`; the rows are the same with it as without.
     """
-    planned = [(each, case) for each in ([sweep] if isinstance(sweep, Sweep) else sweep) for case in cases(each)]
+    sweeps = [sweep] if isinstance(sweep, Sweep) else sweep
+    planned = [(each, case) for each in sweeps for case in cases(each)]
     trials = [Trial(case, int(each.seed) + number) for each, case in planned for number in range(each.trials)]
 
     def on_done(done: float) -> None:
@@ -44,9 +43,7 @@ def _map(trials: Sequence[Trial], scheduler: Any, on_done: Callable[[float], Non
 
 
 def _row(case: Case, seed: int, outcomes: Sequence[Outcome]) -> Row:
-    checks = [check for outcome in outcomes for queries in outcome.checks for check in queries]
-    errors = [abs(check.value - check.truth) / check.n for check in checks]
-    outside = [max(check.low - check.truth, check.truth - check.high) / check.n for check in checks]
+    scores = [score for outcome in outcomes for score in outcome.scores]
     return Row(
         problem=case.problem,
         method=method_name(case.metric()),
@@ -59,14 +56,16 @@ def _row(case: Case, seed: int, outcomes: Sequence[Outcome]) -> Row:
         n=case.n,
         trials=len(outcomes),
         seed=seed,
-        messages=fmean(outcome.messages for outcome in outcomes),
-        words=fmean(outcome.words for outcome in outcomes),
-        bytes=fmean(outcome.bytes for outcome in outcomes),
+        messages=fmean(outcome.traffic.messages for outcome in outcomes),
+        words=fmean(outcome.traffic.words for outcome in outcomes),
+        bytes=fmean(outcome.traffic.bytes for outcome in outcomes),
         space=max(outcome.space for outcome in outcomes),
-        error=max(errors),
-        miss_rate=fmean(not error <= case.eps + _ROUNDING for error in errors),
-        coverage=fmean(distance <= _ROUNDING for distance in outside),
-        width=fmean((check.high - check.low) / check.n for check in checks),
+        error=max(score.error for score in scores),
+        miss_rate=fmean(score.missed for score in scores),
+        coverage=fmean(score.covered for score in scores),
+        width=fmean(score.width for score in scores),
         skipped=case.skipped,
-        trace=tuple(queries[0] for queries in outcomes[0].checks),
+        trace=tuple(outcomes[0].trace),
+        over=case.window.seconds if case.window else None,
+        rate=case.window.rate if case.window else None,
     )

@@ -1,10 +1,12 @@
 """The description of an experiment. Every combination of the listed settings is a case."""
 
+import math
 import numbers
 import os
 import tomllib
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
+from datetime import timedelta
 from itertools import product
 from pathlib import Path
 from typing import Any, Self
@@ -12,16 +14,22 @@ from typing import Any, Self
 from .. import limits
 from ..errors import ConfigError
 from ..inputs import ReadOptions
-from ..metrics import KINDS, Count, check_name, whole
+from ..metrics import Count, check_name, pane_seconds, whole
 from ..protocols import Protocol
 from .arrivals import ARRIVALS
 from .elements import ITEMS, VALUES
 from .methods import anchored, resolve
 from .model import Case
-from .recording import Playback, Recording
+from .playback import DataFile, Playback, Survey
+from .problems import PROBLEMS
+from .window import Window
 
-_SITES, _N = 16, 10**6  # unless a file says otherwise
-_MOST_TRIALS = _MOST_CHECKS = 10**6
+_WITHOUT_A_FILE = Survey(rows=10**6, sites=16, skipped=0)
+_RATE = 1000  # elements a second, unless given
+_MOST_REPEATS = 10**6  # trials of a case, or checks of a trial; each keeps its result in memory
+_ALWAYS_LISTED = ("problem", "method", "eps", "delta")
+_LISTED_IF_GIVEN = ("sites", "n", "arrivals", "items", "values")
+_CHOICES: dict[str, Collection[str]] = {"problem": PROBLEMS, "arrivals": ARRIVALS, "items": ITEMS, "values": VALUES}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,11 +37,14 @@ class Sweep:
     """The settings from `problem` to `values` take one value or a list.
 
     problem: `count`, `frequency` or `rank`.
-    method: a built-in name, a `Protocol`, `module:attribute` or `path.py:attribute`.
+    method: a built-in name, a `Protocol`, `module:attribute` or `path.py:attribute`. The default is `dithered`,
+        or `mirror` with `over`.
     sites, n: k and N. They default to 16 and a million, or to what `file` has.
     arrivals: `uniform`, `round-robin`, `one-site`, `skewed`, `bursty`, `hard-one-way` or `hard-two-way`.
     items: `zipf` or `distinct`, for a frequency.
     values: `drifting`, `sorted`, `periodic` or `tied`, for a rank.
+    horizon, over, tail, precision: as on a metric.
+    rate: with `over`, the elements a second at all sites together; 1,000 unless given.
     trials, seed: the trials of each case have the seeds `seed`, `seed` + 1 and so on.
     checks: at how many evenly spaced times the answers are compared with the exact ones.
     one_at_a_time: make one call for each element, in the order of arrival. It is slow.
@@ -42,7 +53,7 @@ class Sweep:
     """
 
     problem: str | Sequence[str] = "count"
-    method: str | Protocol | Sequence[str | Protocol] = "dithered"
+    method: str | Protocol | Sequence[str | Protocol] = ""
     sites: int | Sequence[int] | None = None
     eps: float | Sequence[float] = 0.01
     delta: float | Sequence[float] = 0.01
@@ -51,6 +62,10 @@ class Sweep:
     items: str | Sequence[str] | None = None
     values: str | Sequence[str] | None = None
     horizon: int | None = None
+    over: float | str | timedelta | None = None
+    rate: float | None = None
+    tail: float = 0.1
+    precision: float = 0.01
     trials: int = 1
     seed: int = 0
     checks: int = 50
@@ -61,25 +76,11 @@ class Sweep:
     read: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        choices: dict[str, Collection[str]] = {"problem": KINDS, "arrivals": ARRIVALS, "items": ITEMS, "values": VALUES}
-        for name in ("problem", "method", "sites", "eps", "delta", "n", "arrivals", "items", "values"):
-            given = getattr(self, name)
-            if given is None and name not in ("problem", "method", "eps", "delta"):
-                continue
-            object.__setattr__(self, name, values := tuple(listed(given)))
-            if not values:
-                raise ConfigError(f"{name} needs at least one value")
-            for value in values if name in choices else ():
-                if not isinstance(value, str) or value not in choices[name]:
-                    raise ConfigError(f"{name} must be one of {', '.join(choices[name])}, not {value!r}")
-        for method, eps, delta in product(listed(self.method), listed(self.eps), listed(self.delta)):
-            Count("m", eps, delta, resolve(method), horizon=self.horizon)
-        for name, most in (("sites", limits.SITES), ("n", limits.TOTAL)):
-            if getattr(self, name):
-                object.__setattr__(self, name, tuple(whole(value, most, name) for value in getattr(self, name)))
-        for name, most in (("trials", _MOST_TRIALS), ("checks", _MOST_CHECKS), ("horizon", limits.TOTAL)):
-            if name != "horizon" or self.horizon is not None:
-                object.__setattr__(self, name, whole(getattr(self, name), most, name))
+        if self.method == "":
+            self._set("method", "dithered" if self.over is None else "mirror")
+        self._make_lists()
+        self._check_numbers()
+        self._check_metrics()
         if not isinstance(self.seed, numbers.Integral) or isinstance(self.seed, bool) or self.seed < 0:
             raise ConfigError(f"a seed must be a whole number that is not negative, not {self.seed!r}")
         if not isinstance(self.one_at_a_time, bool):
@@ -100,6 +101,39 @@ class Sweep:
             settings["method"] = [anchored(method, Path(path).parent) for method in listed(settings["method"])]
         return cls(**settings | overrides)
 
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    def _make_lists(self) -> None:
+        for name in (*_ALWAYS_LISTED, *(name for name in _LISTED_IF_GIVEN if getattr(self, name) is not None)):
+            self._set(name, tuple(listed(getattr(self, name))))
+            if not getattr(self, name):
+                raise ConfigError(f"{name} needs at least one value")
+        for name, choices in _CHOICES.items():
+            for value in getattr(self, name) or ():
+                if not isinstance(value, str) or value not in choices:
+                    raise ConfigError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+    def _check_numbers(self) -> None:
+        for name, most in (("sites", limits.SITES), ("n", limits.TOTAL)):
+            if getattr(self, name):
+                self._set(name, tuple(whole(value, most, name) for value in getattr(self, name)))
+        self._set("trials", whole(self.trials, _MOST_REPEATS, "trials"))
+        self._set("checks", whole(self.checks, _MOST_REPEATS, "checks"))
+        if self.horizon is not None:
+            self._set("horizon", whole(self.horizon, limits.TOTAL, "horizon"))
+        if self.rate is not None:
+            if self.over is None:
+                raise ConfigError("rate needs over: without a window, time plays no part")
+            if not isinstance(self.rate, numbers.Real) or isinstance(self.rate, bool) or not 0 < self.rate < math.inf:
+                raise ConfigError(f"rate must be a number above 0, not {self.rate!r}")
+
+    def _check_metrics(self) -> None:
+        """The metrics themselves refuse what is wrong, and now rather than in the middle of a sweep."""
+        options: dict[str, Any] = {name: getattr(self, name) for name in ("horizon", "over", "tail", "precision")}
+        for problem, method, eps, delta in product(*(getattr(self, name) for name in _ALWAYS_LISTED)):
+            PROBLEMS[problem].metric("experiment", eps, delta, resolve(method), **options)
+
     def _check_file(self) -> None:
         if not isinstance(self.read, dict):
             raise ConfigError(f"read must be a table of options, not {self.read!r}")
@@ -115,33 +149,59 @@ class Sweep:
             raise ConfigError(f"{str(self.file)!r} is not a regular file, which each trial could read anew")
         elif self.items or self.values or (self.arrivals and self.site_column):
             raise ConfigError("a file takes the place of items and values, and its site_column that of arrivals")
-        elif not self.value_column and set(self.problem) != {"count"}:
+        elif not self.value_column and any(PROBLEMS[problem].column for problem in self.problem):
             raise ConfigError("a frequency or a rank from a file needs a value_column")
 
 
 def cases(sweep: Sweep) -> Iterator[Case]:
-    recording = None
+    file = None
     if sweep.file is not None:
-        path = os.path.abspath(sweep.file)
-        recording = Recording(path, sweep.site_column, sweep.value_column, ReadOptions(**sweep.read))
-    methods = [anchored(method, Path()) for method in listed(sweep.method)]
+        file = DataFile(os.path.abspath(sweep.file), sweep.site_column, sweep.value_column, ReadOptions(**sweep.read))
     for problem in listed(sweep.problem):
-        elements = {"count": "", "frequency": sweep.items or "zipf", "rank": sweep.values or "drifting"}[problem]
-        sites, lengths, skipped = _SITES, listed(sweep.n or _N), 0
-        if recording:
-            rows, named, skipped = Playback(recording, problem).survey()
-            sites, lengths = named or _SITES, listed(sweep.n or rows)
-            elements = elements and str(sweep.value_column)
-            if max(lengths) > rows:
-                raise ConfigError(f"n is {max(lengths):,}, but {recording.path!r} has {rows:,} usable rows")
-        arrivals = sweep.site_column or sweep.arrivals or "uniform"
-        axes = map(listed, (arrivals, elements, sweep.sites or sites, sweep.eps, sweep.delta, lengths, methods))
-        for where, what, k, eps, delta, n, method in product(*axes):
-            settings = k, float(eps), float(delta), sweep.horizon, n, sweep.checks, sweep.one_at_a_time
-            yield Case(problem, method, where, what, *settings, recording, skipped)
+        survey = Playback(file, PROBLEMS[problem]).survey() if file else _WITHOUT_A_FILE
+        axes = {
+            "arrivals": listed(sweep.site_column or sweep.arrivals or "uniform"),
+            "elements": _elements(sweep, problem),
+            "sites": listed(sweep.sites or survey.sites or _WITHOUT_A_FILE.sites),
+            "eps": listed(map(float, listed(sweep.eps))),
+            "delta": listed(map(float, listed(sweep.delta))),
+            "n": listed(sweep.n or survey.rows),
+            "method": [anchored(method, Path()) for method in listed(sweep.method)],
+        }
+        if file and max(axes["n"]) > survey.rows:
+            raise ConfigError(f"n is {max(axes['n']):,}, but {file.path!r} has {survey.rows:,} usable rows")
+        for combination in product(*axes.values()):
+            yield Case(
+                **dict(zip(axes, combination, strict=True)),
+                problem=problem,
+                horizon=sweep.horizon,
+                window=_window(sweep),
+                tail=sweep.tail,
+                precision=sweep.precision,
+                checks=sweep.checks,
+                one_at_a_time=sweep.one_at_a_time,
+                file=file,
+                skipped=survey.skipped,
+            )
+
+
+def _elements(sweep: Sweep, name: str) -> list[Any]:
+    """The names of a problem's generators, or of the file's column."""
+    problem = PROBLEMS[name]
+    if problem.setting is None:
+        return [""]
+    return listed(sweep.value_column or getattr(sweep, problem.setting) or next(iter(problem.generators)))
+
+
+def _window(sweep: Sweep) -> Window | None:
+    if sweep.over is None:
+        return None
+    seconds = pane_seconds(Count("experiment", over=sweep.over, panes=1))
+    return Window(seconds, float(sweep.rate or _RATE))
 
 
 def listed(given: Any) -> list[Any]:
+    """One value or several, as a list."""
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str | bytes | dict) else [given]
 
 

@@ -1,70 +1,122 @@
 """Run one trial: feed a `Simulation` span by span, and stop at evenly spaced times to check its answers.
 
-A span adds a small share to the stream so far. Within it the sites take their turns one after another, which moves
-no arrival further than the span is long.
+A span adds a small share to the stream so far, or to its window. Within it the sites take their turns one after
+another, which moves no arrival further than the span is long.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..protocols.batch import Ints
 from ..simulation import Simulation
-from .feeder import Feeder
-from .model import Case, Check, Outcome, Trial
-from .truth import CountTruth, FrequencyTruth, RankTruth, Truth
+from .elements import Elements
+from .model import Case, Check, Outcome, Score, Trial
+from .pacing import Pacer
+from .problems import PROBLEMS
+from .truth import Comparison
 from .workload import Workload
 
 _GROWTH = 20  # a span is the stream so far divided by this
 _SPAN_ELEMENTS = 2**18  # the most that are in memory at once
 _SPAN_WEIGHT = 10**15  # the most that a count takes in one call
 _WEIGHED_SITES = 16  # weighing a site's state is slow, so after a span only the busiest are weighed
+_ROUNDING = 1e-9  # of n: a sure bound that is met exactly must not fail in the last digit of a float
+
+
+class _Span(NamedTuple):
+    """The arrivals from `start` up to `stop`, which lie in one pane."""
+
+    start: int
+    stop: int
+    checked: bool
+
+
+class _Run:
+    """A simulation, its input and the exact answers, moving forward together."""
+
+    def __init__(self, trial: Trial) -> None:
+        metric = trial.case.metric()
+        self._case = trial.case
+        self._now = 0.0
+        self.simulation = Simulation([metric], trial.case.sites, trial.seed, clock=lambda: self._now)
+        self._view = self.simulation[metric.name]
+        self._workload = Workload(trial.case, trial.seed)
+        self._pacer = Pacer(self.simulation, metric)
+        self._truth = PROBLEMS[trial.case.problem].truth(self._workload.spell)
+        self._in_window: deque[tuple[_Span, Elements]] = deque()
+
+    def feed(self, span: _Span) -> Ints:
+        """Return the number of arrivals at each site."""
+        case = self._case
+        if case.window:
+            self._now = case.window.time_at(span.start)
+        if case.by_weight:
+            shares = self._workload.shares(span.start, span.stop)
+            self._pacer.paced(shares)
+            return shares
+        sites, elements = self._workload.take(span.start, span.stop)
+        self._note(span, elements)
+        shares = np.bincount(sites, minlength=case.sites)
+        if case.one_at_a_time:
+            self._pacer.singly(sites, self._workload.spell(elements))
+        else:
+            narrow = sites.astype(np.min_scalar_type(case.sites))  # numpy sorts short integers in linear time
+            self._pacer.paced(shares, self._workload.batch(elements[narrow.argsort(kind="stable")]))
+        return shares
+
+    def compare(self, n: int) -> list[Comparison]:
+        return self._truth.compare(self._view, n)
+
+    def _note(self, span: _Span, elements: Elements) -> None:
+        self._truth.add(elements)
+        if self._case.window:
+            self._in_window.append((span, elements))
+            while self._in_window[0][0].start < span.stop - self._case.size_after(span.stop):
+                self._truth.expire(self._in_window.popleft()[1])
 
 
 def run_trial(trial: Trial, on_progress: Callable[[float], None] | None = None) -> Outcome:
-    case, metric = trial.case, trial.case.metric()
-    simulation = Simulation([metric], case.sites, trial.seed)
-    workload, feeder = Workload(case, trial.seed), Feeder(simulation, metric)
-    truths = {"count": CountTruth(), "frequency": FrequencyTruth(workload.spell), "rank": RankTruth()}
-    truth, view = truths[case.problem], simulation[metric.name]
-    space, checks = 0, []
-    for start, stop, due in _spans(case):
-        shares = _feed(case, workload, feeder, truth, start, stop)
-        busiest = np.argsort(-shares, kind="stable")[: None if stop == case.n else _WEIGHED_SITES]
-        space = max(space, *(simulation.sites[site].space for site in busiest.tolist()))
-        if due:
-            checks.append([Check(stop, exact, *map(float, answer)) for exact, answer in truth.compare(view, stop)])
+    case = trial.case
+    run = _Run(trial)
+    space = 0
+    scores = []
+    trace = []
+    for span in _spans(case):
+        shares = run.feed(span)
+        busiest = np.argsort(-shares, kind="stable")[: None if span.stop == case.n else _WEIGHED_SITES]
+        space = max(space, *(run.simulation.sites[site].space for site in busiest.tolist()))
+        if span.checked:
+            size = case.size_after(span.stop)
+            comparisons = run.compare(size)
+            scores += [_score(comparison, size, case.eps) for comparison in comparisons]
+            trace.append(Check(span.stop, comparisons[0].exact, *map(float, comparisons[0].estimate)))
         if on_progress:
-            on_progress(stop / case.n)
-    traffic = simulation.traffic
-    return Outcome(traffic.messages, traffic.words, traffic.bytes, space, checks)
+            on_progress(span.stop / case.n)
+    return Outcome(run.simulation.traffic, space, scores, trace)
 
 
-def _spans(case: Case) -> Iterator[tuple[int, int, bool]]:
-    """Each span's start and stop, and whether a check follows it."""
-    weights_only = case.problem == "count" and not (case.one_at_a_time or case.recording)
-    longest = _SPAN_WEIGHT if weights_only else _SPAN_ELEMENTS
+def _spans(case: Case) -> Iterator[_Span]:
+    longest = _SPAN_WEIGHT if case.by_weight and not case.file else _SPAN_ELEMENTS
     start = 0
     for check in range(1, case.checks + 1):
         due = case.n * check // case.checks
         while start < due:
-            stop = min(due, start + min(1 + start // _GROWTH, longest))
-            yield start, stop, stop == due
+            stop = min(due, start + min(1 + case.size_after(start) // _GROWTH, longest))
+            if case.window:
+                stop = min(stop, case.window.pane_end(start))
+            yield _Span(start, stop, checked=stop == due)
             start = stop
 
 
-def _feed(case: Case, workload: Workload, feeder: Feeder, truth: Truth, start: int, stop: int) -> Ints:
-    if case.problem == "count" and not case.one_at_a_time:
-        shares = workload.shares(start, stop)
-        feeder.paced(shares)
-        return shares
-    sites, elements = workload.take(start, stop)
-    truth.add(elements)
-    shares = np.bincount(sites, minlength=case.sites)
-    if case.one_at_a_time:
-        feeder.singly(sites, workload.spell(elements))
-    else:
-        narrow = sites.astype(np.min_scalar_type(case.sites))  # numpy sorts short integers in linear time
-        grouped = elements[narrow.argsort(kind="stable")]
-        feeder.paced(shares, grouped if case.problem == "rank" else workload.spell(grouped))
-    return shares
+def _score(comparison: Comparison, n: int, eps: float) -> Score:
+    value, low, high = comparison.estimate
+    slack = _ROUNDING * n
+    return Score(
+        error=abs(value - comparison.exact) / n,
+        missed=not comparison.least - eps * n - slack <= value <= comparison.most + eps * n + slack,
+        covered=low - slack <= comparison.exact <= high + slack,
+        width=(high - low) / n,
+    )

@@ -5,8 +5,9 @@ list is the one that a trace follows: the count, the most frequent item, or the 
 """
 
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,34 +16,65 @@ from ..answers.view import View
 from ..protocols.batch import Floats, Ints
 from .elements import Elements
 
-_FREQUENT, _OTHERS = 5, 4  # items asked about: the most frequent, and some spread over the rest
+#: Turns the numbers of items into the items.
+Spelling = Callable[[Ints], list[Any]]
+
+_FREQUENT_ITEMS = 5  # asked about in each check
+_RARER_ITEMS = 4  # and these too, spread over the rest
 _SHARES = (0.5, 0.01, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.99)
 _LANDMARKS = 2000  # values that stand in for the stream when its quantiles are picked as queries
 
 
+class Comparison(NamedTuple):
+    """One query. A method that rounds values promises to be near some answer from `least` to `most`."""
+
+    estimate: Estimate
+    exact: int
+    least: int
+    most: int
+
+    @classmethod
+    def of(cls, estimate: Estimate, exact: int) -> "Comparison":
+        return cls(estimate, exact, exact, exact)
+
+
 class Truth(ABC):
+    """The exact state of a stream, or of its window."""
+
+    def __init__(self, spell: Spelling) -> None:
+        self._spell = spell
+
     @abstractmethod
     def add(self, elements: Elements) -> None:
         """Take the next elements."""
 
     @abstractmethod
-    def compare(self, view: View, n: int) -> list[tuple[int, Estimate]]:
-        """The exact and the tracked answer to each query, after n elements."""
+    def expire(self, elements: Elements) -> None:
+        """Undo the oldest `add`, which had these elements."""
+
+    @abstractmethod
+    def compare(self, view: View, n: int) -> list[Comparison]:
+        """The tracked and the exact answer to each query, when there are n elements."""
 
 
 class CountTruth(Truth):
+    """A count needs no state: it is n."""
+
     def add(self, elements: Elements) -> None:
         pass
 
-    def compare(self, view: View, n: int) -> list[tuple[int, Estimate]]:
-        return [(n, view.count())]
+    def expire(self, elements: Elements) -> None:
+        pass
+
+    def compare(self, view: View, n: int) -> list[Comparison]:
+        return [Comparison.of(view.count(), n)]
 
 
 class FrequencyTruth(Truth):
-    """`spell` turns the numbers of items into the items."""
+    """A counter for each item's number."""
 
-    def __init__(self, spell: Callable[[Ints], list[Any]]) -> None:
-        self._spell = spell
+    def __init__(self, spell: Spelling) -> None:
+        super().__init__(spell)
         self._counts = np.zeros(0, np.int64)
 
     def add(self, elements: Elements) -> None:
@@ -51,27 +83,49 @@ class FrequencyTruth(Truth):
             self._counts = np.pad(self._counts, (0, needed + needed // 4 - len(self._counts)))
         np.add.at(self._counts, elements, 1)
 
-    def compare(self, view: View, n: int) -> list[tuple[int, Estimate]]:
+    def expire(self, elements: Elements) -> None:
+        np.subtract.at(self._counts, elements, 1)
+
+    def compare(self, view: View, n: int) -> list[Comparison]:
         seen = np.flatnonzero(self._counts)
         ranked = seen[np.argsort(-self._counts[seen], kind="stable")]
-        rest = ranked[_FREQUENT:]
-        others = rest[np.unique(np.geomspace(1, len(rest), _OTHERS).astype(int)) - 1] if len(rest) else rest
-        asked = np.concatenate([ranked[:_FREQUENT], others])
-        return list(zip(self._counts[asked].tolist(), map(view.frequency, self._spell(asked)), strict=True))
+        rarer = ranked[_FREQUENT_ITEMS:]
+        if len(rarer):
+            rarer = rarer[np.unique(np.geomspace(1, len(rarer), _RARER_ITEMS).astype(int)) - 1]
+        asked = np.concatenate([ranked[:_FREQUENT_ITEMS], rarer])
+        counts = self._counts[asked].tolist()
+        return list(map(Comparison.of, map(view.frequency, self._spell(asked)), counts))
 
 
 class RankTruth(Truth):
-    def __init__(self) -> None:
-        self._runs: list[Floats] = []
+    """All values, in one sorted run for each `add`."""
+
+    def __init__(self, spell: Spelling) -> None:
+        super().__init__(spell)
+        self._runs: deque[Floats] = deque()
 
     def add(self, elements: Elements) -> None:
         self._runs.append(np.sort(elements))
 
-    def compare(self, view: View, n: int) -> list[tuple[int, Estimate]]:
-        stride, offset, landmarks = 1 + n // _LANDMARKS, 0, []
+    def expire(self, elements: Elements) -> None:
+        self._runs.popleft()
+
+    def compare(self, view: View, n: int) -> list[Comparison]:
+        asked = np.quantile(self._landmarks(n), _SHARES, method="lower")
+        precision = view.metric.precision if view.metric.method == "mirror" else 0
+        # Rounding may carry a value past the one asked about from as far as one bucket away.
+        reach = np.abs(asked) * 2 * precision / (1 - precision)
+        ranks = zip(self._ranks(asked), self._ranks(asked - reach), self._ranks(asked + reach), strict=True)
+        return [Comparison(view.rank(value), *exact) for value, exact in zip(asked.tolist(), ranks, strict=True)]
+
+    def _landmarks(self, n: int) -> Floats:
+        stride = 1 + n // _LANDMARKS
+        offset = 0
+        landmarks = []
         for run in self._runs:
             landmarks.append(run[offset::stride])
             offset = (offset - len(run)) % stride
-        asked = np.quantile(np.concatenate(landmarks), _SHARES, method="lower")
-        ranks = np.sum([run.searchsorted(asked) for run in self._runs], axis=0)
-        return list(zip(ranks.tolist(), map(view.rank, asked.tolist()), strict=True))
+        return np.concatenate(landmarks)
+
+    def _ranks(self, values: Floats) -> list[int]:
+        return list(np.sum([run.searchsorted(values) for run in self._runs], axis=0).tolist())

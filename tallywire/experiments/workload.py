@@ -7,9 +7,12 @@ import numpy as np
 from .._seeds import generator
 from ..protocols.batch import Ints
 from .arrivals import ARRIVALS
-from .elements import ITEMS, VALUES, Elements
+from .elements import Elements
 from .model import Case
-from .recording import Playback
+from .playback import Playback
+from .problems import PROBLEMS
+
+_SEED_PATH = 2  # a Simulation has the paths 0 and 1
 
 
 class Workload:
@@ -17,18 +20,20 @@ class Workload:
 
     def __init__(self, case: Case, seed: int) -> None:
         self._case = case
-        self._rng = generator(seed, 2, 0)  # a Simulation has the paths 0 and 1
-        self._playback = case.recording and Playback(case.recording, case.problem)
+        self._problem = PROBLEMS[case.problem]
+        self._rng = generator(seed, _SEED_PATH, 0)
+        self._playback = Playback(case.file, self._problem) if case.file else None
         self._arrivals = None
-        if not (case.recording and case.recording.site_column):
-            self._arrivals = ARRIVALS[case.arrivals](case.sites, case.eps, generator(seed, 2, 1))
+        if not (case.file and case.file.site_column):
+            self._arrivals = ARRIVALS[case.arrivals](case.sites, case.eps, generator(seed, _SEED_PATH, 1))
         self._spelling: list[str] = []
 
     def shares(self, start: int, stop: int) -> Ints:
         """The number of arrivals at each site."""
         if self._arrivals:
             return self._arrivals.shares(start, stop)
-        return np.bincount(self.take(start, stop)[0], minlength=self._case.sites)
+        sites, _ = self.take(start, stop)
+        return np.bincount(sites, minlength=self._case.sites)
 
     def take(self, start: int, stop: int) -> tuple[Ints, Elements]:
         """The site and the element of each arrival. Items come as numbers."""
@@ -38,16 +43,20 @@ class Workload:
             return self._arrivals.sites(start, stop) if self._arrivals else sites % case.sites, elements
         assert self._arrivals
         elements = np.arange(start, stop)
-        if case.problem != "count":
-            elements = (ITEMS | VALUES)[case.elements](elements, case.n, self._rng)
+        if self._problem.generators:
+            elements = self._problem.generators[case.elements](elements, case.n, self._rng)
         return self._arrivals.sites(start, stop), elements
 
     def spell(self, elements: Elements) -> list[Any]:
-        """The elements as a site is given them."""
-        if self._case.problem == "count":
+        """The elements as `observe` takes them."""
+        if self._problem.column is None:
             return [None] * len(elements)
-        if not self._playback or self._case.problem == "rank":
+        if not (self._playback and self._playback.items):
             return list(elements.tolist())
         if len(self._spelling) < len(self._playback.items):
             self._spelling = list(self._playback.items)
         return [self._spelling[number] for number in elements.tolist()]
+
+    def batch(self, elements: Elements) -> Elements | list[Any]:
+        """The elements as `observe_many` takes them fastest."""
+        return elements if self._problem.column == "number" else self.spell(elements)

@@ -27,6 +27,9 @@ _FEWER_PIECES = {  # where merging and lateness touch few of the words, or none
     ("deterministic", "rank"): 6,
     ("sampling", "frequency"): 6,
     ("sampling", "rank"): 6,
+    ("mirror", "count"): 6,
+    ("mirror", "frequency"): 6,
+    ("mirror", "rank"): 6,
 }
 _SMALLEST_BATCH = 3  # below this, single calls are faster
 _FIRST_LOOK = 16  # arrivals before a site's gap is first measured; it is measured again with each quarter more
@@ -39,7 +42,8 @@ class _Gap:
 
     def __init__(self) -> None:
         self.total = 0
-        self.arrivals = self.reports = 0.0
+        self.arrivals = 0.0
+        self.reports = 0.0
 
     def add(self, arrivals: int, reports: int) -> None:
         fade = (self.total / (self.total + arrivals)) ** 2
@@ -48,7 +52,9 @@ class _Gap:
         self.reports = self.reports * fade + reports
 
 
-class Feeder:
+class Pacer:
+    """Gives the sites of a simulation their elements."""
+
     def __init__(self, simulation: Simulation, metric: Metric) -> None:
         self._simulation = simulation
         self._recorders = [site[metric.name] for site in simulation.sites]
@@ -64,10 +70,13 @@ class Feeder:
 
     def paced(self, shares: Ints, elements: Any = None) -> None:
         """Give each site its share. `elements` are grouped by site, and None for a count."""
-        simulation, busy = self._simulation, np.flatnonzero(shares)
-        start, before = 0, simulation.traffic.messages
+        simulation = self._simulation
+        busy = np.flatnonzero(shares)
+        start = 0
+        before = simulation.traffic.messages
         for site, stop in zip(busy.tolist(), shares[busy].cumsum().tolist(), strict=True):
-            gap, recorder = self._gaps[site], self._recorders[site]
+            gap = self._gaps[site]
+            recorder = self._recorders[site]
             while start < stop:
                 size = min(stop - start, _FIRST_LOOK + gap.total // 4)
                 piece = int(gap.arrivals / (gap.reports + 1) / self._pieces) or 1
@@ -77,8 +86,9 @@ class Feeder:
                     _record(recorder, elements[start : start + size], piece)
                 after = simulation.traffic.messages
                 # A piece counts once at most, or the site that sets off a broadcast would crawl.
-                gap.add(size, min(after - before, -(size // -piece)))
-                start, before = start + size, after
+                gap.add(size, min(after - before, len(range(0, size, piece))))
+                start += size
+                before = after
 
 
 def _count(recorder: Recorder, size: int, piece: int) -> None:

@@ -14,10 +14,13 @@ from ..errors import InputError
 from ..inputs import Column, ReadOptions, Text, read_chunks
 from ..protocols.batch import Ints
 from .elements import Elements
+from .problems import Problem
 
 
 @dataclass(frozen=True)
-class Recording:
+class DataFile:
+    """A file, and how to take sites and elements from it."""
+
     path: str
     site_column: str | None
     value_column: str | None
@@ -25,17 +28,19 @@ class Recording:
 
 
 class Survey(NamedTuple):
+    """How many usable rows, distinct sites and unusable rows a file has."""
+
     rows: int
     sites: int
     skipped: int
 
 
 class Playback:
-    """One pass over a recording. `items` has the text of each item's number."""
+    """One pass over a file. `items` has the text of each item's number."""
 
-    def __init__(self, recording: Recording, problem: str) -> None:
+    def __init__(self, file: DataFile, problem: Problem) -> None:
         self.items: dict[str, int] = {}
-        self._recording = recording
+        self._file = file
         self._site_names: dict[str, int] = {}
         self._skipped = 0
         self._chunks = self._read(problem)
@@ -44,7 +49,7 @@ class Playback:
     def survey(self) -> Survey:
         rows = sum(len(sites) for sites, _ in self._chunks)
         if not rows:
-            raise InputError(f"{self._recording.path!r} has no usable rows")
+            raise InputError(f"{self._file.path!r} has no usable rows")
         return Survey(rows, len(self._site_names), self._skipped)
 
     def take(self, size: int) -> tuple[Ints, Elements]:
@@ -53,31 +58,34 @@ class Playback:
         while len(sites) < size:
             more = next(self._chunks, None)
             if more is None:
-                raise InputError(f"{self._recording.path!r} is shorter than when it was first read")
-            sites, elements = np.concatenate([sites, more[0]]), np.concatenate([elements, more[1]])
+                raise InputError(f"{self._file.path!r} is shorter than when it was first read")
+            more_sites, more_elements = more
+            sites = np.concatenate([sites, more_sites])
+            elements = np.concatenate([elements, more_elements])
         self._held = sites[size:], elements[size:]
         return sites[:size], elements[:size]
 
-    def _read(self, problem: str) -> Iterator[tuple[Ints, Elements]]:
-        recording = self._recording
-        site = Column(recording.site_column, "text") if recording.site_column else None
+    def _read(self, problem: Problem) -> Iterator[tuple[Ints, Elements]]:
+        file = self._file
+        site = Column(file.site_column, "text") if file.site_column else None
         value = None
-        if recording.value_column and problem != "count":
-            value = Column(recording.value_column, "number" if problem == "rank" else "text")
+        if file.value_column and problem.column:
+            value = Column(file.value_column, problem.column)
         columns = list(dict.fromkeys(column for column in (site, value) if column))
-        for chunk in read_chunks(recording.path, columns, recording.options):
+        for chunk in read_chunks(file.path, columns, file.options):
             self._skipped += sum(skip.rows for skip in chunk.skipped if skip.column is None)
             if not chunk.rows:
                 continue
             blank = np.zeros(chunk.rows, np.int64)
             sites = _numbered(chunk.data[site], self._site_names) if site else blank
             elements = _numbered(chunk.data[value], self.items) if value else blank
-            usable = (sites >= 0) & (np.isfinite(elements) if problem == "rank" else elements >= 0)
+            usable = (sites >= 0) & (np.isfinite(elements) if problem.column == "number" else elements >= 0)
             self._skipped += chunk.rows - int(usable.sum())
             yield sites[usable], elements[usable]
 
 
 def _numbered(data: Text | Elements, numbers: dict[str, int]) -> Elements:
+    """Text as numbers, with -1 where it is missing."""
     if not isinstance(data, Text):
         return data
     known = [numbers.setdefault(text, len(numbers)) for text in data.values]
