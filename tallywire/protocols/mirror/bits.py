@@ -1,0 +1,81 @@
+"""Whole numbers as a stream of bits, in exponential Golomb codes.
+
+A number below 2**order takes order + 1 bits, and each doubling beyond that two more. The bits
+are kept as text, which Python joins, searches and converts faster than it shifts integers.
+"""
+
+from . import limits
+
+
+class Writer:
+    """Gathers the fields of one message."""
+
+    __slots__ = ("_fields",)
+
+    def __init__(self) -> None:
+        self._fields: list[str] = []
+
+    def flag(self, value: object) -> None:
+        self._fields.append("1" if value else "0")
+
+    def number(self, value: int, order: int = 0) -> None:
+        digits = f"{value + (1 << order):b}"
+        self._fields.append(digits.zfill(2 * len(digits) - order - 1))
+
+    def signed(self, value: int, order: int = 0) -> None:
+        self.number(2 * value if value >= 0 else -2 * value - 1, order)
+
+    def octets(self, data: bytes) -> None:
+        self.number(len(data), 2)
+        if data:
+            self._fields.append(_bits_of(data))
+
+    def message(self) -> bytes:
+        bits = "".join(self._fields)
+        return (int(bits, 2) << -len(bits) % 8).to_bytes((len(bits) + 7) // 8)
+
+
+class Reader:
+    """Takes the fields of one message in turn. Each method raises `ValueError` if its field is not there."""
+
+    __slots__ = ("_bits", "_place")
+
+    def __init__(self, message: bytes) -> None:
+        if not 0 < len(message) <= limits.MESSAGE_BYTES:
+            raise ValueError(f"a report cannot have {len(message):,} bytes")
+        self._bits = _bits_of(message)
+        self._place = 0
+
+    def flag(self) -> bool:
+        return self._take(1) == 1
+
+    def number(self, order: int = 0) -> int:
+        start = self._place
+        first_one = self._bits.find("1", start, start + limits.NUMBER_BITS)
+        if first_one < 0:
+            raise ValueError("a report is cut short, or has too large a number")
+        self._place = first_one
+        return self._take(first_one - start + order + 1) - (1 << order)
+
+    def signed(self, order: int = 0) -> int:
+        value = self.number(order)
+        return ~(value >> 1) if value & 1 else value >> 1
+
+    def octets(self) -> bytes:
+        size = self.number(2)
+        return self._take(8 * size).to_bytes(size) if size else b""
+
+    def finish(self) -> None:
+        if len(self._bits) - self._place >= 8 or "1" in self._bits[self._place :]:
+            raise ValueError("a report goes on after its end")
+
+    def _take(self, width: int) -> int:
+        start = self._place
+        self._place += width
+        if self._place > len(self._bits):
+            raise ValueError("a report is cut short")
+        return int(self._bits[start : self._place], 2)
+
+
+def _bits_of(data: bytes) -> str:
+    return f"{int.from_bytes(data):0{8 * len(data)}b}"

@@ -1,0 +1,176 @@
+"""`mirror` for a rank, at the coordinator: from beliefs to bounds on the number of elements above each threshold."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ..batch import Floats, Ints
+from ..reading import Error, Reading
+from ..sliding import SlidingSetting
+from .rank_belief import RankBelief
+from .replica import MirrorReplica, Scope, counted
+
+_INEXACT = 2**44  # from this count on, a product of a count and a share may be off by an element
+_PADDING = 2.0**-20  # then the bounds widen by this share, which covers billions of rounded additions
+_SHARE_ERROR = 1 + 1e-9  # the site's check and the bounds here round differently
+_UNKNOWN_SUM = (0.0, -math.inf, math.inf)
+
+
+class RankDigest(NamedTuple):
+    """What is known of one run of some streams."""
+
+    elements: int
+    radius: int  # of the count
+    fewest: int  # the elements that the sites have told of
+    slack: int  # the radius of the number above or below any threshold
+    keys: Ints  # no element is below the first
+    above: Floats  # three rows: the believed number at or above each key, and its lower and upper bounds
+    sum: tuple[float, float, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TailReading(Reading):
+    """A reading whose error shrinks in the upper tail. It has no `values`: `estimates.tails` answers from `digest`.
+
+    Its `unseen` elements may lie anywhere.
+    """
+
+    digest: RankDigest
+    tail: float
+    precision: float
+
+
+class RankReplica(MirrorReplica[RankBelief, RankDigest]):
+    """The believed histogram and sum of each pane."""
+
+    stored: ClassVar[tuple[str, ...]] = (*MirrorReplica.stored, "counted_sum")
+    digests: dict[int, RankDigest] | None
+
+    def __init__(self, setting: SlidingSetting) -> None:
+        super().__init__(setting)
+        self.counted_sum = 0.0  # the part of the site's lifetime sum that is in no further total
+
+    def _new_belief(self) -> RankBelief:
+        return RankBelief(self.setting)
+
+    def _first_sum(self, rows: int) -> float:
+        sums = self.belief.sums
+        self.counted_sum = sums.expired + sum(sums.told)
+        return sum(sums.told[:rows])
+
+    def _further_sum(self) -> float:
+        sums = self.belief.sums
+        lifetime = sums.expired + sum(sums.told)
+        gain = lifetime - self.counted_sum
+        if gain < 0 <= self.belief.floor:
+            return 0.0  # only the rounding has changed, and a counter must not fall
+        self.counted_sum = lifetime
+        return gain if math.isfinite(gain) else 0.0
+
+    @classmethod
+    def _digest(cls, scope: Scope[RankBelief, RankDigest]) -> RankDigest:
+        return added([_digest_of_runs(scope), *scope.digests] if scope.runs else scope.digests)
+
+    @classmethod
+    def _reading(cls, scope: Scope[RankBelief, RankDigest]) -> Reading:
+        digest = cls._digest(scope)
+        if digest.elements > _INEXACT:
+            digest = _padded(digest)
+        return TailReading(
+            digest.elements,
+            Error.certain(digest.radius + scope.unseen),
+            error=Error.certain(digest.slack),
+            unseen=scope.unseen,
+            sum=digest.sum if not scope.unseen else (digest.sum[0], -math.inf, math.inf),
+            digest=digest,
+            tail=scope.setting.tail,
+            precision=scope.setting.precision,
+        )
+
+
+def added(digests: Sequence[RankDigest]) -> RankDigest:
+    """The digest of several together. They must have the same precision."""
+    if len(digests) == 1:
+        return digests[0]
+    keys = np.concatenate([np.zeros(0, np.int64), *(digest.keys for digest in digests)])
+    above = np.concatenate([np.zeros((3, 0)), *(digest.above for digest in digests)], axis=1)
+    ends = np.array([len(digest.keys) for digest in digests if len(digest.keys)], np.int64).cumsum()
+    return RankDigest(
+        sum(digest.elements for digest in digests),
+        sum(digest.radius for digest in digests),
+        sum(digest.fewest for digest in digests),
+        sum(digest.slack for digest in digests),
+        *_merged(keys, above, ends),
+        _added_sums([digest.sum for digest in digests]),
+    )
+
+
+def _digest_of_runs(scope: Scope[RankBelief, RankDigest]) -> RankDigest:
+    """All beliefs lie end to end in the same arrays, so that the calls of numpy do not grow with their number."""
+    tail = scope.setting.tail
+    over, under = _SHARE_ERROR * tail / (1 - tail), _SHARE_ERROR * tail / (1 + tail)
+    keys, runs, bases, facts, sums = [], [], [], [], []
+    fewest = slack = 0
+    for belief, row in scope.runs:
+        belief.runs.settle()
+        basis = belief.basis
+        told = sum(belief.counts[: row + 1])
+        own_slack = belief.slack + (belief.bonus(row) if row > basis else 0)
+        keys.append(belief.runs.keys)
+        runs.append(belief.runs.above[row])
+        bases.append(belief.runs.above[basis] if row < basis else runs[-1])
+        # The site's tolerance is a share of the true tail of the basis, which is at most the believed one / (1 − tail).
+        # If the run is its own basis and the belief is too large, the true tail is smaller still.
+        facts.append((own_slack, over if row < basis else under, told, told + belief.room))
+        sums.append(belief.sum_of(row))
+        fewest += told
+        slack += own_slack
+    sizes = np.array([len(some) for some in keys])
+    ends = sizes.cumsum()
+    table = np.array(facts, float).T
+    slacks, unders = table[:2].repeat(sizes, axis=1)
+    believed = np.concatenate(runs)
+    base = np.concatenate(bases)
+    above = np.empty((3, len(believed)))
+    above[0] = believed
+    np.maximum(believed - np.floor(np.minimum(base * unders, slacks)), 0, out=above[1])
+    np.add(believed, np.floor(np.minimum(base * over, slacks)), out=above[2])
+    above[1:, ends - sizes] = table[2:]
+    merged = (keys[0], above) if len(keys) == 1 else _merged(np.concatenate(keys), above, ends)
+    elements, radius = counted(scope._replace(digests=[]))
+    return RankDigest(elements, radius, fewest, slack, *merged, _added_sums(sums))
+
+
+def _merged(keys: Ints, above: Floats, ends: Ints) -> tuple[Ints, Floats]:
+    """Add up tails that lie end to end."""
+    if not len(keys):
+        return keys, above
+    counts = above.copy()
+    counts[:, :-1] -= above[:, 1:]
+    counts[:, ends - 1] = above[:, ends - 1]
+    lowest = keys.min()
+    places = keys - lowest
+    if places.max() < 16 * len(keys):
+        present = np.bincount(places) > 0
+        distinct = present.nonzero()[0] + lowest
+        places = (present.cumsum() - 1).take(places)
+    else:
+        distinct, places = np.unique(keys, return_inverse=True)
+    totals = np.array([np.bincount(places, row) for row in counts])
+    return distinct, totals[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+
+def _added_sums(sums: Sequence[tuple[float, float, float]]) -> tuple[float, float, float]:
+    value, low, high = map(sum, zip((0.0, 0.0, 0.0), *sums, strict=True))
+    if math.isfinite(value) and low < math.inf and high > -math.inf:
+        return value, low, high
+    return _UNKNOWN_SUM
+
+
+def _padded(digest: RankDigest) -> RankDigest:
+    padding = np.floor(digest.above[2] * _PADDING)
+    above = digest.above + np.array([[0], [-1], [1]]) * padding
+    return digest._replace(above=above, slack=digest.slack + int(digest.elements * _PADDING))

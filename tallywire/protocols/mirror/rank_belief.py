@@ -1,0 +1,230 @@
+"""What the coordinator believes about a rank: a histogram and a sum for each pane."""
+
+import math
+import struct
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ...limits import TOTAL
+from ..sliding import SlidingSetting
+from . import limits
+from .belief import Belief
+from .bits import Reader, Writer
+from .buckets import top_key
+from .runs import Runs
+from .sums import Sums
+
+_OUTLIERS = 3.0  # over `tail`: this many of the largest elements are too few to predict from
+_RECENT = 0.15  # the prediction follows the shortest run that has this share of the basis
+_DOUBLE = struct.Struct(">d")
+
+
+class Step(NamedTuple):
+    """A correction: this many more elements at or above `key`, and so at or above every lower key."""
+
+    key: int
+    weight: int
+
+
+class RankBelief(Belief):
+    """The first key of `runs` is the *floor*: the site has no smaller element in any pane."""
+
+    stored: ClassVar[tuple[str, ...]] = (*Belief.stored, "runs", "sums", "floor", "anchors")
+    anchors: tuple[int | None, int | None]
+    lead_share: ClassVar[float] = 0.6
+
+    def __init__(self, setting: SlidingSetting) -> None:
+        # No tail is larger than the count, so a smaller `tail` takes the place of eps.
+        super().__init__(setting._replace(eps=min(setting.eps, setting.tail)))
+        self.runs = Runs()
+        self.sums = Sums()
+        self.floor = 0
+        self.anchors = (None, None)  # the top key of the last steps, and forwarded keys
+        self._top_key = top_key(setting.precision)
+        self._key_order = int(1.3 / setting.precision).bit_length() - 1  # for the keys between a value and its fourfold
+
+    def copy(self) -> Self:
+        twin = super().copy()
+        twin.runs = self.runs.copy()
+        twin.sums = self.sums.copy()
+        return twin
+
+    def roll(self, panes: int) -> None:
+        super().roll(panes)
+        self.runs.roll(len(self.ages))
+        self.sums.roll(len(self.ages))
+
+    def predict(self, change: int, dither: float) -> None:
+        self.runs.settle()
+        above = self.runs.above
+        if change < 0:  # the lead is taken back
+            kept = (self.counts[0] + self.lead) / (self.counts[0] + self.lead - change)
+            gain = np.floor(above[0] * kept + 0.5) - above[0]
+        else:
+            basis = self.basis
+            totals = above[: basis + 1, 0].tolist()
+            row = next(row for row, total in enumerate(totals) if total >= _RECENT * totals[-1])
+            gain = above[row] * (change / max(totals[row], 1))
+            gain += dither
+            np.floor(gain, out=gain)
+            gain *= above[basis] >= _OUTLIERS / self.setting.tail
+        gain[0] = change
+        self.runs.above = above + gain
+
+    def correct(self, row: int, steps: list[Step]) -> None:
+        """Apply steps to one pane. Where they would leave a bucket negative, the next lower ones make up for it."""
+        runs = self.runs
+        runs.settle()
+        columns = runs.columns(np.array([step.key for step in steps]))
+        run = runs.above[row].copy()
+        level = 0
+        ends = [*(columns + 1).tolist(), 1]
+        for step, end, start in zip(steps, ends, ends[1:], strict=False):
+            level += step.weight
+            run[start:end] += float(level)
+        pane = run - runs.above[row - 1] if row else run
+        total = pane[0]
+        pane = np.maximum.accumulate(pane[::-1])[::-1]
+        np.minimum(np.maximum(pane, 0, out=pane), total, out=pane)
+        above = runs.above.copy()
+        above[row:] -= runs.above[row]
+        above[row:] += pane + runs.above[row - 1] if row else pane
+        runs.above = above
+        self.anchors = (steps[0].key, self.anchors[1])
+
+    def sum_of(self, row: int) -> tuple[float, float, float]:
+        """The believed sum of a run, and its bounds."""
+        sums = self.sums
+        told = sum(sums.told[: row + 1])
+        closed = sum(sums.steps[1 : row + 1])
+        value = told + sums.ahead
+        low = value - sums.radius - closed
+        if self.floor >= 0:  # then what is held back can only add to it
+            low = max(low, told - sums.steps[0] - closed, 0.0)
+        return value, low, value + sums.radius + closed
+
+    # The fields of a message, each as the site writes it and as the coordinator reads it.
+
+    def write_floor(self, writer: Writer, floor: int) -> None:
+        writer.signed(floor - self.floor)
+        self._set_floor(floor)
+
+    def read_opening(self, reader: Reader) -> None:
+        self._set_floor(self._checked_key(self.floor + reader.signed()))
+
+    def write_sum(self, writer: Writer, true_sum: float, scale: int, more: int, *, closing: bool) -> None:
+        mean = self._mean(more)
+        self.sums.write(writer, true_sum, scale, more * mean, self._sum_order(closing=closing))
+        self.sums.allow(self.lead * mean, holding=self.room > 0 and not closing)
+
+    def read_pane(self, reader: Reader, more: int, *, closing: bool) -> None:
+        mean = self._mean(more)
+        self.sums.read(reader, more * mean, self._sum_order(closing=closing))
+        self.sums.allow(self.lead * mean, holding=self.room > 0 and not closing)
+
+    def write_expired_sum(self, writer: Writer, expired: float) -> None:
+        writer.octets(_DOUBLE.pack(expired))
+        self.sums.expired = expired
+
+    def read_unplaced(self, reader: Reader) -> None:
+        packed = reader.octets()
+        if len(packed) != _DOUBLE.size:
+            raise ValueError(f"a sum cannot have {len(packed)} bytes")
+        (self.sums.expired,) = _DOUBLE.unpack(packed)
+
+    def write_forwarded(self, writer: Writer, keys: list[int]) -> None:
+        """Tell single elements, in rising order. The sum follows."""
+        writer.number(len(keys) - 1)
+        writer.signed(keys[0] - self._anchor(1), self._key_order)
+        order = max(self._key_order + 1 - len(keys).bit_length(), 0)
+        for lower, key in zip(keys, keys[1:], strict=False):
+            writer.number(key - lower, order)
+        self._forward(keys)
+
+    def read_forwarded(self, reader: Reader) -> None:
+        count = reader.number() + 1
+        if count > limits.FORWARDED:
+            raise ValueError(f"a report cannot forward {count:,} values")
+        keys = [self._checked_key(self._anchor(1) + reader.signed(self._key_order))]
+        order = max(self._key_order + 1 - count.bit_length(), 0)
+        for _ in range(count - 1):
+            keys.append(keys[-1] + reader.number(order))
+        self._checked_key(keys[-1])
+        self._forward(keys)
+        self.read_pane(reader, count, closing=False)
+
+    def write_steps(self, writer: Writer, row: int, steps: list[Step]) -> None:
+        """Tell one pane's corrections, from the top down. A 0 bit must follow those of the last pane."""
+        writer.flag(True)
+        writer.number(row)
+        writer.number(len(steps) - 1, 1)
+        gap_order = max(self._key_order - len(steps).bit_length(), 0)
+        weight_order = 0
+        higher = None
+        for key, weight in steps:
+            if higher is None:
+                writer.signed(key - self._anchor(0), self._key_order)
+            else:
+                writer.number(higher - key - 1, gap_order)
+            writer.flag(weight < 0)
+            writer.number(abs(weight) - 1, weight_order)
+            higher = key
+            weight_order = weight.bit_length() - 1
+        self.correct(row, steps)
+
+    def read_corrections(self, reader: Reader, *, review: bool) -> None:
+        allowed = limits.STEPS
+        for _ in range(len(self.ages) + 2):  # the open pane may be tried first, and then again with the others
+            if not reader.flag():
+                return
+            row = reader.number()
+            count = reader.number(1) + 1
+            allowed -= count
+            if row >= len(self.ages) or allowed < 0:
+                raise ValueError(f"a report cannot make {count:,} corrections to row {row}")
+            self.correct(row, self._read_steps(reader, count))
+        raise ValueError("a report corrects too many panes")
+
+    def _read_steps(self, reader: Reader, count: int) -> list[Step]:
+        steps: list[Step] = []
+        gap_order = max(self._key_order - count.bit_length(), 0)
+        weight_order = 0
+        key = self._checked_key(self._anchor(0) + reader.signed(self._key_order))
+        for place in range(count):
+            if place:
+                key -= reader.number(gap_order) + 1
+            sign = -1 if reader.flag() else 1
+            size = reader.number(weight_order) + 1
+            if size > 8 * TOTAL or key <= self.floor:
+                raise ValueError(f"a correction cannot put {sign * size:,} elements into bucket {key}")
+            steps.append(Step(key, sign * size))
+            weight_order = size.bit_length() - 1
+        return steps
+
+    def _forward(self, keys: list[int]) -> None:
+        self.count_more(len(keys))
+        self.floor = min(self.floor, keys[0])
+        self.runs.add_few(keys)
+        self.anchors = (self.anchors[0], (self._anchor(1) + keys[0]) // 2)
+
+    def _set_floor(self, floor: int) -> None:
+        if floor != self.floor:
+            self.floor = floor
+            self.runs.start_at(floor)
+
+    def _anchor(self, which: int) -> int:
+        anchor = self.anchors[which]
+        return self.floor if anchor is None else anchor
+
+    def _checked_key(self, key: int) -> int:
+        if abs(key) > self._top_key:
+            raise ValueError(f"there is no bucket {key}")
+        return key
+
+    def _mean(self, more: int) -> float:
+        """The mean of the open pane and the one before it, apart from `more` elements that were just counted."""
+        return math.fsum(self.sums.told[:2]) / max(sum(self.counts[:2]) - more, 1)
+
+    def _sum_order(self, *, closing: bool) -> int:
+        return 6 if closing else max(5 - self.slack.bit_length(), 2)

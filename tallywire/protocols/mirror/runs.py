@@ -1,0 +1,95 @@
+"""A histogram for each run of panes, as the number of elements at or above each bucket.
+
+Only buckets that were needed have a column. A threshold between two columns has the counts of
+the higher one, and every operation treats each column alone. So a site and its replica agree
+even though the site has more columns. Counts are whole numbers held in floats, which cannot overflow.
+"""
+
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ..base import Part
+from ..batch import Floats, Ints
+from . import limits
+
+_LOOSE = 128  # single elements that wait in a list, since any call of numpy costs as much as many appends
+
+
+class Runs(Part):
+    """`above[row, column]` counts the elements of a run whose key is `keys[column]` or more.
+
+    No element is below the first key, so column 0 holds the totals. The arrays are replaced and
+    never changed in place, so a copy can share them. Call `settle` before reading them.
+    """
+
+    stored: ClassVar[tuple[str, ...]] = ("keys", "above", "loose")
+    loose: list[int]
+
+    def __init__(self) -> None:
+        self.keys: Ints = np.zeros(1, np.int64)
+        self.above: Floats = np.zeros((1, 1))
+        self.loose = []  # the keys of further elements of the open pane
+
+    def copy(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.keys = self.keys
+        twin.above = self.above
+        twin.loose = self.loose.copy()
+        return twin
+
+    def add_few(self, keys: list[int]) -> None:
+        self.loose += keys
+        if len(self.loose) > _LOOSE:
+            self.settle()
+
+    def settle(self) -> None:
+        if self.loose:
+            keys = np.array(self.loose)
+            self.loose = []
+            self.add(keys, None)
+
+    def add(self, keys: Ints, weights: Floats | Ints | None) -> None:
+        """Add elements to the open pane."""
+        columns = self.columns(keys)
+        counts = np.bincount(columns, weights, len(self.keys))
+        self.above = self.above + np.add.accumulate(counts[::-1], dtype=float)[::-1]
+
+    def columns(self, keys: Ints) -> Ints:
+        """The column of each key, made if need be."""
+        columns = self.keys.searchsorted(keys)
+        absent = keys[self.keys.take(columns, mode="clip") != keys]
+        if not len(absent):
+            return columns
+        merged = np.concatenate([self.keys, np.array(list(set(absent.tolist())))])
+        merged.sort(kind="stable")
+        self.regrid(merged)
+        return merged.searchsorted(keys)
+
+    def regrid(self, keys: Ints) -> None:
+        """Have these columns. Elements below the first must have been raised to it."""
+        if len(keys) * len(self.above) > limits.CELLS:
+            raise ValueError(f"{len(self.above)} panes of {len(keys):,} buckets are too many; lower the precision")
+        above = self.above.take(self.keys.searchsorted(keys), axis=1, mode="clip")
+        if keys[-1] > self.keys[-1]:
+            above[:, keys.searchsorted(self.keys[-1], "right") :] = 0
+        self.keys = keys
+        self.above = above
+
+    def start_at(self, floor: int) -> None:
+        """Make this the first key, and raise any element below it."""
+        self.settle()
+        totals = self.above[:, 0]
+        self.regrid(np.concatenate([[floor], self.keys[self.keys > floor]]))
+        self.above[:, 0] = totals
+
+    def roll(self, rows: int) -> None:
+        """Open a pane, keep this many rows, and drop the columns that are left empty."""
+        self.settle()
+        above = np.zeros((rows, len(self.keys)))
+        above[1:] = self.above[: rows - 1]
+        used = above[:, -1].any()
+        needed = np.append((above[:, :-1] != above[:, 1:]).any(axis=0), used)
+        needed[0] = True
+        self.keys = self.keys[needed]
+        self.above = above.compress(needed, axis=1)
