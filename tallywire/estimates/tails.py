@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..protocols.batch import Floats
+from ..protocols.mirror import limits
 from ..protocols.mirror.buckets import buckets_of
 from ..protocols.mirror.rank import RankDigest, TailReading, added
 from ..protocols.reading import Reading, total_error
@@ -51,6 +52,8 @@ class Tails(Combined):
         self._mirrored = [reading for reading in readings if isinstance(reading, TailReading)]
         self._ordinary = [reading for reading in readings if not isinstance(reading, TailReading)]
         self._anywhere = missing + sum(reading.unseen for reading in self._mirrored)
+        if self._anywhere >= limits.EXACT_COUNT:
+            self._anywhere *= 1 + limits.ROUNDING
 
     def wide(self, *, counting: bool) -> bool:
         """Whether the bounds are wider than eps asks, or for a rank, than `tail` does somewhere."""
@@ -96,7 +99,7 @@ class Tails(Combined):
         """An active site errs by at most `tail` of the most that it may have above a threshold."""
         allowed = _WIDE * max(reading.tail for reading in self._mirrored)
         tails = (digest.above for digest in self._digests.values())
-        return any(np.count_nonzero(most - believed > allowed * most) for believed, _, most in tails)
+        return any(np.count_nonzero(most - least > 2 * allowed * most) for _, least, most in tails)
 
 
 def _first_reaching(stairs: _Stairs, share: float, more_below: float, more_above: float) -> float:

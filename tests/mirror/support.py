@@ -1,6 +1,7 @@
 """A site and its replica joined by a perfect link, beside the exact elements, and checks of every answer."""
 
 import math
+from bisect import bisect_left
 from collections import Counter
 from fractions import Fraction
 from itertools import accumulate
@@ -80,7 +81,7 @@ class Stream:
         return message
 
     def truth(self, first):
-        return sum((truth for pane, truth in self.panes.items() if pane >= first), Counter())
+        return truth_of([self], first)
 
 
 def answers(streams, first, replicas=None):
@@ -89,7 +90,12 @@ def answers(streams, first, replicas=None):
 
 
 def truth_of(streams, first):
-    return sum((stream.truth(first) for stream in streams), Counter())
+    truth = Counter()
+    for stream in streams:
+        for pane, elements in stream.panes.items():
+            if pane >= first:
+                truth.update(elements)
+    return truth
 
 
 class Exact:
@@ -102,14 +108,16 @@ class Exact:
         self.count = self.upto[-1]
 
     def rank(self, value):
-        return self.upto[int(np.searchsorted(self.values, value))]
+        return self.upto[bisect_left(self.values, value)]
 
     def quantile(self, share):
         needed = max(math.ceil(Fraction(str(share)) * self.count), 1)
-        return self.values[next(place for place, upto in enumerate(self.upto) if upto >= needed) - 1]
+        return self.values[bisect_left(self.upto, needed) - 1]
 
     def sum(self):
-        return sum(Fraction(value) * weight for value, weight in self.truth.items())
+        """In units of the smallest float, so that nothing is rounded."""
+        ratios = zip(map(float.as_integer_ratio, self.truth), self.truth.values(), strict=True)
+        return Fraction(sum(top * weight << 1075 - bottom.bit_length() for (top, bottom), weight in ratios), 2**1074)
 
 
 def assert_within(bounds, truth):

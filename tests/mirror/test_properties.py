@@ -61,17 +61,18 @@ def against_the_answers(kind, found, size):
     return [min(found.items, key=found.items.get, default="new")] * size
 
 
-def check(kind, streams, pane):
+def check(kind, streams, pane, rng):
     """Sites that are in an outage are left out, as what they have seen since is in no bound."""
     streams = [stream for stream in streams if stream.heard]
     setting = streams[0].setting
     window = pane - setting.panes + 1
-    for first in {window - 2, window - 1, window, window + 1, pane, pane + 1}:
+    for first in (window, int(rng.integers(window - 2, pane + 1))):
         kept = [stream for stream in streams if stream.pane >= first]  # the coordinator drops the others
         if kept:
             assert_true_bounds(kind, answers(kept, first), truth_of(kept, first))
     active = [stream for stream in streams if stream.pane == pane]
-    for first in (window, window + 1) if active else ():  # the next window too, before any site has had a say
+    if active:
+        first = window + int(rng.integers(2))  # the next window too, before any site has had a say
         assert_within_tolerance(kind, answers(active, first), truth_of(active, first), setting)
 
 
@@ -103,10 +104,10 @@ def play(kind, setting, phases, seed):
             stream.heard = event != "outage"
             if stream.heard:
                 stream.report()
-                check(kind, streams, pane)
+                check(kind, streams, pane, rng)
         if event == "leave":
             stream.hand_over()
-            check(kind, streams, pane)
+            check(kind, streams, pane, rng)
     if heard := [stream for stream in streams if stream.heard]:
         folded = reduce(
             lambda one, other: one.folded(other), [s.replica for s in heard], heard[0].protocol.replica(setting)

@@ -104,7 +104,8 @@ class Belief(Panes):
         """Believe in more elements in the open pane, like the recent ones. With `leading`, in some of the next too."""
         old_lead = self.lead
         self.count_more(more)
-        self.lead = min(int(self.lead_share * self.slack), self.counts[0]) if leading else 0
+        # A stream that has slowed to a trickle gets no lead that dwarfs its newest panes.
+        self.lead = min(int(self.lead_share * self.slack), sum(self.counts[:2])) if leading else 0
         self.turn = (self.turn + _GOLDEN) & 0xFFFF
         if change := more + self.lead - old_lead:
             self.predict(change, self.turn / 0x10000)
@@ -114,7 +115,6 @@ class Belief(Panes):
         if kind == Kind.FORWARD:
             self.read_forwarded(reader)
             return
-        self.read_opening(reader)
         if kind != Kind.UPDATE:
             self._read_closed_panes(reader)
         more = reader.number(self.count_order)
@@ -150,9 +150,6 @@ class Belief(Panes):
 
     def read_forwarded(self, reader: Reader) -> None:
         raise ValueError("only the values of a rank can be forwarded")
-
-    def read_opening(self, reader: Reader) -> None:
-        """Read what comes before the panes."""
 
     def read_pane(self, reader: Reader, more: int, *, closing: bool) -> None:
         """Read what follows the count of a pane."""

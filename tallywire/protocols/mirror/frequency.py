@@ -1,4 +1,4 @@
-"""`mirror` for a frequency, at the coordinator. An item that was never named has the estimate 0, and the same radius."""
+"""`mirror` for a frequency, at the coordinator. An item that was never named is believed to be absent."""
 
 from typing import Any, NamedTuple
 

@@ -2,7 +2,6 @@
 
 import heapq
 import math
-from os.path import commonprefix
 from typing import Any, ClassVar, Self
 
 import msgpack
@@ -114,7 +113,7 @@ class FrequencyBelief(Belief):
         writer.number(len(new))
         previous = spelling(self.names[-1]) if new and self.names else b""
         for spelt, item in new:
-            shared = len(commonprefix([previous, spelt]))
+            shared = _shared_bytes(previous, spelt)
             writer.number(shared, 2)
             writer.octets(spelt[shared:])
             writer.number(changes[item] - 1, order)
@@ -200,6 +199,13 @@ class FrequencyBelief(Belief):
             table[item] = count
         else:
             table.pop(item, None)
+
+
+def _shared_bytes(one: bytes, other: bytes) -> int:
+    """The length of their common beginning."""
+    size = min(len(one), len(other))
+    differing = int.from_bytes(one[:size]) ^ int.from_bytes(other[:size])
+    return size - (differing.bit_length() + 7) // 8
 
 
 def _checked(count: int) -> int:

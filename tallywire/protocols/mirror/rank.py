@@ -10,11 +10,10 @@ import numpy as np
 from ..batch import Floats, Ints
 from ..reading import Error, Reading
 from ..sliding import SlidingSetting
+from . import limits
 from .rank_belief import RankBelief
 from .replica import MirrorReplica, Scope, counted
 
-_INEXACT = 2**44  # from this count on, a product of a count and a share may be off by an element
-_PADDING = 2.0**-20  # then the bounds widen by this share, which covers billions of rounded additions
 _SHARE_ERROR = 1 + 1e-9  # the site's check and the bounds here round differently
 _UNKNOWN_SUM = (0.0, -math.inf, math.inf)
 
@@ -65,7 +64,7 @@ class RankReplica(MirrorReplica[RankBelief, RankDigest]):
         sums = self.belief.sums
         lifetime = sums.expired + sum(sums.told)
         gain = lifetime - self.counted_sum
-        if gain < 0 <= self.belief.floor:
+        if gain < 0 <= self.belief.floors[-1]:
             return 0.0  # only the rounding has changed, and a counter must not fall
         self.counted_sum = lifetime
         return gain if math.isfinite(gain) else 0.0
@@ -77,7 +76,7 @@ class RankReplica(MirrorReplica[RankBelief, RankDigest]):
     @classmethod
     def _reading(cls, scope: Scope[RankBelief, RankDigest]) -> Reading:
         digest = cls._digest(scope)
-        if digest.elements > _INEXACT:
+        if digest.elements >= limits.EXACT_COUNT:
             digest = _padded(digest)
         return TailReading(
             digest.elements,
@@ -112,34 +111,46 @@ def _digest_of_runs(scope: Scope[RankBelief, RankDigest]) -> RankDigest:
     """All beliefs lie end to end in the same arrays, so that the calls of numpy do not grow with their number."""
     tail = scope.setting.tail
     over, under = _SHARE_ERROR * tail / (1 - tail), _SHARE_ERROR * tail / (1 + tail)
-    keys, runs, bases, facts, sums = [], [], [], [], []
+    keys, runs, bases, floors, facts, sums = [], [], [], [], [], []
     fewest = slack = 0
     for belief, row in scope.runs:
         belief.runs.settle()
         basis = belief.basis
         told = sum(belief.counts[: row + 1])
+        believed = told + belief.lead
         own_slack = belief.slack + (belief.bonus(row) if row > basis else 0)
-        keys.append(belief.runs.keys)
-        runs.append(belief.runs.above[row])
-        bases.append(belief.runs.above[basis] if row < basis else runs[-1])
+        floor = belief.floors[max(row - basis, 0)]
+        start = 0 if floor == belief.floors[-1] else belief.runs.keys.searchsorted(floor, "right") - 1
+        keys.append(belief.runs.keys[start:])
+        runs.append(belief.runs.above[row, start:])
+        floors.append(floor)
+        totals = (believed, told, told + belief.room)
         # The site's tolerance is a share of the true tail of the basis, which is at most the believed one / (1 − tail).
-        # If the run is its own basis and the belief is too large, the true tail is smaller still.
-        facts.append((own_slack, over if row < basis else under, told, told + belief.room))
+        # A run that is its own basis has a smaller true tail when the belief is too large, and an element at its floor.
+        if row < basis:
+            bases.append(belief.runs.above[basis, start:])
+            facts.append((own_slack, over, believed, *totals))
+        else:
+            bases.append(runs[-1])
+            facts.append((own_slack, under, max(believed - 1, 0), *totals))
         sums.append(belief.sum_of(row))
         fewest += told
         slack += own_slack
     sizes = np.array([len(some) for some in keys])
     ends = sizes.cumsum()
+    starts = ends - sizes
     table = np.array(facts, float).T
-    slacks, unders = table[:2].repeat(sizes, axis=1)
-    believed = np.concatenate(runs)
+    slacks, unders, off_floor = table[:3].repeat(sizes, axis=1)
+    run = np.concatenate(runs)
     base = np.concatenate(bases)
-    above = np.empty((3, len(believed)))
-    above[0] = believed
-    np.maximum(believed - np.floor(np.minimum(base * unders, slacks)), 0, out=above[1])
-    np.add(believed, np.floor(np.minimum(base * over, slacks)), out=above[2])
-    above[1:, ends - sizes] = table[2:]
-    merged = (keys[0], above) if len(keys) == 1 else _merged(np.concatenate(keys), above, ends)
+    above = np.empty((3, len(run)))
+    np.minimum(run, off_floor, out=above[0])
+    np.maximum(run - np.floor(np.minimum(base * unders, slacks)), 0, out=above[1])
+    np.add(run, np.floor(np.minimum(base * over, slacks)), out=above[2])
+    above[:, starts] = table[3:]
+    all_keys = np.concatenate(keys)
+    all_keys[starts] = floors
+    merged = (all_keys, above) if len(keys) == 1 else _merged(all_keys, above, ends)
     elements, radius = counted(scope._replace(digests=[]))
     return RankDigest(elements, radius, fewest, slack, *merged, _added_sums(sums))
 
@@ -171,6 +182,6 @@ def _added_sums(sums: Sequence[tuple[float, float, float]]) -> tuple[float, floa
 
 
 def _padded(digest: RankDigest) -> RankDigest:
-    padding = np.floor(digest.above[2] * _PADDING)
+    padding = np.floor(digest.above[2] * limits.ROUNDING)
     above = digest.above + np.array([[0], [-1], [1]]) * padding
-    return digest._replace(above=above, slack=digest.slack + int(digest.elements * _PADDING))
+    return digest._replace(above=above, slack=digest.slack + int(digest.elements * limits.ROUNDING))

@@ -2,6 +2,7 @@
 
 import math
 import struct
+from itertools import pairwise
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -28,20 +29,21 @@ class Step(NamedTuple):
 
 
 class RankBelief(Belief):
-    """The first key of `runs` is the *floor*: the site has no smaller element in any pane."""
+    """The first key of `runs` is the last of `floors`. It takes whatever belongs to no other bucket."""
 
-    stored: ClassVar[tuple[str, ...]] = (*Belief.stored, "runs", "sums", "floor", "anchors")
+    stored: ClassVar[tuple[str, ...]] = (*Belief.stored, "runs", "sums", "floors", "anchors")
+    floors: list[int]
     anchors: tuple[int | None, int | None]
     lead_share: ClassVar[float] = 0.6
 
     def __init__(self, setting: SlidingSetting) -> None:
         # No tail is larger than the count, so a smaller `tail` takes the place of eps.
         super().__init__(setting._replace(eps=min(setting.eps, setting.tail)))
-        self.runs = Runs()
-        self.sums = Sums()
-        self.floor = 0
-        self.anchors = (None, None)  # the top key of the last steps, and forwarded keys
         self._top_key = top_key(setting.precision)
+        self.runs = Runs(-self._top_key)
+        self.sums = Sums()
+        self.floors = [0]  # the smallest key in the basis, and in each longer run
+        self.anchors = (None, None)  # the top key of the last steps, and forwarded keys
         self._key_order = int(1.3 / setting.precision).bit_length() - 1  # for the keys between a value and its fourfold
 
     def copy(self) -> Self:
@@ -100,18 +102,28 @@ class RankBelief(Belief):
         closed = sum(sums.steps[1 : row + 1])
         value = told + sums.ahead
         low = value - sums.radius - closed
-        if self.floor >= 0:  # then what is held back can only add to it
+        if self.floors[-1] >= 0:  # then what is held back can only add to it
             low = max(low, told - sums.steps[0] - closed, 0.0)
         return value, low, value + sums.radius + closed
 
     # The fields of a message, each as the site writes it and as the coordinator reads it.
 
-    def write_floor(self, writer: Writer, floor: int) -> None:
-        writer.signed(floor - self.floor)
-        self._set_floor(floor)
+    def write_floors(self, writer: Writer, floors: list[int], *, review: bool) -> None:
+        """Tell the floor of the basis, and in a review those of the longer runs, which cannot change otherwise."""
+        writer.signed(floors[0] - self.floors[0])
+        if review:
+            for higher, floor in pairwise(floors):
+                writer.number(higher - floor)
+        self._set_floors(floors)
 
-    def read_opening(self, reader: Reader) -> None:
-        self._set_floor(self._checked_key(self.floor + reader.signed()))
+    def _read_floors(self, reader: Reader, *, review: bool) -> None:
+        floors = [self._checked_key(self.floors[0] + reader.signed())]
+        if review:
+            for _ in self.ages[self.basis + 1 :]:
+                floors.append(self._checked_key(floors[-1] - reader.number()))
+        else:
+            floors += [min(floor, floors[0]) for floor in self.floors[1:]]
+        self._set_floors(floors)
 
     def write_sum(self, writer: Writer, true_sum: float, scale: int, more: int, *, closing: bool) -> None:
         mean = self._mean(more)
@@ -119,6 +131,7 @@ class RankBelief(Belief):
         self.sums.allow(self.lead * mean, holding=self.room > 0 and not closing)
 
     def read_pane(self, reader: Reader, more: int, *, closing: bool) -> None:
+        self._check_size(0)
         mean = self._mean(more)
         self.sums.read(reader, more * mean, self._sum_order(closing=closing))
         self.sums.allow(self.lead * mean, holding=self.room > 0 and not closing)
@@ -138,7 +151,7 @@ class RankBelief(Belief):
         writer.number(len(keys) - 1)
         writer.signed(keys[0] - self._anchor(1), self._key_order)
         order = max(self._key_order + 1 - len(keys).bit_length(), 0)
-        for lower, key in zip(keys, keys[1:], strict=False):
+        for lower, key in pairwise(keys):
             writer.number(key - lower, order)
         self._forward(keys)
 
@@ -174,6 +187,7 @@ class RankBelief(Belief):
         self.correct(row, steps)
 
     def read_corrections(self, reader: Reader, *, review: bool) -> None:
+        self._read_floors(reader, review=review)
         allowed = limits.STEPS
         for _ in range(len(self.ages) + 2):  # the open pane may be tried first, and then again with the others
             if not reader.flag():
@@ -183,6 +197,7 @@ class RankBelief(Belief):
             allowed -= count
             if row >= len(self.ages) or allowed < 0:
                 raise ValueError(f"a report cannot make {count:,} corrections to row {row}")
+            self._check_size(count)
             self.correct(row, self._read_steps(reader, count))
         raise ValueError("a report corrects too many panes")
 
@@ -196,7 +211,7 @@ class RankBelief(Belief):
                 key -= reader.number(gap_order) + 1
             sign = -1 if reader.flag() else 1
             size = reader.number(weight_order) + 1
-            if size > 8 * TOTAL or key <= self.floor:
+            if size > 8 * TOTAL or key <= self.floors[-1]:
                 raise ValueError(f"a correction cannot put {sign * size:,} elements into bucket {key}")
             steps.append(Step(key, sign * size))
             weight_order = size.bit_length() - 1
@@ -204,18 +219,25 @@ class RankBelief(Belief):
 
     def _forward(self, keys: list[int]) -> None:
         self.count_more(len(keys))
-        self.floor = min(self.floor, keys[0])
+        if keys[0] < self.floors[0]:
+            self.floors = [min(floor, keys[0]) for floor in self.floors]
         self.runs.add_few(keys)
         self.anchors = (self.anchors[0], (self._anchor(1) + keys[0]) // 2)
 
-    def _set_floor(self, floor: int) -> None:
-        if floor != self.floor:
-            self.floor = floor
-            self.runs.start_at(floor)
+    def _set_floors(self, floors: list[int]) -> None:
+        self.floors = floors
+        self.runs.settle()
+        if self.runs.keys[0] != floors[-1]:
+            self.runs.start_at(floors[-1])
 
     def _anchor(self, which: int) -> int:
         anchor = self.anchors[which]
-        return self.floor if anchor is None else anchor
+        return self.floors[-1] if anchor is None else anchor
+
+    def _check_size(self, more_keys: int) -> None:
+        keys = len(self.runs.keys) + more_keys
+        if keys * len(self.ages) > limits.CELLS:
+            raise ValueError(f"{len(self.ages)} panes of {keys:,} buckets are too many; ask for less precision")
 
     def _checked_key(self, key: int) -> int:
         if abs(key) > self._top_key:

@@ -9,6 +9,7 @@ lists, the whole histograms, and the same again after a correction.
 """
 
 import math
+from itertools import accumulate
 from operator import gt, lt
 from typing import ClassVar, NamedTuple
 
@@ -57,7 +58,7 @@ class RankSite(MirrorSite[RankBelief]):
 
     def __init__(self, setting: SlidingSetting) -> None:
         super().__init__(setting)
-        self.runs = Runs()
+        self.runs = Runs(0)
         self.lowest = [math.inf]  # for each row, the smallest key
         self.sums = [0.0]
         self.sizes = [0.0]  # for each row, the sum of the values without their signs
@@ -66,6 +67,11 @@ class RankSite(MirrorSite[RankBelief]):
         self._guard = _NO_GUARD
         self._fresh: list[int] | None = None  # the keys that came since the guard was set, if they are few
         self._checks = 0  # since the last message
+        self._steps_left = 0  # in the message that is being written
+
+    def hand_over(self, pane: int) -> bytes:
+        self.runs.settle()
+        return self._leave(pane, exactly=self.runs.above.size <= limits.EXACT_CELLS)
 
     def _new_belief(self) -> RankBelief:
         return RankBelief(self.setting)
@@ -116,7 +122,7 @@ class RankSite(MirrorSite[RankBelief]):
     def _within_tolerance(self) -> bool:
         self._checks += 1
         belief = self._belief
-        if self.lowest[0] < belief.floor or not belief.sums.holds(self.sums[0], self.sizes[0]):
+        if self.lowest[0] < belief.floors[0] or not belief.sums.holds(self.sums[0], self.sizes[0]):
             return False
         fresh, guard = self._fresh, self._guard
         if fresh is not None and len(fresh) <= len(guard.ceilings):
@@ -142,13 +148,15 @@ class RankSite(MirrorSite[RankBelief]):
             self._set_guard(self._tolerance())
         return writer.message()
 
-    def _write_opening(self, writer: Writer) -> None:
-        floor = min(self.lowest)
-        floor = self._belief.floor if floor == math.inf else int(floor)
-        self._belief.write_floor(writer, floor)
+    def _floors(self) -> list[int]:
+        """The smallest key of each run from the basis on, or any key while there is no element."""
+        lowest = list(accumulate(self.lowest, min))[self._belief.basis :]
+        spare = next((key for key in lowest if key != math.inf), 0)
+        floors = [int(spare if key == math.inf else key) for key in lowest]
         self.runs.settle()
-        if self.runs.keys[0] != floor:
-            self.runs.start_at(floor)
+        if self.runs.keys[0] != floors[-1]:
+            self.runs.start_at(floors[-1])
+        return floors
 
     def _write_pane(self, writer: Writer, row: int, more: int, *, closing: bool) -> None:
         belief = self._belief
@@ -167,13 +175,14 @@ class RankSite(MirrorSite[RankBelief]):
 
     def _write_corrections(self, writer: Writer, *, review: bool) -> bool:
         self._checks = 0
+        self._steps_left = limits.STEPS
+        self._belief.write_floors(writer, self._floors(), review=review)
         tolerance = self._tolerance()
         target, band = self._target(tolerance)
-        if self._belief.final:
-            done = self._mend_each_pane(writer, target, band * 0)
-        else:
-            done = not review and self._mend_open_pane(writer, target, band) and self._set_guard(tolerance)
-            done = done or (self._mend_each_pane(writer, target, band) and self._set_guard(tolerance))
+        done = not review and self._mend_open_pane(writer, target, band) and self._set_guard(tolerance)
+        if not done:
+            self._mend_each_pane(writer, target, band)
+            done = self._set_guard(tolerance)
         writer.flag(False)
         return done
 
@@ -185,6 +194,9 @@ class RankSite(MirrorSite[RankBelief]):
         if believed.keys is not truth.keys:
             truth.columns(believed.keys)
             believed.regrid(truth.keys)
+        if belief.final:
+            rounding = np.where(truth.above[:, :1] > limits.EXACT_COUNT, truth.above * limits.ROUNDING / 2, 0)
+            return Tolerance(rounding[:, :1], rounding)
         basis = belief.basis
         rows = len(belief.ages)
         slack = np.array([[belief.slack + (belief.bonus(row) if row > basis else 0)] for row in range(rows)], float)
@@ -208,23 +220,29 @@ class RankSite(MirrorSite[RankBelief]):
         band = np.floor(band * _OPEN_BAND)
         low = np.maximum.reduce(miss - band)
         high = np.minimum.reduce(miss + band)
-        if np.count_nonzero(low > high):
-            return False
-        if steps := steps_through(self.runs.keys, low, high, _AIM):
-            if len(steps) > limits.STEPS // 2:
-                return False
-            belief.write_steps(writer, 0, steps)
-        return True
+        return self._mend(writer, 0, low, high)
 
-    def _mend_each_pane(self, writer: Writer, target: Floats, band: Floats) -> bool:
+    def _mend_each_pane(self, writer: Writer, target: Floats, band: Floats) -> None:
         """Correct each run in its oldest pane. No band is narrower than the one before, so there is always room."""
-        belief = self._belief
         band = np.floor(band * _CLOSED_BAND)
         for row in range(len(target)):
-            miss = target[row] - belief.runs.above[row]
-            if np.count_nonzero(np.abs(miss) > band[row]):
-                if steps := steps_through(self.runs.keys, miss - band[row], miss + band[row], _AIM):
-                    belief.write_steps(writer, row, steps)
+            miss = target[row] - self._belief.runs.above[row]
+            self._mend(writer, row, miss - band[row], miss + band[row])
+
+    def _mend(self, writer: Writer, row: int, low: Floats, high: Floats) -> bool:
+        """Add from `low` to `high` to each tail of one pane, if there is such a histogram."""
+        low[0] = high[0] = 0
+        if not (np.count_nonzero(low > 0) or np.count_nonzero(high < 0)):
+            return True
+        above = self._belief.runs.above
+        pane = above[row] - above[row - 1] if row else above[0]
+        high = np.minimum.accumulate(pane + high) - pane  # a tail may not be made larger than a lower one can be
+        if np.count_nonzero(low > high):
+            return False
+        steps = steps_through(self.runs.keys, low, high, _AIM)
+        if steps and len(steps) <= self._steps_left:
+            self._steps_left -= len(steps)
+            self._belief.write_steps(writer, row, steps)
         return True
 
     def _set_guard(self, tolerance: "Tolerance") -> bool:

@@ -14,7 +14,7 @@ BeliefT = TypeVar("BeliefT", bound=Belief)
 
 
 class Digest(Protocol):
-    """What is known of one run of several departed streams, as a record of plain data. Each kind adds its own fields."""
+    """What is known of one run of several departed streams, as plain data. Each kind adds its own fields."""
 
     @property
     def elements(self) -> int: ...

@@ -11,7 +11,6 @@ import numpy as np
 
 from ..base import Part
 from ..batch import Floats, Ints
-from . import limits
 
 _LOOSE = 128  # single elements that wait in a list, since any call of numpy costs as much as many appends
 
@@ -26,8 +25,8 @@ class Runs(Part):
     stored: ClassVar[tuple[str, ...]] = ("keys", "above", "loose")
     loose: list[int]
 
-    def __init__(self) -> None:
-        self.keys: Ints = np.zeros(1, np.int64)
+    def __init__(self, floor: int) -> None:
+        self.keys: Ints = np.array([floor], np.int64)
         self.above: Floats = np.zeros((1, 1))
         self.loose = []  # the keys of further elements of the open pane
 
@@ -68,8 +67,6 @@ class Runs(Part):
 
     def regrid(self, keys: Ints) -> None:
         """Have these columns. Elements below the first must have been raised to it."""
-        if len(keys) * len(self.above) > limits.CELLS:
-            raise ValueError(f"{len(self.above)} panes of {len(keys):,} buckets are too many; lower the precision")
         above = self.above.take(self.keys.searchsorted(keys), axis=1, mode="clip")
         if keys[-1] > self.keys[-1]:
             above[:, keys.searchsorted(self.keys[-1], "right") :] = 0

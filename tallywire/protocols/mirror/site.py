@@ -6,6 +6,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from ..batch import Batch
 from ..sliding import SlidingSetting, SlidingSite
+from . import limits
 from .belief import Belief, Kind, Panes
 from .bits import Writer
 
@@ -48,7 +49,10 @@ class MirrorSite(SlidingSite, Generic[BeliefT]):
         return message
 
     def hand_over(self, pane: int) -> bytes:
-        message = self._speak(pane, Kind.REVIEW, final=True)
+        return self._leave(pane, exactly=True)
+
+    def _leave(self, pane: int, *, exactly: bool) -> bytes:
+        message = self._speak(pane, Kind.REVIEW, final=exactly)
         self._told_pane = None
         return message
 
@@ -73,20 +77,21 @@ class MirrorSite(SlidingSite, Generic[BeliefT]):
             self._told_pane = self.pane - self.seen.ages[-1]
         writer = Writer()
         writer.number(kind)
-        self._write_opening(writer)
         if kind != Kind.UPDATE:
             self._write_closed_panes(writer, self.pane - self._told_pane, final=final)
         self._told_pane = self.pane
         more = self.seen.counts[0] - self._belief.counts[0]
         # A lead saves nothing when elements come in lumps that are larger than it, and would only blur the answers.
-        leading = not final and self.seen.lifetime - self._checked <= self._belief.slack
+        leading = not final and kind != Kind.RETELL and self.seen.lifetime - self._checked <= self._belief.slack
         writer.number(more, self._belief.count_order)
         writer.flag(leading)
         self._belief.grow(more, leading=leading)
         self._write_pane(writer, 0, more, closing=final)
         if self._write_corrections(writer, review=kind != Kind.UPDATE):
-            return writer.message()
-        assert kind != Kind.RETELL
+            message = writer.message()
+            if len(message) <= limits.MESSAGE_BYTES:
+                return message
+        assert kind != Kind.RETELL, "docs/mirror.md shows that a retell always meets the tolerance, and fits"
         return self._speak(pane, Kind.RETELL, final=final)
 
     def _write_closed_panes(self, writer: Writer, advance: int, *, final: bool) -> None:
@@ -125,9 +130,6 @@ class MirrorSite(SlidingSite, Generic[BeliefT]):
 
     def _within_tolerance(self) -> bool:
         return True
-
-    def _write_opening(self, writer: Writer) -> None:
-        pass
 
     def _write_pane(self, writer: Writer, row: int, more: int, *, closing: bool) -> None:
         pass
