@@ -4,142 +4,137 @@ Work is done once for each distinct spelling and then spread over the rows. A va
 even if its column is read as two kinds.
 """
 
-import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from tallywire.errors import InputError
-from tallywire.inputs.fields import NESTED, Ambiguous, Fields, quote
-from tallywire.inputs.limits import MAX_TEXT_BYTES, MAX_WEIGHT
+from tallywire.inputs import code_page
+from tallywire.inputs.decimal_mark import MarkEvidence
+from tallywire.inputs.evidence import Cells, ColumnReader
+from tallywire.inputs.fields import Fields, spell
+from tallywire.inputs.formats import logs
+from tallywire.inputs.formats.layout import Layout, fold
 from tallywire.inputs.model import Column, Floats, Skip, Text
-from tallywire.inputs.numbers import is_missing, is_number, parse_numbers
-from tallywire.inputs.options import ReadOptions, find_zone
-from tallywire.inputs.times import parse_times
+from tallywire.inputs.number_column import NumberReader
+from tallywire.inputs.numbers import UNGROUPED
+from tallywire.inputs.options import ReadOptions
+from tallywire.inputs.text_column import TextReader
+from tallywire.inputs.time_column import TimeReader
 
-MISSING = "missing value"
-NOT_SCALAR = "an object or array, not one value"
-TEXT_TOO_LONG = f"text longer than {MAX_TEXT_BYTES:,} bytes"
-NOT_TEXT = "not valid text (see --encoding)"
-NOT_NUMBER = "not a finite number"
-OTHER_MARK = "number with the other decimal mark (see --decimal)"
-NOT_WEIGHT = "not a whole number from 0 to 2^53"
-NOT_TIME = "not a date or time"
+# The decisions about each column, as plain data.
+Learnt = dict[str, dict[str, str]]
 
-_SURROGATE = re.compile("[\ud800-\udfff]")
 
-# Why values were left out: the indexes of the spellings, for each reason.
-Faults = dict[str, list[int]]
+class Weighed(NamedTuple):
+    """A block's columns, which have been taken as evidence and may now wait for a decision."""
+
+    columns: dict[str, Cells | Floats]
+    lines: Sequence[int] | NDArray[np.intp]
+    first_line: int
+
+
+@dataclass
+class Converted:
+    """A block's columns. `samples` has a spelling from each column in which no value could be used."""
+
+    data: dict[Column, Text | Floats] = field(default_factory=dict)
+    skipped: list[Skip] = field(default_factory=list)
+    samples: dict[str | None, str] = field(default_factory=dict)
 
 
 class Converter:
-    """Converts the blocks of one input. `learnt` is plain data: each column's notation, as far as it has shown it."""
+    """Converts the blocks of one file. `bare_units` has the units that its format states for some columns."""
 
-    def __init__(self, columns: Sequence[Column], options: ReadOptions, learnt: dict[str, dict[str, str]]) -> None:
-        self.learnt = {name: dict(habits) for name, habits in learnt.items()}
-        self._columns = list(dict.fromkeys(columns))
-        self._options = options
-        self._zone = find_zone(options.timezone)
+    def __init__(
+        self,
+        columns: Sequence[Column],
+        options: ReadOptions,
+        layout: Layout,
+        learnt: Learnt,
+        bare_units: Mapping[str, str],
+    ) -> None:
+        self.learnt = learnt
+        self._readers = {
+            column: _reader(column, options, layout, learnt.setdefault(column.name, {}), bare_units.get(column.name))
+            for column in columns
+        }
+        # A log may hold any stray byte, but in a table it means a code page.
+        self._code_page = code_page.CodePageReader() if layout.delimiter and not options.encoding else None
+        self._whole = {column.name for column in columns if column.kind == "weight"}
+        self._items = {column.name for column in columns if column.kind == "text"}
 
-    def plain_numbers(self, delimiter: str | None) -> set[str]:
-        """The columns that a format may parse itself, with a decimal point."""
-        others = {name for name, kind in self._columns if kind != "number"}
-        usual = "." if delimiter == "," else None
-        return {name for name, _ in self._columns if name not in others and (self._mark(name) or usual) == "."}
+    def plain_numbers(self) -> dict[str, type]:
+        """The columns that a format may parse itself, as float with a decimal point or only as int."""
+        types: dict[str, set[type | None]] = {}
+        for column, reader in self._readers.items():
+            types.setdefault(column.name, set()).add(reader.parsed_as if isinstance(reader, NumberReader) else None)
+        return {name: int if int in found else float for name, found in types.items() if None not in found}
 
-    def convert(
-        self, fields: Fields, source: str, first_line: int, delimiter: str | None
-    ) -> tuple[dict[Column, Text | Floats], list[Skip]]:
-        """The columns and their skips. `delimiter` is None unless the fields come from a table."""
-        data: dict[Column, Text | Floats] = {}
-        left_out: dict[tuple[str, str], NDArray[np.bool_]] = {}
-        for column in self._columns:
-            raw = fields.columns[column.name]
+    def weigh(self, fields: Fields, first_line: int) -> Weighed:
+        columns: dict[str, Cells | Floats] = {}
+        for name, raw in fields.columns.items():
             if not isinstance(raw, Text):
-                data[column], left_out[column.name, MISSING] = raw, np.isnan(raw)
-                if self._mark(column.name) is None and (raw > np.floor(raw)).any():
-                    self.learnt.setdefault(column.name, {})["decimal"] = "."
-                continue
-            try:
-                data[column], faults = self._convert(column, raw, delimiter)
-            except Ambiguous as doubt:
-                line = first_line + fields.lines[int(np.argmax(raw.codes == doubt.index))]
-                raise InputError(f"line {line}, column {quote(column.name)}: {doubt}") from None
-            for reason, indexes in faults.items():
-                faulty = np.zeros(len(raw.values), np.bool_)
-                faulty[indexes] = True
-                left_out[column.name, reason] = faulty.take(raw.codes) | left_out.get((column.name, reason), False)
-        return data, [
-            Skip(source, name, reason, count, first_line + int(fields.lines[int(rows.argmax())]))
-            for (name, reason), rows in left_out.items()
-            if (count := int(np.count_nonzero(rows)))
-        ]
+                if name not in self._whole or not (raw > np.floor(raw)).any():
+                    columns[name] = raw
+                    continue
+                raw = spell(raw)
+            cells = Cells(raw, fields.lines, first_line)
+            columns[name] = self._code_page.respell(name, cells, name in self._items) if self._code_page else cells
+        for column, reader in self._readers.items():
+            reader.weigh(columns[column.name])
+        return Weighed(columns, fields.lines, first_line)
 
-    def _mark(self, name: str) -> str | None:
-        return self._options.decimal or self.learnt.get(name, {}).get("decimal")
+    def decide(self, *, more_to_come: bool) -> bool:
+        """Whether all that was weighed can be converted. Raises `Ambiguous` if the evidence so far cannot tell."""
+        return all(reader.decide(more_to_come=more_to_come) for reader in self._readers.values())
 
-    def _convert(self, column: Column, raw: Text, delimiter: str | None) -> tuple[Text | Floats, Faults]:
-        if column.kind == "text":
-            text, faults = _clean_text(raw)
-            # A log may hold any stray byte, but in a table it means a code page, which would spoil many items.
-            if NOT_TEXT in faults and delimiter and not self._options.encoding:
-                index = faults[NOT_TEXT][0]
-                shown = quote(_SURROGATE.sub("?", raw.values[index]))
-                advice = "name the file's code page, as in --encoding cp1252, or skip such values with --encoding utf-8"
-                raise Ambiguous(index, f"{shown} is not valid UTF-8; {advice}")
-            return text, faults
-        learnt = self.learnt.setdefault(column.name, {})
-        if column.kind == "time":
-            values = parse_times(raw.values, self._zone, self._options.date_order, learnt)
-        else:
-            # Semicolons are the sign of a locale that writes decimal commas.
-            values, mark = parse_numbers(raw.values, self._mark(column.name), delimiter != ";", column.kind == "weight")
-            if mark:
-                learnt["decimal"] = mark
-        unusable = ~np.isfinite(values)
-        if column.kind == "weight":
-            unusable |= (values < 0) | (values > MAX_WEIGHT) | (values != np.floor(values))
-        faults = {}
-        for index in np.flatnonzero(unusable).tolist():
-            faults.setdefault(_why_unusable(raw.values[index], values[index], column.kind), []).append(index)
-        values[unusable] = np.nan
-        return values.take(raw.codes), faults
-
-
-def _why_unusable(spelling: str, value: float, kind: str) -> str:
-    if is_missing(spelling):
-        return MISSING
-    if spelling == NESTED:
-        return NOT_SCALAR
-    if _SURROGATE.search(spelling):
-        return NOT_TEXT
-    if kind == "time":
-        return NOT_TIME
-    if np.isnan(value) and is_number(spelling):
-        return OTHER_MARK
-    return NOT_WEIGHT if kind == "weight" else NOT_NUMBER
-
-
-def _clean_text(raw: Text) -> tuple[Text, Faults]:
-    items: dict[str, int] = {}
-    codes: list[int] = []
-    faults: Faults = {}
-    for index, spelling in enumerate(raw.values):
-        item = spelling.strip()
-        size, fault = len(item), None
-        if not item.isascii():
-            if _SURROGATE.search(item):
-                fault = NOT_SCALAR if item == NESTED else NOT_TEXT
+    def convert(self, block: Weighed, source: str) -> Converted:
+        converted = Converted()
+        left_out: dict[tuple[str, str], NDArray[np.bool_]] = {}
+        for column, reader in self._readers.items():
+            cells = block.columns[column.name]
+            reader.count_rows(len(block.lines))
+            if isinstance(cells, Cells):
+                converted.data[column], faults = reader.read(cells)
+                faulty = {reason: _rows_with(cells.text, indexes) for reason, indexes in faults.items()}
+                if faults and sum(map(len, faults.values())) == len(cells.text.values):
+                    converted.samples[column.name] = next(filter(str.strip, cells.text.values), "")
             else:
-                # The two ways to store an accent look the same, and must not be two items.
-                item = unicodedata.normalize("NFC", item)
-                size = len(item.encode())
-        if fault is None and 0 < size <= MAX_TEXT_BYTES:
-            codes.append(items.setdefault(str(item), len(items)))
-        else:
-            codes.append(-1)
-            faults.setdefault(fault or (TEXT_TOO_LONG if size else MISSING), []).append(index)
-    unchanged = len(items) == len(codes)
-    return Text(raw.codes if unchanged else np.array(codes, np.int32).take(raw.codes), list(items)), faults
+                converted.data[column], faulty = reader.read_parsed(cells)
+            for reason, rows in faulty.items():
+                left_out[column.name, reason] = rows | left_out.get((column.name, reason), False)
+        for (name, reason), rows in left_out.items():
+            if count := int(np.count_nonzero(rows)):
+                first_line = block.first_line + int(block.lines[int(rows.argmax())])
+                converted.skipped.append(Skip(source, name, reason, count, first_line))
+        return converted
+
+    def take_notes(self) -> list[str]:
+        """What has been assumed. A note may come more than once."""
+        notes = [code_page.NOTE] if self._code_page and self._code_page.is_used else []
+        for reader in self._readers.values():
+            notes += reader.notes
+            reader.notes.clear()
+        return notes
+
+
+def _reader(
+    column: Column, options: ReadOptions, layout: Layout, learnt: dict[str, str], bare_unit: str | None
+) -> ColumnReader:
+    if column.kind == "text":
+        return TextReader(column.name, learnt)
+    if column.kind == "time":
+        return TimeReader(column.name, learnt, options)
+    others = {mark for name, mark in layout.marks.items() if fold(name) != fold(column.name)}
+    marks = MarkEvidence(column.name, layout.delimiter, others.pop() if len(others) == 1 else None)
+    notation = UNGROUPED if layout.format in logs.NAMES else options.decimal
+    return NumberReader(column, learnt, notation, marks, bare_unit)
+
+
+def _rows_with(text: Text, indexes: list[int]) -> NDArray[np.bool_]:
+    chosen = np.zeros(len(text.values), np.bool_)
+    chosen[indexes] = True
+    return chosen.take(text.codes)

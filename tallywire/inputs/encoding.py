@@ -1,7 +1,7 @@
 """Tell how a file spells its characters and ends its lines, and respell it as UTF-8 with line feeds.
 
-Only what a file marks is detected: a byte-order mark, or the zero bytes of UTF-16. Code pages look alike, so they are
-never guessed. Bytes that do not decode stay invalid in the result, and spoil only the values that hold them.
+Only what a file marks is detected here: a byte-order mark, or the zero bytes of UTF-16. Bytes that do not decode stay
+invalid in the result. They spoil only the values that hold them, unless `code_page` can make sense of those.
 """
 
 import codecs
@@ -22,12 +22,10 @@ _MARKS = {
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it, or save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"PAR1\x15": "Parquet; export it as CSV",
+    b"PAR1\x15": "Parquet, which is read from its end; give the path of the plain file, not a pipe",
     b"%PDF-": "a PDF document",
-    b"\x1f\x8b": "gzipped twice; unpack it once",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; pipe it through zstdcat",
-    b"\xfd7zXZ": "compressed with xz; pipe it through xzcat",
-    **{b"BZh%d1AY" % level: "compressed with bzip2; pipe it through bzcat" for level in range(1, 10)},
+    **dict.fromkeys((b"\x1f\x8b", b"\x28\xb5\x2f\xfd", b"\xfd7zXZ"), "compressed twice; unpack it once"),
+    **{b"BZh%d1AY" % level: "compressed twice; unpack it once" for level in range(1, 10)},
 }
 _CONTROL = re.compile("[\x01-\x08\x0e-\x19]")
 _SWAP_LINE_ENDS = bytes.maketrans(b"\r\n", b"\n\r")

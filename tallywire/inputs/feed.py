@@ -10,9 +10,12 @@ import math
 import time
 from typing import Any, NamedTuple
 
+from tallywire.errors import InputError
+from tallywire.inputs import json_document
 from tallywire.inputs.encoding import Spelling, codec_for, detect_spelling
 from tallywire.inputs.limits import FIRST_BLOCK_BYTES, MAX_ROW_BYTES, POLL_SECONDS
-from tallywire.inputs.source import Source, extend_edges
+from tallywire.inputs.source import Source
+from tallywire.inputs.streams import extend_edges
 
 TOO_LONG = f"line longer than {MAX_ROW_BYTES >> 20} MiB"
 CUT_BY_ROTATION = "half a line, cut off by rotation"
@@ -31,13 +34,18 @@ class Block(NamedTuple):
 
 
 class Feed:
-    """The lines of one source."""
+    """The lines of one source. If it `may_be_json` and is a document, each of its objects is a line.
 
-    def __init__(self, source: Source, encoding: str | None, followed: bool) -> None:
+    `dropped` gathers the reason and the number of each line that could not be shown.
+    """
+
+    def __init__(self, source: Source, encoding: str | None, followed: bool, may_be_json: bool = False) -> None:
         self.source = source
         self.line = 1
         self.offset = 0
         self.dropped: list[tuple[str, int]] = []
+        self.document: str | None = None
+        self._may_be_json = may_be_json
         self._declared = encoding
         self._followed = followed
         self._spelling: Spelling | None = None
@@ -61,6 +69,7 @@ class Feed:
             "line": self.line,
             "inside": self._inside,
             "spelling": list(self._spelling or ()),
+            "document": self.document,
             "fingerprint": _fingerprint(self._head, self._tail),
             "inode": self.source.stream.inode,
         }
@@ -71,7 +80,10 @@ class Feed:
         if edges is None or _fingerprint(*edges) != position["fingerprint"]:
             return False
         self._head, self._tail = edges
-        self.offset, self.line, self._inside = position["offset"], position["line"], position["inside"]
+        self.offset = position["offset"]
+        self.line = position["line"]
+        self._inside = position["inside"]
+        self.document = position.get("document")
         if position["spelling"]:
             codec, newline = position["spelling"]
             # The user may have come back with the --encoding that an error asked for.
@@ -85,8 +97,7 @@ class Feed:
         self._shown = b""
         while not self.source.stream.stop.is_set():
             self._fill(size)
-            if self._spelling is None and self._followed and self._buffer.startswith(_HOLE):
-                self._consume(self._buffer[: len(self._buffer) - len(self._buffer.lstrip(b"\0"))])
+            if self._spelling is None and self._pass_hole():
                 continue
             if (spelling := self._spelling or self._detect()) is None:
                 break
@@ -95,16 +106,20 @@ class Feed:
                     continue
                 break
             full = len(self._buffer) > size
-            end = self._line_end_before(self._buffer, size)
+            lines = json_document.as_lines(self._buffer, spelling, self.document) if self.document else self._buffer
+            end = self._line_end_before(lines, size)
             if self.source.ended and not self.source.stream.rotated and not full:
                 end = len(self._buffer)
             if end:
-                self._shown = self._buffer[:end]
+                self._shown = lines[:end]
                 data = spelling.to_utf8(self._shown)
-                last = self.source.ended and not self._line_end_after(end) and not full
+                last = self.source.ended and not self._line_end_after(lines, end) and not full
                 return Block(data if data.endswith(b"\n") else data + b"\n", last, full)
             if full and size < MAX_ROW_BYTES:
                 size = min(2 * size, MAX_ROW_BYTES)
+            elif full and self.document:
+                advice = "if the rows are an array within it, pipe it through jq -c '.NAME[]'"
+                raise InputError(f"object {self.line:,} is longer than {MAX_ROW_BYTES >> 20} MiB; {advice}")
             elif full or (self.source.ended and self._buffer):
                 self.dropped.append((TOO_LONG if full else CUT_BY_ROTATION, self.line))
                 self._inside = ""
@@ -122,7 +137,7 @@ class Feed:
         if unfinished and not left:
             self.line -= 1
             self._inside = LATE_TAIL
-        self._consume(self._shown[:end])
+        self._consume(end)
 
     def _fill(self, size: int) -> None:
         # Reading past the block shows whether it is the last one.
@@ -137,10 +152,28 @@ class Feed:
         self._buffer = b"".join(parts)
 
     def _detect(self) -> Spelling | None:
-        if found := detect_spelling(self._buffer[:FIRST_BLOCK_BYTES], self._declared, self.source.ended):
-            self._spell(found[0])
-            self._consume(self._buffer[: found[1]])
-        return self._spelling
+        head = self._buffer[:FIRST_BLOCK_BYTES]
+        found = detect_spelling(head, self._declared, self.source.ended)
+        if found is None:
+            return None
+        spelling, mark_bytes = found
+        if self._may_be_json:
+            text = head[mark_bytes:].decode(spelling.codec, "replace")
+            if json_document.may_become_document(text) and not self.source.ended and len(head) < FIRST_BLOCK_BYTES:
+                return None
+            self.document = json_document.document_kind(text)
+        self._spell(spelling)
+        self._consume(mark_bytes)
+        return spelling
+
+    def _pass_hole(self) -> bool:
+        """Discard zeros at the start of the file. False if there are none."""
+        is_in_hole = self._buffer.startswith(_HOLE) or (self.offset > 0 and self._buffer.startswith(b"\0"))
+        rest = self._buffer.lstrip(b"\0") if is_in_hole else self._buffer
+        if is_in_hole and not rest and self.source.ended and not self._followed:
+            raise InputError("not a text file: it holds binary data, all of it zeros")
+        self._consume(len(self._buffer) - len(rest))
+        return is_in_hole
 
     def _spell(self, spelling: Spelling) -> None:
         self._spelling = spelling
@@ -148,7 +181,7 @@ class Feed:
 
     def _leave_line(self, spelling: Spelling) -> bool:
         """Discard what is buffered of the current line. False if there was nothing to discard."""
-        found = self._line_end_after(0)
+        found = self._line_end_after(self._buffer, 0)
         end = found or len(self._buffer) - (0 if self.source.ended else len(self._buffer) % len(self._newline))
         rest = self._buffer[:end]
         if self._inside and spelling.to_utf8(rest).strip():
@@ -157,13 +190,13 @@ class Feed:
         if found:
             self.line += 1
             self._inside = None
-        self._consume(rest)
+        self._consume(end)
         return end > 0
 
-    def _consume(self, raw: bytes) -> None:
-        self._head, self._tail = extend_edges(self._head, self._tail, raw)
-        self._buffer = self._buffer[len(raw) :]
-        self.offset += len(raw)
+    def _consume(self, size: int) -> None:
+        self._head, self._tail = extend_edges(self._head, self._tail, self._buffer[:size])
+        self._buffer = self._buffer[size:]
+        self.offset += size
 
     def _line_end_before(self, raw: bytes, limit: int) -> int:
         width = len(self._newline)
@@ -172,9 +205,9 @@ class Feed:
             limit = at + width - 1
         return at + width if at >= 0 else 0
 
-    def _line_end_after(self, start: int) -> int:
+    def _line_end_after(self, raw: bytes, start: int) -> int:
         width = len(self._newline)
-        while (at := self._buffer.find(self._newline, start)) >= 0 and at % width:
+        while (at := raw.find(self._newline, start)) >= 0 and at % width:
             start = at + 1
         return at + width if at >= 0 else 0
 

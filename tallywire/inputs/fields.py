@@ -4,8 +4,12 @@ A column is its distinct spellings and a code for each row, so that each spellin
 spelt "". A format that has already parsed a column of numbers gives floats instead, with NaN for the missing ones.
 """
 
-from collections.abc import Iterable, Sequence
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +20,8 @@ from tallywire.inputs.model import Floats, Text
 # Stands for a JSON object or array. No usable text is equal to it, since it holds a lone surrogate.
 NESTED = "\ud800nested"
 
+_Value = TypeVar("_Value", bound=Hashable)
+
 
 class Numeral(str):
     """A number whose format fixes its notation, whatever --decimal says."""
@@ -23,17 +29,15 @@ class Numeral(str):
     __slots__ = ()
 
 
-class Ambiguous(Exception):
-    """A spelling has two readings. The message says so, and names the flag that settles it."""
-
-    def __init__(self, index: int, message: str) -> None:
-        super().__init__(message)
-        self.index = index
-
-
 @dataclass
 class Fields:
-    """The rows in the first `used` lines of a block. Lines count from 0 at the start of the block."""
+    """The rows in the first `used` lines of a block, which has `left` more. Lines count from 0 at its start.
+
+    lines: the line of each row.
+    unreadable: the reason and the line of each row that was left out.
+    fast: whether a fast path read the block, so that the next one may be larger.
+    notes: what was assumed in reading it.
+    """
 
     columns: dict[str, Text | Floats]
     lines: Sequence[int] | NDArray[np.intp]
@@ -41,13 +45,24 @@ class Fields:
     left: int = 0
     unreadable: list[tuple[str, int]] = field(default_factory=list)
     fast: bool = False
+    notes: list[str] = field(default_factory=list)
 
 
 def encode(spellings: Iterable[str]) -> Text:
     """Dictionary-encode one column."""
-    index: dict[str, int] = {}
-    codes = [index.setdefault(spelling, len(index)) for spelling in spellings]
-    return Text(np.array(codes, np.int32), list(index))
+    return Text(*codes_of(spellings))
+
+
+def spell(numbers: Floats) -> Text:
+    """Numbers that a format has parsed, as text again."""
+    return encode("" if math.isnan(number) else Numeral(number) for number in numbers.tolist())
+
+
+def codes_of(values: Iterable[_Value]) -> tuple[NDArray[np.int32], list[_Value]]:
+    """A code for each value, and the distinct values in order of appearance. No Python code runs for each value."""
+    index: dict[_Value, int] = defaultdict(itertools.count().__next__)
+    codes = np.fromiter(map(index.__getitem__, values), np.int32)
+    return codes, list(index)
 
 
 def quote(text: str) -> str:

@@ -19,7 +19,25 @@ MAX_BLOCK_BYTES = 4 << 20
 SLOW_BLOCK_BYTES = 128 << 10
 
 # Each distinct value of a block costs a Python call. Blocks stop growing here, for the same reason.
-BLOCK_DISTINCT_VALUES = 10_000
+BLOCK_DISTINCT_VALUES = 50_000
+
+# Rows of a Parquet file that are converted together. With wide rows this is a few times MAX_BLOCK_BYTES.
+PARQUET_BATCH_ROWS = 32_768
+
+# This many values that can be read only one way are no accident, and settle how a column is read.
+MANY_VALUES = 10
+
+# Values that disagree with their column are strays while there is one, or at most this share of the others.
+STRAY_SHARE = 0.1
+
+# Rows that wait for evidence are held in memory up to this size, and beyond it in a temporary file.
+BACKLOG_BYTES = 8 << 20
+
+# How long rows of a live input may wait for evidence, before the user is asked for a flag instead.
+EVIDENCE_WAIT_SECONDS = 5.0
+
+# The most lines of totals and notes below a table. Each block's last ones are looked at twice.
+FOOTER_ROWS = 20
 
 # How far to look for a JSON key before calling it unknown. Optional keys can be rare.
 KEY_SEARCH_BYTES = 1 << 20

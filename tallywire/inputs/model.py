@@ -5,7 +5,7 @@ counted under its column. An unreadable row has no entry, and is counted under t
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -15,10 +15,16 @@ Floats = NDArray[np.float64]
 
 
 class Column(NamedTuple):
-    """A column to read, and what to read it as."""
+    """A column to read, and what to read it as.
+
+    A weight is a whole number from 0 up, and an amount is a weight that may have a fraction.
+    A number that carries a unit is converted to `unit`. An `optional` column may rightly have no value at all.
+    """
 
     name: str
-    kind: Literal["text", "number", "weight", "time"]
+    kind: Literal["text", "number", "weight", "amount", "time"]
+    unit: str | None = None
+    optional: bool = False
 
 
 class Text(NamedTuple):
@@ -40,13 +46,34 @@ class Skip(NamedTuple):
 
 @dataclass
 class Chunk:
-    """Consecutive rows. `cursor` resumes after them, and `progress` counts the bytes of the file on disk so far."""
+    """Consecutive rows of `source`.
+
+    cursor: resumes after them.
+    progress: the bytes of the file on disk so far.
+    notes: a sentence for each assumption that these rows were the first to need.
+    gaps: a sentence for each part of a log that rotation has put out of reach.
+    samples: what was seen in place of a column's values, or under None in place of rows, if none could be used.
+    """
 
     rows: int
     data: dict[Column, Text | Floats]
     skipped: list[Skip]
     cursor: dict[str, Any]
     progress: int
+    source: str = ""
+    notes: list[str] = field(default_factory=list)
+    gaps: list[str] = field(default_factory=list)
+    samples: dict[str | None, str] = field(default_factory=dict)
+
+    def text(self, column: Column) -> Text:
+        values = self.data[column]
+        assert isinstance(values, Text)
+        return values
+
+    def floats(self, column: Column) -> Floats:
+        values = self.data[column]
+        assert not isinstance(values, Text)
+        return values
 
 
 def merge_skips(skips: Iterable[Skip]) -> list[Skip]:

@@ -1,35 +1,29 @@
-"""Read numbers as people write them: 1234.5, 1,234.5, 1.234,5, 1 234,5.
-
-A column has one decimal mark. It is given, or learnt from the first values that can be read only one way. Until then
-a value such as 1,234 is an error and not a guess.
-"""
+"""How people spell numbers: 1234.5, 1,234.5, 1.234,5, 1 234,5."""
 
 import math
 import re
 import unicodedata
-from decimal import Decimal
-
-import numpy as np
-
-from tallywire.inputs.fields import Ambiguous, Numeral, quote
-from tallywire.inputs.limits import MAX_WEIGHT
-from tallywire.inputs.model import Floats
 
 MISSING_WORDS = ("", "-", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "\\N")
 
+POINT = "."
+COMMA = ","
+OTHER_MARK = {POINT: COMMA, COMMA: POINT}
+
+# The notation of logs, which has a decimal point and never groups digits.
+UNGROUPED = "ungrouped"
+
 _MISSING = frozenset(word.casefold() for word in MISSING_WORDS)
-_NOT_PLAIN = re.compile(r"[^0-9eE+\-.]")
-_NOT_WHOLE = re.compile(r"[^0-9\-]")
 
 
 def _notation(mark: str, group: str) -> re.Pattern[str]:
     # Groups of two before the last one are the Indian way.
-    whole = rf"\d++|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})++|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}"
-    return re.compile(rf"[+-]?(?:(?:{whole})(?:[{mark}]\d*+)?|[{mark}]\d++)(?:[eE][+-]?\d++)?", re.ASCII)
+    grouped = rf"|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})++|[1-9]\d?(?:[{group}]\d\d)+[{group}]\d{{3}}" if group else ""
+    return re.compile(rf"[+-]?(?:(?:\d++{grouped})(?:[{mark}]\d*+)?|[{mark}]\d++)(?:[eE][+-]?\d++)?", re.ASCII)
 
 
-_NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
-_TO_PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+_NOTATIONS = {POINT: _notation(".", ","), COMMA: _notation(",", "."), UNGROUPED: _notation(".", "")}
+_TO_PLAIN = {POINT: str.maketrans("", "", ", '’"), COMMA: str.maketrans(",", ".", ". '’"), UNGROUPED: {}}
 
 
 def is_missing(spelling: str) -> bool:
@@ -39,68 +33,31 @@ def is_missing(spelling: str) -> bool:
 
 def is_number(spelling: str) -> bool:
     """Whether this is a number under either decimal mark."""
-    text = _tidy(spelling)
-    return any(notation.fullmatch(text) for notation in _NOTATIONS.values())
+    return bool(possible_marks(tidy(spelling)))
 
 
-def parse_numbers(
-    spellings: list[str], mark: str | None, point_is_usual: bool, whole: bool
-) -> tuple[Floats, str | None]:
-    """The values, NaN where there is none, and the column's decimal mark as far as it is known.
-
-    `point_is_usual` says that this kind of file never means 1234 by 1.234 unless its other values show it.
-    With `whole`, a value too fine or too large for a float to tell from a whole number gives -1.
-    """
-    if not _NOT_WHOLE.search(joined := "".join(spellings)) or (mark == "." and not _NOT_PLAIN.search(joined)):
-        plain = spellings
-    else:
-        texts = [text if isinstance(text, Numeral) else _tidy(text) for text in spellings]
-        mark = mark or _learn_mark(texts, point_is_usual)
-        notation, table = _NOTATIONS[mark or "."], _TO_PLAIN[mark or "."]
-        plain = [
-            text if isinstance(text, Numeral) else text.translate(table) if notation.fullmatch(text) else ""
-            for text in texts
-        ]
-    values = np.fromiter(map(_float, plain), np.float64, len(plain))
-    if whole:
-        for index, text in enumerate(plain):
-            if len(text) > 15 and 1 <= values[index] <= MAX_WEIGHT and Decimal(text) != int(values[index]):
-                values[index] = -1
-    return values, mark
+def possible_marks(text: str) -> list[str]:
+    """The decimal marks under which tidy text is a number."""
+    return [mark for mark in (POINT, COMMA) if _NOTATIONS[mark].fullmatch(text)]
 
 
-def _tidy(spelling: str) -> str:
+def to_plain(text: str, notation: str) -> str:
+    """Tidy text as Python spells the number, or "" if it is none in this notation."""
+    return text.translate(_TO_PLAIN[notation]) if _NOTATIONS[notation].fullmatch(text) else ""
+
+
+def to_float(plain: str) -> float:
+    try:
+        return float(plain)
+    except ValueError:
+        return math.nan
+
+
+def tidy(spelling: str) -> str:
+    """Without padding, and with ASCII for its spaces, minus signs and full-width digits."""
     if not spelling.isascii():
         # Not NFKC as a whole: that would turn 10² into 102.
         spelling = "".join(
             unicodedata.normalize("NFKC", char) if char.isspace() or "！" <= char <= "～" else char for char in spelling
         ).replace("−", "-")
     return spelling.strip().strip("\0")
-
-
-def _float(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return math.nan
-
-
-def _learn_mark(texts: list[str], point_is_usual: bool) -> str | None:
-    votes = {".": 0, ",": 0}
-    doubtful: list[int] = []
-    for index, text in enumerate(texts):
-        if "." in text or "," in text:
-            marks = ["."] if isinstance(text, Numeral) else [m for m in votes if _NOTATIONS[m].fullmatch(text)]
-            if len(marks) == 1:
-                votes[marks[0]] += 1
-            elif marks and ("," in text or not point_is_usual):
-                doubtful.append(index)
-    if votes["."] != votes[","]:
-        return max(votes, key=votes.__getitem__)
-    if votes[","]:
-        index = next(i for i, text in enumerate(texts) if "," in text and is_number(text))
-        raise Ambiguous(index, f"{quote(texts[index])} is among both decimal points and commas; choose with --decimal")
-    if doubtful:
-        text = quote(texts[doubtful[0]])
-        raise Ambiguous(doubtful[0], f"{text} may be a fraction or thousands; give --decimal . or --decimal ,")
-    return None

@@ -1,18 +1,15 @@
-"""Read times as people write them, into Unix seconds.
-
-A column has one order of day and month. It is given, or learnt from the first dates that can be read only one way;
-until then 01/02/2024 is an error and not a guess. A bare number is Unix time, in the unit that its size implies.
-"""
+"""How people spell times, and the Unix seconds that they stand for."""
 
 import math
 import re
 from datetime import UTC, datetime, timedelta, tzinfo
+from typing import NamedTuple
 
-import numpy as np
-
-from tallywire.inputs.fields import Ambiguous, quote
-from tallywire.inputs.model import Floats
 from tallywire.inputs.options import parse_offset
+
+# What a bare number may be, other than a date that a pattern spells.
+UNIX = "unix"
+SERIAL_DAYS = "days"
 
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for size in (3, 4, 9)}
@@ -31,15 +28,30 @@ _CLEAR_DATES = [
     re.compile(rf"{_WEEKDAY}(?P<month>[a-z]+) (?P<day>\d\d?){_CLOCK} (?P<year>\d{{4}})"),
 ]
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d.*)?|\d{8}T\d.*")
-_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(\d{6})?")
-_BARE = re.compile(r"-?\d++(?:[.,]\d++)?(?:[eE]\+?\d++)?")
+# From 20240131 to 20240131120000250. As Unix times these would all fall before 1977 or after 2500.
+_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:(\d{4}|\d{6})|(\d{6})\.?(\d{3}))?")
+_BARE = re.compile(r"-?\d++(?:[.,]\d++)?(?:[eE]\+?\d++)?", re.ASCII)
 
-# As Unix seconds these all fall on 1 January 1970; as a spreadsheet's days they span 1954 to 2091.
-_SERIAL_DAYS = (20_000, 70_000)
 _SERIAL_EPOCH = datetime(1899, 12, 30)
 
 # The year 5138 in seconds, and 1973 in the next finer unit.
 _LARGEST_SECONDS = 1e11
+
+
+class Habits(NamedTuple):
+    """How one column spells its times. `bare` is UNIX, SERIAL_DAYS or a pattern for `strptime`."""
+
+    zone: tzinfo
+    order: str | None = None
+    bare: str = UNIX
+
+
+class NumericDate(NamedTuple):
+    """The first two numbers of a date such as 01/02/2024, and what separates them."""
+
+    first: int
+    second: int
+    gap: str
 
 
 def is_time(spelling: str) -> bool:
@@ -48,82 +60,60 @@ def is_time(spelling: str) -> bool:
     return bool(_ISO.fullmatch(spelling.strip())) or any(p.fullmatch(text) for p in (_NUMERIC_DATE, *_CLEAR_DATES))
 
 
-def parse_times(spellings: list[str], zone: tzinfo, given_order: str | None, learnt: dict[str, str]) -> Floats:
-    """The values, NaN where there is none. What the column shows of its habits is kept in `learnt`."""
-    texts = [spelling.strip() for spelling in spellings]
-    order = given_order or learnt.get("order") or _learn_order(texts)
-    if order:
-        learnt["order"] = order
-    if "unit" not in learnt and (unit := _learn_unit(texts, given_order)):
-        learnt["unit"] = unit
-    days = learnt.get("unit") == "days"
-    return np.fromiter((_parse(text, zone, order, days) for text in texts), np.float64, len(texts))
+def is_bare(text: str) -> bool:
+    """Whether this is a number, and not one that can only be a date."""
+    return bool(_BARE.fullmatch(text)) and not _COMPACT.fullmatch(text)
+
+
+def numeric_date(text: str) -> NumericDate | None:
+    """The parts of a date whose order its shape does not tell."""
+    if text[:4].isdigit() or not (match := _NUMERIC_DATE.fullmatch(_tidy(text))):
+        return None
+    return NumericDate(int(match["day"]), int(match["month"]), match["gap"])
+
+
+def parse_time(text: str, habits: Habits) -> float:
+    """Unix seconds, or NaN."""
+    try:
+        if _ISO.fullmatch(text):
+            try:
+                return _seconds(datetime.fromisoformat(text), habits.zone)
+            except ValueError:
+                pass
+        elif match := _COMPACT.fullmatch(text):
+            clock = match[2] or (f"{match[3]}.{match[4]}" if match[3] else "00")
+            return _seconds(datetime.fromisoformat(f"{match[1]}T{clock}"), habits.zone)
+        elif _BARE.fullmatch(text):
+            return parse_as(text, habits.bare, habits.zone)
+        text = _tidy(text)
+        if match := _NUMERIC_DATE.fullmatch(text):
+            day, month = (match["month"], match["day"]) if habits.order == "mdy" else (match["day"], match["month"])
+            return _assemble(match, int(month), int(day), habits.zone)
+        for pattern in _CLEAR_DATES:
+            if match := pattern.fullmatch(text):
+                month_number = _MONTHS.get(match["month"]) or int(match["month"])
+                return _assemble(match, month_number, int(match["day"]), habits.zone)
+    except (ValueError, OverflowError):
+        pass
+    return math.nan
+
+
+def parse_as(text: str, time_format: str, zone: tzinfo) -> float:
+    """Unix seconds, or NaN, for text in the one format that --time-format can name."""
+    try:
+        if time_format not in (UNIX, SERIAL_DAYS):
+            return _seconds(datetime.strptime(text, time_format), zone)
+        value = float(text.replace(",", ".")) if _BARE.fullmatch(text) else math.nan
+        if time_format == SERIAL_DAYS:
+            return _seconds(_SERIAL_EPOCH + timedelta(seconds=round(value * 86_400, 3)), zone)
+    except (ValueError, OverflowError):
+        return math.nan
+    # The size of a Unix time tells its unit: s, ms, µs or ns.
+    return next((value / unit for unit in (1, 1e3, 1e6, 1e9) if abs(value) < _LARGEST_SECONDS * unit), math.nan)
 
 
 def _tidy(text: str) -> str:
     return " ".join(text.lower().split()).strip("[]")
-
-
-def _learn_order(texts: list[str]) -> str | None:
-    shown: dict[str, int] = {}
-    doubtful = dotted = None
-    for index, text in enumerate(texts):
-        if not text[:4].isdigit() and (match := _NUMERIC_DATE.fullmatch(_tidy(text))):
-            first, second = int(match["day"]), int(match["month"])
-            if min(first, second) <= 12 < max(first, second) <= 31:
-                shown.setdefault("dmy" if first > 12 else "mdy", index)
-            elif match["gap"] == ".":
-                dotted = "dmy"
-            elif doubtful is None and first != second and 0 < min(first, second) <= max(first, second) <= 12:
-                doubtful = index
-    if len(shown) == 1:
-        return next(iter(shown))
-    if shown:
-        index = max(shown.values())
-        raise Ambiguous(index, f"{quote(texts[index])} swaps the day and month of earlier dates; give --date-order")
-    if doubtful is not None:
-        advice = "give --date-order dmy or --date-order mdy"
-        raise Ambiguous(doubtful, f"{quote(texts[doubtful])} may have the day or the month first; {advice}")
-    return dotted
-
-
-def _learn_unit(texts: list[str], given_order: str | None) -> str | None:
-    bare = {index: float(text.replace(",", ".")) for index, text in enumerate(texts) if _BARE.fullmatch(text)}
-    if not bare:
-        return None
-    if not all(_SERIAL_DAYS[0] <= value <= _SERIAL_DAYS[1] for value in bare.values()):
-        return "seconds"
-    if given_order:
-        return "days"
-    index = min(bare)
-    advice = "give --date-order (either one) to read it so, or write full Unix times"
-    raise Ambiguous(index, f"{quote(texts[index])} looks like a spreadsheet's serial date; {advice}")
-
-
-def _parse(text: str, zone: tzinfo, order: str | None, days: bool) -> float:
-    try:
-        if _ISO.fullmatch(text):
-            try:
-                return _seconds(datetime.fromisoformat(text), zone)
-            except ValueError:
-                pass
-        elif match := _COMPACT.fullmatch(text):
-            return _seconds(datetime.fromisoformat(f"{match[1]}T{match[2] or '00'}"), zone)
-        elif _BARE.fullmatch(text):
-            value = float(text.replace(",", "."))
-            if days:
-                return _seconds(_SERIAL_EPOCH + timedelta(seconds=round(value * 86_400, 3)), zone)
-            return next((value / unit for unit in (1, 1e3, 1e6, 1e9) if abs(value) < _LARGEST_SECONDS * unit), math.nan)
-        text = _tidy(text)
-        if match := _NUMERIC_DATE.fullmatch(text):
-            day, month = (match["month"], match["day"]) if order == "mdy" else (match["day"], match["month"])
-            return _assemble(match, int(month), int(day), zone)
-        for pattern in _CLEAR_DATES:
-            if match := pattern.fullmatch(text):
-                return _assemble(match, _MONTHS.get(match["month"]) or int(match["month"]), int(match["day"]), zone)
-    except (ValueError, OverflowError):
-        pass
-    return math.nan
 
 
 def _assemble(match: re.Match[str], month: int, day: int, zone: tzinfo) -> float:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Collection, Iterator, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, NamedTuple, Protocol
 
@@ -13,13 +13,20 @@ from numpy.typing import NDArray
 from .. import limits
 from ..inputs import Chunk, Column, ReadOptions, Text, read_chunks
 from ..metrics import Metric, label_names, pane_seconds
-from ..site.recorder import Recorder
 
 Rows = NDArray[np.intp]
+Label = str | tuple[str, ...] | None
+
+# The latest time that a recorder takes, even only to count it as too far ahead.
+_LATEST_TIME = 1e15
 
 
 class Destination(Protocol):
-    def __getitem__(self, name: str) -> Recorder: ...
+    """A site, or what stands in for one. Each of its recorders needs only `observe_many`."""
+
+    def __getitem__(self, name: str) -> Any: ...
+
+    def kept_labels(self, name: str, at: float | None = None) -> Collection[Label] | None: ...
 
 
 class _Roles(NamedTuple):
@@ -27,22 +34,31 @@ class _Roles(NamedTuple):
 
     element: Column | None
     weight: Column | None
-    label: Column | None
     time: Column | None
+    labels: tuple[Column, ...]
 
 
 def _roles(metric: Metric) -> _Roles:
-    element = metric.column or (None if metric.kind == "count" else metric.name)
+    if metric.kind == "count":
+        element = Column(metric.column, "text", optional=True) if metric.column else None
+    elif metric.kind == "rank":
+        element = Column(metric.column or metric.name, "number", metric.unit)
+    else:
+        element = Column(metric.column or metric.name, "text")
     return _Roles(
-        Column(element, "number" if metric.kind == "rank" else "text") if element else None,
+        element,
         Column(metric.weight, "weight") if metric.weight else None,
-        Column(label_names(metric)[0], "text") if metric.by else None,
         Column(metric.time, "time") if metric.time else None,
+        tuple(Column(name, "text") for name in label_names(metric)),
     )
 
 
 def columns_of(metrics: Sequence[Metric]) -> list[Column]:
-    return list(dict.fromkeys(column for metric in metrics for column in _roles(metric) if column))
+    """The columns that these metrics read."""
+    columns: list[Column | None] = []
+    for roles in map(_roles, metrics):
+        columns += [roles.element, roles.weight, *roles.labels, roles.time]
+    return list(dict.fromkeys(filter(None, columns)))
 
 
 @asynccontextmanager
@@ -85,69 +101,115 @@ class Feeder:
     def __init__(self, site: Destination, metrics: Sequence[Metric]) -> None:
         self._site = site
         self._metrics = [(metric, _roles(metric)) for metric in metrics]
-        self._newest: dict[str, float] = {}
+        self._newest_pane: dict[str, float] = {}
 
     def feed(self, chunk: Chunk, rows: Rows | None = None) -> None:
+        """Record these rows of a chunk, or all of them."""
         data: dict[Any, Any] = chunk.data
         rows = np.arange(chunk.rows) if rows is None else rows
         for metric, roles in self._metrics:
             usable = rows
             for column in filter(None, (roles.element, roles.weight, roles.time)):
                 usable = _present(data[column], usable)
-            for at, timely in self._panes(metric, data.get(roles.time), usable):
-                for label, part in _labels(data.get(roles.label), timely):
+            labels = [data[column] for column in roles.labels]
+            elements = None if roles.element is None or roles.element.optional else data[roles.element]
+            for at, timely in self._by_pane(metric, data.get(roles.time), usable):
+                for label, part in self._by_label(metric, labels, timely, at):
                     weights = None if roles.weight is None else data[roles.weight][part].astype(np.int64)
-                    self._record(metric, data.get(roles.element), part, weights, label, at)
+                    for values, counts in _batches(elements, part, weights):
+                        self._site[metric.name].observe_many(values, counts, label, at)
 
-    def _panes(self, metric: Metric, times: Any, rows: Rows) -> Iterator[tuple[float | None, Rows]]:
+    def _by_pane(self, metric: Metric, times: Any, rows: Rows) -> Iterator[tuple[float | None, Rows]]:
         """Rows that are timely where they stand, but whose pane ends within this chunk, need not be recorded."""
-        if times is None or not len(rows):
+        if not len(rows):
+            return
+        if times is None:
             yield None, rows
             return
         own = times[rows]
-        panes, future = own // pane_seconds(metric), own > time.time() + limits.SKEW_SECONDS
-        before = self._newest.get(metric.name, -np.inf)
-        newest = np.maximum.accumulate(np.maximum(np.where(future, -np.inf, panes), before))
-        self._newest[metric.name] = newest[-1]
-        late = panes <= newest - metric.panes
-        kept = ~future & (panes > newest[-1] - metric.panes)
-        for _, part in groups(panes[kept], rows[kept]):
+        panes = own // pane_seconds(metric)
+        is_ahead = own > time.time() + limits.SKEW_SECONDS
+        before = self._newest_pane.get(metric.name, -np.inf)
+        newest = np.maximum.accumulate(np.maximum(np.where(is_ahead, -np.inf, panes), before))
+        self._newest_pane[metric.name] = newest[-1]
+        is_late = panes <= newest - metric.panes
+        is_kept = ~is_ahead & (panes > newest[-1] - metric.panes)
+        for _, part in groups(panes[is_kept], rows[is_kept]):
             yield times.item(part[0]), part
-        for refused in (late, future):  # the site counts these
-            if refused.any():
-                yield min(own[refused].max(), 1e15), rows[refused]
+        # The site refuses these, and counts them.
+        for is_refused in (is_late, is_ahead):
+            if is_refused.any():
+                yield min(own[is_refused].max(), _LATEST_TIME), rows[is_refused]
 
-    def _record(
-        self, metric: Metric, elements: Any, rows: Rows, weights: Any, label: str | None, at: float | None
-    ) -> None:
-        recorder = self._site[metric.name]
-        for start in range(0, len(rows), step := _rows_at_once(weights)):
-            part, some = rows[start : start + step], None if weights is None else weights[start : start + step]
-            if metric.kind == "count":
-                recorder.observe_many(part, some, label, at)
-            elif metric.kind == "rank":
-                recorder.observe_many(elements.take(part), some, label, at)
-            else:
-                totals = np.bincount(elements.codes.take(part), some)
-                codes = np.flatnonzero(totals)
-                items = [elements.values[code] for code in codes.tolist()]
-                recorder.observe_many(items, totals[codes].astype(np.int64), label, at)
+    def _by_label(
+        self, metric: Metric, columns: Sequence[Text], rows: Rows, at: float | None
+    ) -> Iterator[tuple[Label, Rows]]:
+        """The commonest labels come first, so that they are the ones admitted when there are too many."""
+        if not columns:
+            yield None, rows
+            return
+        labels, sizes, rows = _sorted_by_label(columns, rows)
+        ends = np.cumsum(sizes).tolist()
+        starts = [0, *ends]
+        for rank, label in enumerate(labels):
+            is_time_to_ask = rank % metric.max_labels == 0 and len(labels) > metric.max_labels
+            kept = getattr(self._site, "kept_labels", lambda *_: None)(metric.name, at) if is_time_to_ask else None
+            if kept is not None:
+                break
+            yield label, rows[starts[rank] : ends[rank]]
+        else:
+            return
+        # There is no more room, so all labels but the kept ones lead to the overflow, and one call can take them there.
+        overflows = np.array([place >= rank and label not in kept for place, label in enumerate(labels)])
+        for place in (rank + np.flatnonzero(~overflows[rank:])).tolist():
+            yield labels[place], rows[starts[place] : ends[place]]
+        if overflows.any():
+            yield labels[int(overflows.argmax())], rows[np.repeat(overflows, sizes)]
 
 
-def _rows_at_once(weights: Any) -> int:
-    """So many that the weights of one item still add up to a permitted weight."""
-    return limits.WEIGHT // max(1, 0 if weights is None or not len(weights) else int(weights.max()))
+def _sorted_by_label(columns: Sequence[Text], rows: Rows) -> tuple[list[Label], NDArray[np.intp], Rows]:
+    """The labels of some rows, commonest first, how many rows each has, and the rows in that order."""
+    # A missing value has the code -1.
+    keys = columns[0].codes.take(rows).astype(np.intp) + 1
+    for column in columns[1:]:
+        pairs = keys * (len(column.values) + 1) + column.codes.take(rows) + 1
+        keys = np.unique(pairs, return_inverse=True)[1]
+    sizes = np.bincount(keys)
+    commonest = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    ranks = np.zeros(len(sizes), np.min_scalar_type(len(commonest)))
+    ranks[commonest] = np.arange(len(commonest))
+    rows = rows.take(ranks.take(keys).argsort(kind="stable"))
+    sizes = sizes.take(commonest)
+    first_rows = rows.take(np.cumsum(sizes) - sizes)
+    parts = [_label_parts(column, first_rows) for column in columns]
+    return list(parts[0] if len(parts) == 1 else zip(*parts, strict=True)), sizes, rows
+
+
+def _label_parts(column: Text, rows: Rows) -> list[str]:
+    return ["" if code < 0 else column.values[code][: limits.LABEL_CHARS] for code in column.codes.take(rows).tolist()]
+
+
+def _batches(elements: Any, rows: Rows, weights: Any) -> Iterator[tuple[Any, Any]]:
+    """The values and weights for `observe_many`. Equal items are added up, in sums that are still permitted weights."""
+    step = limits.WEIGHT // (1 if weights is None else max(1, int(weights.max())))
+    for start in range(0, len(rows), step):
+        part = rows[start : start + step]
+        counts = None if weights is None else weights[start : start + step]
+        if not isinstance(elements, Text):
+            yield part if elements is None else elements.take(part), counts
+            continue
+        codes = elements.codes.take(part)
+        if len(part) * 8 < len(elements.values):
+            # Few of the column's values are here, so sorting beats a count of them all.
+            present, places = np.unique(codes, return_inverse=True)
+            totals = np.bincount(places, counts)
+        else:
+            totals = np.bincount(codes, counts)
+            present = np.flatnonzero(totals)
+            totals = totals.take(present)
+        yield list(map(elements.values.__getitem__, present.tolist())), totals.astype(np.int64)
 
 
 def _present(column: Any, rows: Rows) -> Rows:
     missing = column.codes.take(rows) < 0 if isinstance(column, Text) else np.isnan(column.take(rows))
     return rows[~missing] if missing.any() else rows
-
-
-def _labels(labels: Text | None, rows: Rows) -> Iterator[tuple[str | None, Rows]]:
-    if labels is None:
-        yield None, rows
-        return
-    # The commonest first, so that they are the ones admitted when there are too many.
-    for code, part in sorted(groups(labels.codes[rows], rows), key=lambda group: -len(group[1])):
-        yield "" if code < 0 else labels.values[code][: limits.LABEL_CHARS], part

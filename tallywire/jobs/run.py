@@ -1,82 +1,66 @@
 """`tallywire run`: files through a local swarm."""
 
-import os
-import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from typing import Any
-
-import anyio
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from ..actors.swarm import Swarm
-from ..errors import InputError
-from .dealing import Books, Job, Progress, UnplannedSite, deal, site_names
+from .distribute import RunTotals, distribute
+from .first_report import look_at, with_best_methods
+from .input_files import InputFile, input_files
+from .plan import Job, Plan, Progress, Unplanned, survey
 
-_SAMPLE_ROWS = 200_000  # of each file, in which to look for sites; most files show them all by then
-
-
-async def run_files(job: Job, paths: Sequence[str], transport: str, start: Callable[[int], Progress]) -> dict[str, Any]:
-    """Return the report. `start` is told how many bytes there are to read."""
-    with ExitStack() as stack:
-        shown = {}  # a pipe can be read only once, so it is copied if it must be read twice
-        for path in paths:
-            copy = job.site_by is not None and (path == "-" or (os.path.exists(path) and _is_stream(path)))
-            shown[await _spool(path, stack) if copy else path] = "standard input" if path == "-" else path
-        sources = list(shown) if any(path not in shown for path in paths) else list(paths)
-        size = sum(map(_size, sources))
-        try:
-            try:
-                names = await site_names(job, sources, lambda _: None, _SAMPLE_ROWS)
-                report, books = await _track(job, sources, names, transport, start(size))
-            except UnplannedSite:  # nothing has been shown yet, so it is enough to start again with them all
-                progress = start(2 * size)
-                report, books = await _track(
-                    job, sources, await site_names(job, sources, progress), transport, progress
-                )
-        except InputError as error:
-            message = str(error)
-            for source, name in shown.items():
-                message = message.replace(source, name) if source not in paths else message
-            raise InputError(message) from None
-    books.skipped = [skip._replace(source=shown.get(skip.source, skip.source)) for skip in books.skipped]
-    return with_books(report, books, job)
+# The rows of each file that are surveyed at first. Most files have shown all their sites and decimals by then.
+_SURVEYED_ROWS = 200_000
 
 
-async def _track(
-    job: Job, paths: Sequence[str], names: Sequence[str], transport: str, progress: Progress
-) -> tuple[dict[str, Any], Books]:
-    async with Swarm(job.metrics, len(names), transport, job.seed) as swarm:
-        books = await deal(job, paths, dict(zip(names, swarm.sites, strict=True)), swarm.settle, progress)
-        return swarm.report() | {"sites": dict.fromkeys(names, "left")}, books
+class Outcome(NamedTuple):
+    """The report of a run, and the totals that say whether it may be trusted."""
+
+    report: dict[str, Any]
+    totals: RunTotals
 
 
-def with_books(report: dict[str, Any], books: Books, job: Job) -> dict[str, Any]:
-    if job.check:
-        books.truth.annotate(report)
-    report["traffic"] |= {"forwarding_bytes": books.forwarding_bytes, "forwarding_measured": True}
-    return report | {"rows": books.rows, "skipped": [skip._asdict() for skip in books.skipped]}
+async def run_here(
+    job: Job,
+    paths: Sequence[str],
+    transport: str,
+    start: Callable[[int], Progress],
+    *,
+    explore: bool,
+    free_method: bool,
+) -> Outcome:
+    """`start` is told how many bytes there are to read.
+
+    With `explore`, a job that only counts rows becomes a first report. With `free_method`, we choose the methods.
+    """
+    events, *others = job.metrics
+    explore = explore and not others and not (events.by or events.weight or events.column)
+    async with input_files(paths, read_twice=explore or job.needs_survey) as files:
+        description: dict[str, Any] = {}
+        if explore:
+            metrics, description = look_at(files, paths, events, job.options)
+            job = replace(job, metrics=metrics)
+        if free_method:
+            job = replace(job, metrics=with_best_methods(job.metrics, files))
+        outcome = await _run_files(job, files, transport, start)
+    outcome.report.update(description)
+    return outcome
 
 
-def _is_stream(path: str) -> bool:
-    return not (os.path.isfile(path) or os.path.isdir(path))
-
-
-def _size(path: str) -> int:
-    return os.path.getsize(path) if os.path.isfile(path) else 0
-
-
-async def _spool(path: str, stack: ExitStack) -> str:
-    copy = stack.enter_context(tempfile.NamedTemporaryFile(prefix="tallywire-"))  # noqa: SIM115
+async def _run_files(job: Job, files: Sequence[InputFile], transport: str, start: Callable[[int], Progress]) -> Outcome:
+    size = sum(file.size for file in files)
+    plan = await survey(job, files, lambda _: None, _SURVEYED_ROWS)
     try:
-        descriptor = os.dup(0) if path == "-" else os.open(path, os.O_RDONLY)
-        stack.callback(os.close, descriptor)
-        regular = os.path.isfile(descriptor) or os.path.samestat(os.fstat(descriptor), os.stat(os.devnull))
-        while True:
-            await (anyio.lowlevel.checkpoint() if regular else anyio.wait_readable(descriptor))
-            if not (data := os.read(descriptor, 1 << 20)):
-                break
-            copy.write(data)
-        copy.flush()
-    except OSError as error:
-        raise InputError(f"cannot copy {path} to a temporary file: {error.strerror}") from None
-    return copy.name
+        return await _track(job, plan, files, transport, start(size))
+    except Unplanned:
+        # Nothing has been shown yet, so it is enough to start again.
+        progress = start(2 * size)
+        return await _track(job, await survey(job, files, progress), files, transport, progress)
+
+
+async def _track(job: Job, plan: Plan, files: Sequence[InputFile], transport: str, progress: Progress) -> Outcome:
+    async with Swarm(job.metrics, len(plan.sites), transport, job.seed) as swarm:
+        totals = await distribute(job, plan, files, swarm.sites, swarm.settle, progress)
+        report = swarm.report() | {"sites": dict.fromkeys(plan.sites, "left")}
+    return Outcome(totals.complete(report), totals)

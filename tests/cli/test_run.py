@@ -130,7 +130,7 @@ def test_windows_labels_and_weights_from_flags_and_from_toml(tallywire, tmp_path
 
 
 def test_a_site_that_appears_late_is_planned_for(tallywire, tmp_path, monkeypatch):
-    monkeypatch.setattr("tallywire.jobs.run._SAMPLE_ROWS", 10)
+    monkeypatch.setattr("tallywire.jobs.run._SURVEYED_ROWS", 10)
     (tmp_path / "in.csv").write_text("s,v\n" + "a,1\n" * 50_000 + "b,2.5\nb,300\nb,-70000\n")
     report = json.loads(tallywire("run", "in.csv", "--site-by", "s", "--quantiles", "v", "--check", "--json")[1])
     assert (report["planned_sites"], report["rows"], report["metrics"]["v"]["count"]["exact"]) == (2, 50_003, 50_003)
@@ -153,7 +153,7 @@ def test_an_empty_file_has_empty_answers(tallywire, tmp_path):
     [
         ("run in.csv --sites 2 --top nope", "no column 'nope'"),
         ("run absent.csv --sites 2", "no such file"),
-        ("run in.csv", "--site-by COLUMN or --sites K"),
+        ("run in.csv --sites 2 --site-by s", "--site-by COLUMN or --sites K"),
         ("run in.csv --sites 0", "--sites must be"),
         ("run in.csv --sites 2 --eps 7", "eps must be"),
         ("run in.csv --sites 2 --eps x", "--eps"),

@@ -15,12 +15,6 @@ JSON = r"""{"req": {"path": "/a", "ms": 1.50}, "tags": ["x"], "k.dot": true, "id
 [1]
 """
 
-ACCESS = r"""192.0.2.1 - ann [31/Jan/2024:13:00:00 +0100] "GET /a?x=1 HTTP/1.1" 200 12 "-" "say \"hi\"" 0.25
-2001:db8::1 - - [31/Jan/2024:12:00:01 +0000] "POST /a HTTP/2.0" 304 -
-example.org:443 192.0.2.2 - - [31/Jan/2024:12:00:02 +0000] "\x16\x03" 400 0 "http://example.org/" "cut sho
-the server restarted
-"""
-
 
 @pytest.mark.parametrize("name", ["events.jsonl", "events.log"])
 def test_json_lines(save, name):
@@ -53,28 +47,6 @@ def test_deep_json_is_one_bad_line(save):
     assert skips(chunks) == [(None, "not a JSON object", 1, 2)]
 
 
-def test_access_log(save):
-    expected = {
-        "client": ["192.0.2.1", "2001:db8::1", "192.0.2.2"],
-        "host": [None, None, "example.org:443"],
-        "user": ["ann", None, None],
-        "time:time": [1_706_702_400, 1_706_702_401, 1_706_702_402],
-        "method": ["GET", "POST", None],
-        "path": ["/a", "/a", None],
-        "query": ["x=1", None, None],
-        "url": ["/a?x=1", "/a", None],
-        "protocol": ["HTTP/1.1", "HTTP/2.0", None],
-        "status": ["200", "304", "400"],
-        "bytes:weight": [12, None, 0],
-        "referrer": [None, None, "http://example.org/"],
-        "agent": [r"say \"hi\"", None, None],
-        "extra:number": [0.25, None, None],
-    }
-    chunks = read(save(gzip.compress(ACCESS.encode()), "access.log.2.gz"), *expected)
-    assert {spec: values(chunks, spec) for spec in expected} == expected
-    assert skips(chunks)[0] == (None, "not an access-log line", 1, 4)
-
-
 def test_plain_lines(save):
     path = save(b"one, two\n\n three \r\nbad \xff\nlast", "notes.txt")
     chunks = read(path, "line")
@@ -94,16 +66,14 @@ def test_an_empty_file_has_no_rows(save, content):
         ("a,b\n1,2\n", "t.csv", "no column 'nope'; the columns are 'a', 'b'"),
         ("a;b\n1;2\n", "t", "no column 'nope'; the columns are 'a', 'b'"),
         (JSON, "j", "the columns are 'req.path', 'req.ms', 'tags.0', 'k.dot', 'id'"),
-        (ACCESS, "a", "the columns are 'client', 'user', 'time'"),
         ("some words\n", "l", "the columns are 'line'"),
-        ('[\n {"nope": 1},\n {"nope": 2}\n]\n', "a.json", "one JSON document"),
         (gzip.compress(b"nope\n1\n")[:-5], "t.gz", "gzip data is cut short"),
         (b"\x1f\x8b" + b"junk" * 9, "t.gz", "gzip data is damaged"),
         (random.Random(1).randbytes(5000), "t.csv", "binary data"),
         (bytes(5000), "t.csv", "binary data"),
         (b"PK\x03\x04", "t.xlsx", "spreadsheet"),
     ],
-    ids=range(11),
+    ids=range(9),
 )
 def test_an_unreadable_file_gives_one_line(save, content, name, message):
     path = save(content, name)

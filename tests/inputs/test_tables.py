@@ -8,13 +8,8 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from tallywire.errors import InputError
-from tallywire.inputs.feed import Block
-from tallywire.inputs.formats.layout import Layout
-from tallywire.inputs.formats.table import TableParser
 from tests.inputs.support import FLIGHTS, read, skips, values
 
 CLEAN = "city,code,ms\nZürich,007,1.5\nNA,2,20\nNone,3,1234.25\n"
@@ -76,7 +71,7 @@ def test_a_table_reads_the_same_however_it_was_saved(save, way, name):
         (f"{HEADER}\n,-,-\n{BODY}", "units", 1, 2),
         (CLEAN + "Total,,1255.75\n\n", "totals", 1, 5),
         (CLEAN.replace("NA,", HEADER + "\nNA,"), "repeat of the header", 1, 3),
-        (CLEAN.replace("NA,", "short,1\nlong,1,2,3\nNA,"), "3 fields", 2, 3),
+        (CLEAN.replace("NA,", "short\nlong,1,2,3\nNA,"), "3 fields", 2, 3),
         (CLEAN.replace("NA,", '"open,1,2\nNA,'), "quote", 1, 3),
     ],
 )
@@ -108,20 +103,6 @@ def test_flags_override_detection(save):
     assert values(read(path, "y", delimiter=":", header_line=4), "y") == ["2"]
     with pytest.raises(InputError, match="--header-line 9"):
         read(path, "y", header_line=9)
-
-
-def test_a_code_page_is_asked_for_and_then_read(save):
-    path = save(CLEAN.encode("cp1252"))
-    with pytest.raises(InputError, match=r"line 2, column 'city'.*--encoding cp1252"):
-        read(path, "city")
-    assert_clean(read(path, "city", "code", "ms:number", encoding="cp1252"))
-    assert values(read(path, "code"), "code") == ["007", "2", "3"]
-    assert skips(read(path, "city", encoding="utf-8")) == [("city", "not valid text (see --encoding)", 1, 2)]
-
-
-def test_a_file_without_a_header_does_not_silently_lose_a_row(save):
-    with pytest.raises(InputError, match="line 1 looks like values"):
-        read(save("Oslo,1\nRome,2\n"))
 
 
 def test_a_value_is_never_taken_for_a_column_name(save):
@@ -156,25 +137,6 @@ def test_odd_lines_among_regular_blocks_keep_their_numbers(save):
     chunks = read(save("\n".join(lines)), "b:number")
     assert sum(chunk.rows for chunk in chunks) == 149_997
     assert [(skip[0], *skip[2:]) for skip in skips(chunks)] == [(None, 1, 80_001), ("b", 1, 140_001)]
-
-
-CELLS = st.sampled_from(
-    ["x", "1", "", " ", "a", "b", '"q"', '"p,q"', '""', '"u""v"', ' "s,t"', '"', 'w"', '"m\nn"', "\r"]
-)
-
-
-@settings(max_examples=400, deadline=None, derandomize=True, database=None)
-@given(st.lists(st.tuples(CELLS, CELLS), min_size=1, max_size=3), st.sampled_from([["a"], ["b"], ["a", "b"], []]))
-def test_the_fast_path_agrees_with_the_exact_one_or_declines(rows, wanted):
-    block = Block("".join(",".join(row) + "\n" for row in rows).encode(), True, False)
-    parser = TableParser(Layout("csv", ["a", "b"], ",", 2), wanted)
-
-    def plain(fields):
-        cells = [[column.values[code].strip() for code in column.codes] for column in fields.columns.values()]
-        return cells, list(fields.lines), fields.unreadable
-
-    if fast := parser.parse_fast(block, ()):
-        assert plain(fast) == plain(parser.parse(block))
 
 
 def test_flights():

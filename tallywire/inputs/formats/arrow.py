@@ -1,146 +1,166 @@
-"""The fast path: Arrow's CSV parser, for blocks in which every line is one ordinary row.
+"""The fast path for tables: Arrow's CSV parser, for blocks in which every line is blank or one ordinary row.
 
 On any sign of something else it declines, and never decides. Results are taken straight from Arrow's buffers, because
 its conversions to and from numpy import pandas.
 """
 
+import importlib
 from codecs import BOM_UTF8
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tallywire.inputs.encoding import decode
-from tallywire.inputs.fields import Fields
-from tallywire.inputs.formats.layout import Layout
-from tallywire.inputs.formats.records import is_blank, split_records
+from tallywire.inputs.formats.line_spans import RETURN, LineSpans, Places, byte_set, line_spans
+from tallywire.inputs.formats.records import BLANKS, Dialect, split_records
 from tallywire.inputs.model import Floats, Text
 from tallywire.inputs.numbers import MISSING_WORDS
 
+_QUOTE = ord('"')
 
-def parse_regular(data: bytes, layout: Layout, places: dict[str, int], numbers: Collection[str]) -> Fields | None:
-    """The fields of a block, or None if it needs the exact grammar."""
-    delimiter = layout.delimiter or ","
+
+class Regular(NamedTuple):
+    """Rows of one `width`: their columns by place, and their lines among the block's `total`."""
+
+    columns: dict[int, Text | Floats]
+    width: int
+    lines: Places
+    total: int
+
+
+def is_installed() -> bool:
+    try:
+        importlib.import_module("pyarrow.csv")
+    except ImportError:
+        return False
+    return True
+
+
+def parse_regular(data: bytes, dialect: Dialect, types: Mapping[int, type]) -> Regular | None:
+    """The columns in `types` that the rows have, as str, float or int. None if the block needs the exact grammar."""
     # Arrow would drop a byte-order mark from a block's first row, and from no other.
-    if data.startswith(BOM_UTF8):
+    if data.startswith(BOM_UTF8) or (dialect.quoting == "backslash" and b"\\" in data):
         return None
-    if b'"' in data and _has_odd_quotes(data, delimiter):
+    codes = np.frombuffer(data, np.uint8)
+    spans = line_spans(codes)
+    if b"\r" in data and _has_inner_return(codes, spans):
         return None
-    # Blank rows and repeated headers show in any column, so one is read even if none is wanted.
-    read = set(places.values()) or {0}
-    floats = read & {places[name] for name in numbers} - {places[name] for name in places if name not in numbers}
-    columns = _read(data, layout, read, floats)
-    if columns is None and floats:
-        columns = _read(data, layout, read, set())
+    if dialect.quoting != "none" and b'"' in data and _has_odd_quotes(codes, spans, dialect.delimiter):
+        return None
+    blank = _blank_rows(data, codes, spans, dialect.delimiter)
+    if blank is None or len(blank) == len(spans.numbers):
+        return None
+    first = int(np.argmax(np.append(blank, -1) != np.arange(len(blank) + 1)))
+    first_row = decode(data[spans.starts[first] : spans.ends[first]]) + "\n"
+    width = len(next(split_records(first_row, dialect, complete=True)).fields or ())
+    types = {place: kind for place, kind in types.items() if place < width} or {0: str}
+    buffer = _arrow_buffer(codes, spans, blank)
+    # Arrow takes 0x1F for an integer.
+    may_be_hexadecimal = int in types.values() and (b"0x" in data or b"0X" in data)
+    columns = None if may_be_hexadecimal else _read(buffer, dialect, width, types)
+    if columns is None and set(types.values()) != {str}:
+        columns = _read(buffer, dialect, width, dict.fromkeys(types, str))
     if columns is None:
         return None
-    is_line_end = np.frombuffer(data, np.uint8) == ord("\n")
-    lines = int(np.count_nonzero(is_line_end))
-    if any(len(column.codes if isinstance(column, Text) else column) != lines for column in columns.values()):
-        return None
-    if _may_repeat_header(columns, layout) or _has_blank_row(data, delimiter, columns, is_line_end):
-        return None
-    if len(layout.names) < layout.width and not _all_end_empty(data, delimiter, lines):
-        return None
-    return Fields({name: columns[place] for name, place in places.items()}, range(lines), lines, fast=True)
+    return Regular(columns, width, np.delete(spans.numbers, blank) if len(blank) else spans.numbers, spans.total)
 
 
-def _has_odd_quotes(data: bytes, delimiter: str) -> bool:
-    # Arrow takes a quote after a space for text, and silently closes one that the block leaves open.
-    if data.startswith(b" ") or (b' "' in data and any(f'{before} "'.encode() in data for before in f"{delimiter}\n ")):
+def _has_inner_return(codes: NDArray[np.uint8], spans: LineSpans) -> bool:
+    """Arrow would end a row there."""
+    at_line_ends = len(codes) - spans.total - int((spans.ends - spans.starts).sum())
+    return bool(np.count_nonzero(codes == RETURN) != at_line_ends)
+
+
+def _has_odd_quotes(codes: NDArray[np.uint8], spans: LineSpans, delimiter: str) -> bool:
+    """Whether any quotes do something else than enclose a whole field within one line."""
+    quotes = np.flatnonzero(codes == _QUOTE)
+    if (quotes.searchsorted(spans.ends) % 2).any():
         return True
-    # It also ends a row at a lone carriage return, which could hide a quoted line end from the count of rows.
-    if b"\r" in data:
-        codes = np.frombuffer(data, np.uint8)
-        if ((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))).any():
-            return True
-    last = decode(data[data.rfind(b"\n", 0, -1) + 1 :])
-    return next(split_records(last, delimiter, True)).fields is None
+    # A doubled quote looks like one that closes and one that opens. Before the first byte comes the last line feed.
+    is_border = byte_set(f'{delimiter}"\r\n'.encode())
+    return not (is_border[codes.take(quotes[0::2] - 1)].all() and is_border[codes.take(quotes[1::2] + 1)].all())
 
 
-def _read(data: bytes, layout: Layout, read: set[int], floats: set[int]) -> dict[int, Text | Floats] | None:
+def _blank_rows(data: bytes, codes: NDArray[np.uint8], spans: LineSpans, delimiter: str) -> Places | None:
+    """Which spans hold only spaces and delimiters. None if one holds only such marks as rules and quotes have."""
+    blanks = (BLANKS + delimiter).encode()
+    marks = blanks + b'"-=+|:'
+    is_mark = byte_set(marks)
+    # A look at two bytes from each end spares nearly all rows a closer one.
+    rows = np.flatnonzero(is_mark[codes.take(spans.starts)])
+    rows = rows[is_mark[codes.take(spans.ends[rows] - 1)]]
+    rows = rows[is_mark[codes.take(np.minimum(spans.starts[rows] + 1, spans.ends[rows] - 1))]]
+    rows = rows[is_mark[codes.take(np.maximum(spans.ends[rows] - 2, spans.starts[rows]))]]
+    lines = list(map(data.__getitem__, map(slice, spans.starts[rows].tolist(), spans.ends[rows].tolist())))
+    distinct = {line for line in set(lines) if not line.strip(marks)}
+    if any(line.strip(blanks) and (b'"' in line or len(line.translate(None, blanks)) > 2) for line in distinct):
+        return None
+    blank = {line for line in distinct if not line.strip(blanks)}
+    return rows[np.fromiter(map(blank.__contains__, lines), np.bool_, len(lines))]
+
+
+def _arrow_buffer(codes: NDArray[np.uint8], spans: LineSpans, blank: Places) -> Any:
+    """A copy of the block, with line feeds in place of its blank rows."""
+    import pyarrow as pa
+
+    # Arrow's own thread may drop the input last, and doing that to a Python object aborts an exiting interpreter.
+    buffer = pa.allocate_buffer(len(codes))
+    copy = np.frombuffer(buffer, np.uint8)
+    copy[:] = codes
+    lengths = spans.ends[blank] - spans.starts[blank]
+    copy[np.repeat(spans.ends[blank] - lengths.cumsum(), lengths) + np.arange(lengths.sum())] = ord("\n")
+    return buffer
+
+
+def _read(buffer: Any, dialect: Dialect, width: int, types: Mapping[int, type]) -> dict[int, Text | Floats] | None:
     import pyarrow as pa
     from pyarrow import csv
 
-    spellings = pa.dictionary(pa.int32(), pa.binary())
-    # Arrow's own thread may drop the input last, and doing that to a Python object aborts an exiting interpreter.
-    buffer = pa.allocate_buffer(len(data))
-    memoryview(buffer).cast("B")[:] = data
+    arrow_types = {str: pa.dictionary(pa.int32(), pa.binary()), float: pa.float64(), int: pa.int64()}
     try:
         table = csv.read_csv(
             pa.BufferReader(buffer),
-            csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=[*map(str, range(layout.width))]),
-            csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=False),
+            csv.ReadOptions(use_threads=False, block_size=len(buffer) + 1, column_names=[*map(str, range(width))]),
+            csv.ParseOptions(delimiter=dialect.delimiter, quote_char=dialect.quoting != "none" and '"'),
             csv.ConvertOptions(
-                include_columns=[str(place) for place in read],
-                column_types={str(place): pa.float64() if place in floats else spellings for place in read},
+                include_columns=[str(place) for place in types],
+                column_types={str(place): arrow_types[kind] for place, kind in types.items()},
                 null_values=MISSING_WORDS,
             ),
         )
     except pa.ArrowInvalid:
         return None
     columns: dict[int, Text | Floats] = {}
-    for place in read:
+    for place, kind in types.items():
         if table[str(place)].num_chunks != 1:
             return None
         array = table[str(place)].chunk(0)
-        if place not in floats:
-            columns[place] = Text(
-                _view(array.indices, np.int32).copy(), list(map(decode, array.dictionary.to_pylist()))
-            )
-        elif (values := _floats(array)) is not None:
-            columns[place] = values
-        else:
+        column = _text(array) if kind is str else _floats(array, kind)
+        if column is None:
             return None
+        columns[place] = column
     return columns
 
 
-def _view(array: Any, dtype: type[np.generic]) -> NDArray[Any]:
+def _view(array: Any, dtype: type) -> NDArray[Any]:
     return np.frombuffer(array.buffers()[1], dtype, len(array))
 
 
-def _floats(array: Any) -> Floats | None:
-    """None if a value is not finite, since the reason to skip it depends on its spelling."""
-    values = _view(array, np.float64).copy()
+def _text(array: Any) -> Text:
+    # No value of a regular block holds a line feed, so they can all be decoded at once.
+    _, offsets, content = array.dictionary.buffers()
+    ends = np.frombuffer(offsets, np.int32, len(array.dictionary) + 1)[1:]
+    joined = np.insert(np.frombuffer(content or b"", np.uint8, ends[-1]), ends[:-1], ord("\n"))
+    return Text(_view(array.indices, np.int32).copy(), decode(joined.tobytes()).split("\n"))
+
+
+def _floats(array: Any, kind: type) -> Floats | None:
+    """None if a value is not finite or not exact, since what becomes of it depends on its spelling."""
+    values = _view(array, np.float64 if kind is float else np.int64).astype(np.float64)
     if array.null_count:
         present = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), count=len(array), bitorder="little")
         values[present == 0] = np.nan
-    return values if np.count_nonzero(np.isfinite(values)) + array.null_count == len(array) else None
-
-
-def _may_repeat_header(columns: dict[int, Text | Floats], layout: Layout) -> bool:
-    return layout.width > 1 and all(
-        isinstance(column, Text)
-        and any(layout.names[place] == value.strip().lstrip("\ufeff") for value in column.values)
-        for place, column in columns.items()
-    )
-
-
-def _has_blank_row(data: bytes, delimiter: str, columns: dict[int, Text | Floats], is_line_end: NDArray[Any]) -> bool:
-    empty: NDArray[np.bool_] | bool = True
-    for column in sorted(columns.values(), key=lambda column: not isinstance(column, Text)):
-        if isinstance(column, Text):
-            blank = [is_blank([value]) for value in column.values]
-            if not any(blank):
-                return False
-            empty &= np.array(blank).take(column.codes)
-        else:
-            empty &= np.isnan(column)
-    if not np.any(empty):
-        return False
-    ends = np.flatnonzero(is_line_end)
-    starts = np.concatenate(([0], ends[:-1] + 1))
-    # A row with a letter or digit at either end is not blank, which spares nearly all of them a closer look.
-    codes = np.frombuffer(data, np.uint8)
-    is_word = np.array([code < 128 and chr(code).isalnum() and chr(code) != delimiter for code in range(256)])
-    rows = np.flatnonzero(empty)
-    rows = rows[~is_word[codes[starts[rows]]] & ~is_word[codes[ends[rows] - 1]]]
-    return any(
-        is_blank(decode(data[start:end]).replace('"', "").split(delimiter))
-        for start, end in zip(starts[rows].tolist(), ends[rows].tolist(), strict=True)
-    )
-
-
-def _all_end_empty(data: bytes, delimiter: str, lines: int) -> bool:
-    return sum(data.count(f"{delimiter}{end}".encode()) for end in ("\n", "\r\n")) == lines
+    usable = np.isfinite(values) if kind is float else values < 2**53
+    return values if np.count_nonzero(usable) + array.null_count == len(array) else None

@@ -2,74 +2,84 @@
 
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from itertools import islice
 
-from tallywire.errors import InputError
-from tallywire.inputs.formats import access, header, jsonl, lines
+from tallywire.inputs.formats import header, jsonl, lines, logs
 from tallywire.inputs.formats.layout import Layout, Opening, fold, holds
-from tallywire.inputs.formats.table import TableParser
+from tallywire.inputs.formats.parser import Parser
+from tallywire.inputs.formats.sample import Sample, check_quotes, split_sample
+from tallywire.inputs.formats.table import QUOTING_NOTES, TableParser
 from tallywire.inputs.limits import SAMPLE_ROWS
 from tallywire.inputs.options import ReadOptions
 
-Parser = TableParser | jsonl.JsonParser | access.AccessParser | lines.LineParser
-
+_PARSERS: dict[str, Callable[[Layout, Collection[str]], Parser]] = {
+    "csv": TableParser,
+    "jsonl": jsonl.JsonParser,
+    "lines": lines.LineParser,
+    **dict.fromkeys(logs.NAMES, logs.make_parser),
+}
 _SUFFIXES = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl"}
-_ROTATED = re.compile(r"(?:[.-]\d+)*(?:\.gz)?$")
-_JSON_DOCUMENT = re.compile(r'\s*(?:\[\s*\{\s*"|\{\s*\n\s*")')
+_ROTATED = re.compile(r"(?:[.-]\d+)*(?:\.(?:gz|bz2|xz|zst))?$")
 
 
 def make_parser(layout: Layout, wanted: Collection[str]) -> Parser:
     """The parser of a layout. Raises if a wanted column is not in it."""
-    if layout.format == "csv":
-        return TableParser(layout, wanted)
-    if layout.format == "jsonl":
-        return jsonl.JsonParser(wanted)
-    return access.AccessParser(wanted) if layout.format == "access" else lines.LineParser(wanted)
+    return _PARSERS[layout.format](layout, wanted)
 
 
-def detect(text: str, path: str, wanted: Collection[str], options: ReadOptions) -> Opening:
-    """How to read a file that begins with these lines."""
+def detect(text: str, path: str, wanted: Collection[str], options: ReadOptions, whole: bool) -> Opening:
+    """How to read a file that begins with these lines. `whole` says that it has no others."""
     suffix = os.path.splitext(_ROTATED.sub("", path.lower(), count=1))[1]
-    kind = options.format or ("csv" if options.delimiter or options.header_line else None)
-    if kind is None and not (holds(lines.NAMES, wanted) and _SUFFIXES.get(suffix) is None and '"line"' not in text):
-        kind = _by_content(text) or _SUFFIXES.get(suffix)
-    if kind in ("jsonl", "access", "lines"):
-        return Opening(Layout(kind))
+    kind = options.format or ("csv" if options.describes_table else None)
+    wants_only_lines = holds(lines.NAMES, wanted) and suffix not in _SUFFIXES and '"line"' not in text
+    if kind is None and not wants_only_lines:
+        kind = _by_content(text, wanted) or _SUFFIXES.get(suffix)
+    if kind in logs.NAMES:
+        return logs.open_log(kind, text, wanted, options.log_format, declared=options.format is not None)
+    if kind in ("jsonl", "json"):
+        return jsonl.open_json(text.split("\n"), wanted, must_occur=whole or options.format is None)
+    if kind == "lines":
+        return Opening(Layout("lines", lines.NAMES))
     delimiter = options.delimiter or ("\t" if options.format == "tsv" else None)
-    table = header.split_table(text, delimiter, "\t" if kind == "tsv" else ",", wanted, options.header_line)
-    if kind is None and not _is_table(table, wanted, suffix):
-        return Opening(Layout("lines"))
-    return header.open_table(table, wanted, options.header_line)
+    sample = split_sample(text, delimiter, "\t" if kind == "tsv" else ",", wanted, options)
+    if kind is None and not _is_table(sample, wanted, suffix):
+        return Opening(Layout("lines", lines.NAMES))
+    opening = header.open_table(sample, wanted, options)
+    if options.quoting is None:
+        check_quotes(text, sample)
+        if sample.quoting in QUOTING_NOTES:
+            opening.notes.append(QUOTING_NOTES[sample.quoting])
+    return opening
 
 
 def reopen(text: str, path: str, wanted: Collection[str], options: ReadOptions, before: Layout) -> Opening:
     """How to read the file that took a rotated one's place. A table's writer may or may not repeat its header."""
-    if before.format != "csv":
+    if before.format != "csv" or not before.header:
         return Opening(before)
-    table = header.split_table(text, before.delimiter, ",", wanted, None)
+    from_the_top = replace(options, header_line=None)
+    sample = split_sample(text, before.delimiter, ",", wanted, from_the_top)
     names = {fold(name) for name in before.names if name}
-    if any(2 * len(names & set(map(fold, row.cells))) >= len(names) for row in table.rows[: options.header_line or 1]):
-        return header.open_table(table, wanted, None)
-    if any(holds(row.cells, wanted or names) and len(row.cells) > 1 for row in table.rows):
-        return detect(text, path, wanted, options)
+    first_rows = sample.rows[: options.header_line or 1]
+    if any(2 * len(names & set(map(fold, row.cells))) >= len(names) for row in first_rows):
+        return header.open_table(sample, wanted or names & set(map(fold, first_rows[-1].cells)), from_the_top)
+    if any(holds(row.cells, wanted or names) and len(row.cells) > 1 for row in sample.rows):
+        return detect(text, path, wanted, options, whole=False)
     return Opening(before)
 
 
-def _by_content(text: str) -> str | None:
+def _by_content(text: str, wanted: Collection[str]) -> str | None:
     sample = list(islice(filter(str.strip, text.split("\n")), SAMPLE_ROWS))
-    if _JSON_DOCUMENT.match(text):
-        raise InputError("this is one JSON document, not an object a line; convert it, for example with jq -c '.[]'")
-    if 2 * sum(jsonl.load(line) is not None for line in sample) >= len(sample):
-        return "jsonl"
-    if 2 * sum(access.LINE.match(line) is not None for line in sample) >= len(sample):
-        return "access"
-    return None
+    # Logs come first, because a container runtime may wrap their lines in JSON.
+    return logs.recognise(sample, wanted) or ("jsonl" if jsonl.fits(sample) else None)
 
 
-def _is_table(table: header.Table, wanted: Collection[str], suffix: str) -> bool:
+def _is_table(sample: Sample, wanted: Collection[str], suffix: str) -> bool:
     if holds(lines.NAMES, wanted):
-        return table.width > 1 and holds(table.rows[0].cells, wanted)
-    if wanted:
-        return header.is_evident(table) or any(holds(row.cells, [name]) for row in table.rows for name in wanted)
-    return suffix != ".log" and header.is_evident(table)
+        return sample.width > 1 and holds(sample.rows[0].cells, wanted)
+    if not wanted:
+        return suffix != ".log" and header.is_evident(sample)
+    if sample.width > 1 and all(name.isdecimal() for name in wanted):
+        return True
+    return header.is_evident(sample) or any(holds(row.cells, [name]) for row in sample.rows for name in wanted)

@@ -1,25 +1,31 @@
-"""JSON Lines: one object a line. A column is a dotted path, through objects by key and arrays by index.
+"""JSON Lines: one object a line, perhaps after a prefix such as a container's name.
 
 Numbers keep their spelling, so an item 1.50 stays "1.50" and a 20-digit identifier keeps every digit.
 """
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 from tallywire.inputs.encoding import decode
 from tallywire.inputs.feed import Block
 from tallywire.inputs.fields import NESTED, Fields, Numeral, encode
-from tallywire.inputs.formats.layout import UnknownColumn, find_column, fold
+from tallywire.inputs.formats.json_fast import FastDecoder
+from tallywire.inputs.formats.json_paths import Route, find_route, follow, paths_of
+from tallywire.inputs.formats.layout import Layout, Opening, UnknownColumn, find_column
+from tallywire.inputs.formats.parser import Parser
+from tallywire.inputs.limits import LISTED_COLUMNS, SAMPLE_ROWS
 
 NOT_OBJECT = "not a JSON object"
 
+_PREFIX_NOTE = "each line was read as JSON from its first { on (see --format)"
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=Numeral, parse_constant=str, strict=False)
 
 
-def load(line: str) -> dict[str, Any] | None:
+def load(line: str, prefixed: bool = False) -> dict[str, Any] | None:
     """The object on a line, if that is what it holds."""
-    line = line.strip().lstrip("\ufeff\0")
+    line = line[max(line.find("{"), 0) :].strip() if prefixed else line.strip().lstrip("\ufeff\0")
     try:
         value, end = _DECODER.raw_decode(line)
     except (ValueError, RecursionError):
@@ -27,27 +33,63 @@ def load(line: str) -> dict[str, Any] | None:
     return value if isinstance(value, dict) and line[end:] in ("", ",") else None
 
 
-def check_paths(lines: list[str], wanted: Collection[str]) -> None:
-    """Raise unless each wanted path is in some line."""
-    unseen = set(wanted)
-    for row in filter(None, map(load, lines)):
-        unseen = {path for path in unseen if not isinstance(_find(row, path), str | bool)}
+def fits(sample: Sequence[str]) -> bool:
+    """Whether most of these lines hold objects. With a prefix the first must too, or it could be a table's header."""
+    return _mostly_objects(sample, prefixed=False) or (_is_prefixed(sample) and load(sample[0], True) is not None)
+
+
+def open_json(lines: Sequence[str], wanted: Collection[str], must_occur: bool) -> Opening:
+    """The layout of a file that begins with these lines. Raises if a wanted path `must_occur` in them and does not."""
+    sample = list(islice(filter(str.strip, lines), SAMPLE_ROWS))
+    prefixed = _is_prefixed(sample)
+    unseen = list(wanted) if must_occur else []
+    for row in _objects(lines, prefixed):
+        unseen = [path for path in unseen if not isinstance(follow(row, find_route(row, path)), str | bool)]
         if not unseen:
-            return
-    real = list(dict.fromkeys(path for row in filter(None, map(load, lines)) for path in _paths(row)))
-    for path in wanted:
-        if path in unseen:
-            try:
-                find_column(path, real)
-            except UnknownColumn as error:
-                raise UnknownColumn(f"{error} (if it first appears further on, give --format jsonl)") from None
+            break
+    for path in unseen:
+        try:
+            find_column(path, _names(lines, prefixed))
+        except UnknownColumn as error:
+            raise UnknownColumn(f"{error} (if it first appears further on, give --format jsonl)") from None
+    names = [name for name in _names(sample, prefixed) if name.isprintable()][:LISTED_COLUMNS]
+    return Opening(Layout("jsonl", names, prefixed=prefixed), notes=[_PREFIX_NOTE] if prefixed else [])
 
 
-class JsonParser:
-    """Splits blocks of JSON Lines."""
+def _objects(lines: Sequence[str], prefixed: bool) -> Iterator[dict[str, Any]]:
+    return filter(None, (load(line, prefixed) for line in lines))
 
-    def __init__(self, wanted: Collection[str]) -> None:
-        self._wanted = wanted
+
+def _names(lines: Sequence[str], prefixed: bool) -> list[str]:
+    return list(dict.fromkeys(path for row in _objects(lines, prefixed) for path in paths_of(row)))
+
+
+def _mostly_objects(sample: Sequence[str], prefixed: bool) -> bool:
+    return 2 * sum(load(line, prefixed) is not None for line in sample) >= len(sample)
+
+
+def _is_prefixed(sample: Sequence[str]) -> bool:
+    return not _mostly_objects(sample, prefixed=False) and _mostly_objects(sample, prefixed=True)
+
+
+class JsonParser(Parser):
+    """Splits blocks of JSON Lines. A path is looked for first where it was first found."""
+
+    def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
+        super().__init__(layout)
+        self._routes: dict[str, Route | None] = dict.fromkeys(wanted)
+        self._fast: FastDecoder | None = None
+
+    def parse_fast(self, block: Block, numbers: Mapping[str, type]) -> Fields | None:
+        if self.layout.prefixed:
+            return None
+        if self._fast is None:
+            for row in _objects(decode(block.data).split("\n", SAMPLE_ROWS)[:-1], prefixed=False):
+                for path in self._routes:
+                    self._spelling(row, path)
+            routes = {path: route or tuple(path.split(".")) for path, route in self._routes.items()}
+            self._fast = FastDecoder(routes, self._read_one)
+        return self._fast.decode(block.data, numbers)
 
     def parse(self, block: Block) -> Fields:
         texts = decode(block.data).split("\n")[:-1]
@@ -55,54 +97,26 @@ class JsonParser:
         lines: list[int] = []
         unreadable: list[tuple[str, int]] = []
         for line, text in enumerate(texts):
-            if (row := load(text)) is not None:
+            if (row := load(text, self.layout.prefixed)) is not None:
                 rows.append(row)
                 lines.append(line)
             elif text.strip():
                 unreadable.append((NOT_OBJECT, line))
-        columns = {path: encode([_spell(_find(row, path)) for row in rows]) for path in self._wanted}
+        columns = {path: encode([self._spelling(row, path) for row in rows]) for path in self._routes}
         return Fields({**columns}, lines, len(texts), unreadable=unreadable)
 
+    def _read_one(self, line: bytes, path: str) -> str:
+        return self._spelling(load(decode(line)), path)
 
-def _find(value: Any, path: str) -> Any:
-    """What is at a path, or None. A key may itself hold dots, and an exact key wins over a loose one."""
-    if isinstance(value, list):
-        step, dot, rest = path.partition(".")
-        if not (step.isdecimal() and int(step) < len(value)):
-            return None
-        return _find(value[int(step)], rest) if dot else value[int(step)]
-    if not isinstance(value, dict):
-        return None
-    if path in value:
-        return value[path]
-    at = -1
-    while (at := path.find(".", at + 1)) >= 0:
-        if path[:at] in value and (found := _find(value[path[:at]], path[at + 1 :])) is not None:
-            return found
-    loose = fold(path)
-    for key, inner in value.items():
-        if (name := fold(key)) == loose:
-            return inner
-        if loose.startswith(name + ".") and not path.startswith(key + "."):
-            return _find(inner, loose[len(name) + 1 :])
-    return None
-
-
-def _spell(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, bool):
-        return "true" if value else "false"
-    return "" if value is None else NESTED
-
-
-def _paths(row: dict[str, Any]) -> Iterator[str]:
-    stack: list[tuple[str, Any]] = list(reversed(row.items()))
-    while stack:
-        path, value = stack.pop()
-        if isinstance(value, dict):
-            stack += [(f"{path}.{key}", inner) for key, inner in reversed(value.items())]
-        elif isinstance(value, list) and value:
-            stack.append((f"{path}.0", value[0]))
-        else:
-            yield path
+    def _spelling(self, row: dict[str, Any] | None, path: str) -> str:
+        value = follow(row, self._routes[path])
+        if value is None and (route := find_route(row, path)):
+            value = follow(row, route)
+            if self._routes[path] is None:
+                self._routes[path] = route
+                self._fast = None
+        if isinstance(value, str):
+            return value
+        if isinstance(value, bool):
+            return "true" if value else "false"
+        return "" if value is None else NESTED

@@ -15,21 +15,40 @@ _GAPS = re.compile(r"[\s_\ufeff]+")
 
 @dataclass(frozen=True)
 class Layout:
-    """Plain data, kept in a cursor. A table's rows have `width` fields, which a trailing delimiter can add to."""
+    """How a file is read. It is plain data, kept in a cursor, so each new field needs a default."""
 
     format: str
     names: list[str] = field(default_factory=list)
     delimiter: str | None = None
+    # The fields of a table's full row, which a trailing delimiter can make more than its names.
     width: int = 0
+    # A line with fewer fields than this is not a row.
+    fewest: int = 2
+    # "double", "backslash" or "none".
+    quoting: str = "double"
+    # False if the names are merely the numbers of the columns.
+    header: bool = True
+    # Where a row labelled Total is not data: in the "footer", "anywhere" or "nowhere".
+    totals: str = "footer"
+    # The decimal mark of each column that showed one in the first rows.
+    marks: dict[str, str] = field(default_factory=dict)
+    # Whether other text comes before the object on each line of JSON.
+    prefixed: bool = False
+    # The server's own description of an access log.
+    pattern: str | None = None
 
 
 @dataclass(frozen=True)
 class Opening:
-    """A layout, the number of lines before the first row, and those of them to report: (reason, line from 0)."""
+    """A layout, the number of lines before the first row, and what was assumed.
+
+    `ignored` has the reason and the line, from 0, for those of these lines that must be reported.
+    """
 
     layout: Layout
     lines: int = 0
     ignored: list[tuple[str, int]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 class UnknownColumn(InputError):

@@ -5,17 +5,19 @@ from collections.abc import Collection
 from tallywire.inputs.encoding import decode
 from tallywire.inputs.feed import Block
 from tallywire.inputs.fields import Fields, encode
-from tallywire.inputs.formats.layout import find_column
+from tallywire.inputs.formats.layout import Layout, find_column
+from tallywire.inputs.formats.parser import Parser
 
 NAMES = ["line"]
 
 
-class LineParser:
+class LineParser(Parser):
     """Splits blocks of plain lines."""
 
-    def __init__(self, wanted: Collection[str]) -> None:
+    def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
+        super().__init__(layout)
         for name in wanted:
-            find_column(name, NAMES, " (it was read as plain lines; see --format and --delimiter)")
+            find_column(name, NAMES, " (it was read as plain lines; see --format, --delimiter and --log-format)")
         self._wanted = wanted
 
     def parse(self, block: Block) -> Fields:

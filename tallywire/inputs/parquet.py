@@ -1,0 +1,168 @@
+"""Parquet files. A column is a dotted path through structs, and a row's number stands for its line.
+
+arro3 turns every type into text or floats. pyarrow, if it is installed, only saves decoding the unwanted columns.
+"""
+
+import hashlib
+import os
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tallywire.errors import ConfigError, InputError
+from tallywire.inputs.chunker import Chunker, Parsed
+from tallywire.inputs.convert import Converter, Learnt
+from tallywire.inputs.cursor import VERSION
+from tallywire.inputs.encoding import decode
+from tallywire.inputs.fields import NESTED, Fields, Numeral, encode
+from tallywire.inputs.formats.layout import Layout, find_column
+from tallywire.inputs.limits import FINGERPRINT_BYTES, PARQUET_BATCH_ROWS
+from tallywire.inputs.model import Chunk, Column, Floats, Text
+from tallywire.inputs.options import ReadOptions
+
+_MAGIC = b"PAR1"
+
+# The names of the structs that lead to a column, and its own.
+_Route = tuple[str, ...]
+
+
+def is_parquet(path: str) -> bool:
+    if path == "-" or not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        head = file.read(len(_MAGIC) + 1)
+    # A table's first name may begin with the same letters, but no control character follows them.
+    return head.startswith(_MAGIC) and head[-1] < ord(" ") and head[-1:] not in b"\t\r\n"
+
+
+def read_parquet(
+    path: str,
+    columns: Sequence[Column],
+    options: ReadOptions,
+    chunker: Chunker,
+    cursor: dict[str, Any] | None,
+    follow: bool,
+) -> Iterator[Chunk]:
+    """The chunks of a file, after those that `cursor` came from."""
+    if follow or path == "-":
+        raise ConfigError("Parquet is read from its end, so it can be neither followed nor piped; give a file")
+    fingerprint = _fingerprint(path)
+    if cursor is not None and cursor.get("fingerprint") != fingerprint:
+        raise InputError("it was replaced since it was last read, so it cannot be resumed")
+    with _damage_named():
+        routes = _routes(path)
+    layout = Layout("parquet", list(routes))
+    wanted = {column.name: routes[layout.names[find_column(column.name, layout.names)]] for column in columns}
+    learnt: Learnt = {name: dict(habits) for name, habits in cursor["learnt"].items()} if cursor else {}
+    converter = Converter(columns, options, layout, learnt, {})
+    known_rows = cursor["rows"] if cursor else 0
+    size = os.path.getsize(path)
+    end = 0
+    for batch, share in _batches(path, {route[0] for route in wanted.values()}):
+        start = max(end, known_rows)
+        end += batch.num_rows
+        if end <= start:
+            continue
+        with _damage_named():
+            fields = _fields(batch.slice(start - (end - batch.num_rows)), wanted, converter.plain_numbers())
+        position = partial(_cursor, fingerprint, layout, end)
+        parsed = Parsed(converter.weigh(fields, start + 1), [], None, position, round(share * size))
+        yield from chunker.add(parsed, converter, more_to_come=True)
+    yield from chunker.finish(converter)
+
+
+def _fingerprint(path: str) -> str:
+    with open(path, "rb") as file:
+        head = file.read(FINGERPRINT_BYTES)
+        size = file.seek(0, os.SEEK_END)
+        file.seek(max(size - FINGERPRINT_BYTES, 0))
+        return hashlib.blake2b(b"%d %b %b" % (size, head, file.read()), digest_size=16).hexdigest()
+
+
+def _cursor(fingerprint: str, layout: Layout, rows: int, learnt: Learnt) -> dict[str, Any]:
+    return {
+        "version": VERSION,
+        "fingerprint": fingerprint,
+        "layout": {"format": layout.format, "names": layout.names},
+        "rows": rows,
+        "learnt": {name: dict(habits) for name, habits in learnt.items()},
+    }
+
+
+@contextmanager
+def _damage_named() -> Iterator[None]:
+    """arro3 raises plain `Exception`, and a panic of its Rust code is not even that."""
+    try:
+        yield
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            raise
+        raise InputError(f"it cannot be read as Parquet: {str(error).splitlines()[0]}") from None
+
+
+def _routes(path: str) -> dict[str, _Route]:
+    from arro3.core import DataType
+    from arro3.io import read_parquet
+
+    def below(fields: Any, route: _Route) -> Iterator[_Route]:
+        for field in fields:
+            if DataType.is_struct(field.type):
+                yield from below(field.type.fields, (*route, field.name))
+            else:
+                yield (*route, field.name)
+
+    schema = read_parquet(path).schema
+    return {".".join(route): route for route in below(map(schema.field, range(len(schema))), ())}
+
+
+def _batches(path: str, names: Collection[str]) -> Iterator[tuple[Any, float]]:
+    """Batches that hold at least these columns, each with the share of the file read so far, or 0 if unknown."""
+    from arro3.core import RecordBatch
+    from arro3.io import read_parquet
+
+    with _damage_named():
+        try:
+            from pyarrow.parquet import ParquetFile
+        except ImportError:
+            yield from ((batch, 0.0) for batch in read_parquet(path, batch_size=PARQUET_BATCH_ROWS))
+            return
+        with ParquetFile(path, pre_buffer=False) as file:
+            rows = 0
+            for batch in file.iter_batches(PARQUET_BATCH_ROWS, columns=list(names) or file.schema_arrow.names[:1]):
+                rows += batch.num_rows
+                yield RecordBatch.from_arrow(batch), rows / max(file.metadata.num_rows, 1)
+
+
+def _fields(batch: Any, wanted: dict[str, _Route], numbers: Collection[str]) -> Fields:
+    from arro3.core import struct_field
+
+    columns = {}
+    for name, route in wanted.items():
+        array = batch.column(route[0])
+        for step in route[1:]:
+            array = struct_field(array, [[field.name for field in array.type.fields].index(step)])
+        columns[name] = _column(array, name in numbers)
+    return Fields(columns, range(batch.num_rows), batch.num_rows)
+
+
+def _column(array: Any, is_number: bool) -> Text | Floats:
+    from arro3.core import DataType
+
+    if DataType.is_dictionary(array.type):
+        array = array.cast(array.type.value_type)
+    kind = array.type
+    if DataType.is_nested(kind):
+        return encode("" if value is None else NESTED for value in array.to_pylist())
+    if DataType.is_binary(kind) or DataType.is_large_binary(kind) or DataType.is_fixed_size_binary(kind):
+        return encode(decode(value or b"") for value in array.to_pylist())
+    if is_number and (DataType.is_integer(kind) or DataType.is_float64(kind)):
+        floats = array.cast(DataType.float64())
+        values = np.array(floats.to_pylist() if floats.null_count else floats.to_numpy(), np.float64)
+        if not np.isinf(values).any():
+            return values
+    text = encode(array.cast(DataType.string()).to_pylist())
+    is_numeral = DataType.is_floating(kind) or DataType.is_decimal(kind)
+    return Text(text.codes, [Numeral(value) if value and is_numeral else value or "" for value in text.values])

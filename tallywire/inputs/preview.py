@@ -1,0 +1,86 @@
+"""A look at the first rows of a file: its format, and what each column holds."""
+
+from collections import Counter
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+
+from tallywire.errors import InputError
+from tallywire.inputs.evidence import are_strays
+from tallywire.inputs.formats.layout import fold
+from tallywire.inputs.limits import LISTED_COLUMNS, SAMPLE_ROWS
+from tallywire.inputs.model import Chunk, Column, Text
+from tallywire.inputs.numbers import is_missing
+from tallywire.inputs.options import ReadOptions
+from tallywire.inputs.reader import read_chunks
+from tallywire.inputs.shapes import shape_of
+
+_EXAMPLES = 3
+
+
+class ColumnPreview(NamedTuple):
+    """One column in the first rows.
+
+    holds: "number", "time", "text" or "nothing".
+    examples: its commonest values.
+    rows, distinct: how many rows have a value, and how many values they have.
+    """
+
+    name: str
+    holds: str
+    examples: list[str]
+    rows: int
+    distinct: int
+
+
+class Preview(NamedTuple):
+    """`format` is None for an empty file. `unlisted` counts the columns beyond those that a report can show."""
+
+    format: str | None
+    columns: list[ColumnPreview]
+    unlisted: int = 0
+
+
+def preview(path: str, name: str, options: ReadOptions) -> Preview:
+    """`path` must be a file that can be read again."""
+    first = _first_chunk(path, name, [], options)
+    layout = first and first.cursor["layout"]
+    if not layout:
+        return Preview(None, [])
+    counts = Counter(map(fold, layout["names"]))
+    names = [name for name in layout["names"] if name and counts[fold(name)] == 1]
+    columns = [Column(name, "text") for name in names[:LISTED_COLUMNS]]
+    chunk = _first_chunk(path, name, columns, options)
+    described = [_describe(column.name, chunk.text(column)) for column in columns] if chunk else []
+    return Preview(layout["format"], described, len(names) - len(columns))
+
+
+def why_unreadable(path: str, name: str, column: Column, options: ReadOptions) -> str | None:
+    """Why the first rows of a column would be refused, if they would."""
+    try:
+        _first_chunk(path, name, [column], options)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _first_chunk(path: str, name: str, columns: list[Column], options: ReadOptions) -> Chunk | None:
+    """The first that has rows, or else the last."""
+    chunk = None
+    with closing(read_chunks(path, columns, options, name=name)) as chunks:
+        for chunk in chunks:
+            if chunk.rows:
+                break
+    return chunk
+
+
+def _describe(name: str, text: Text) -> ColumnPreview:
+    counts = np.bincount(text.codes[text.codes >= 0], minlength=len(text.values))
+    commonest = [text.values[code] for code in np.argsort(-counts, kind="stable")[:SAMPLE_ROWS].tolist()]
+    present = [value for value in commonest if not is_missing(value)]
+    holds = "text" if present else "nothing"
+    for shape, count in Counter(map(shape_of, present)).items():
+        if shape in ("number", "time") and are_strays(len(present) - count, count):
+            holds = shape
+    return ColumnPreview(name, holds, present[:_EXAMPLES], int(counts.sum()), len(text.values))

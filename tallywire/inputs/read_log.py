@@ -1,0 +1,85 @@
+"""What reading has come to: rows, skips and assumptions, and whether so much was lost that no answer should stand."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from tallywire.errors import InputError
+from tallywire.inputs.evidence import MISSING
+from tallywire.inputs.fields import quote
+from tallywire.inputs.model import Chunk, Column, Skip, Text, merge_skips
+
+
+class ReadLog:
+    """Adds up the chunks of any number of inputs."""
+
+    def __init__(self) -> None:
+        self.skipped: list[Skip] = []
+        self.notes: list[str] = []
+        self.gaps: list[str] = []
+        self._rows: Counter[str] = Counter()
+        # By input and column: whether any value could be used.
+        self._has_value: dict[tuple[str, Column], bool] = {}
+        self._samples: dict[tuple[str, str | None], str] = {}
+
+    @property
+    def rows(self) -> int:
+        return self._rows.total()
+
+    def add(self, chunk: Chunk) -> list[str]:
+        """Return a sentence for each note, gap and kind of skip that is new."""
+        known = len(self.skipped)
+        self.skipped = merge_skips([*self.skipped, *chunk.skipped])
+        self.notes += chunk.notes
+        self.gaps += chunk.gaps
+        self._rows[chunk.source] += chunk.rows
+        for name, sample in chunk.samples.items():
+            if sample:
+                self._samples.setdefault((chunk.source, name), sample)
+        for column, values in chunk.data.items():
+            if chunk.rows and not self._has_value.get((chunk.source, column)):
+                usable = values.codes >= 0 if isinstance(values, Text) else ~np.isnan(values)
+                self._has_value[chunk.source, column] = bool(usable.any())
+        return [*chunk.notes, *chunk.gaps, *map(_describe, self.skipped[known:])]
+
+    def absorb(self, other: "ReadLog") -> None:
+        """Add the log of other inputs."""
+        self.skipped += other.skipped
+        self.notes += other.notes
+        self.gaps += other.gaps
+        self._rows.update(other._rows)
+        self._has_value |= other._has_value
+        self._samples |= other._samples
+
+    def check(self) -> None:
+        """Raise `InputError` if an input lost every row, or every value of a column."""
+        for loss in self._losses():
+            raise InputError(loss)
+
+    def _losses(self) -> Iterator[str]:
+        for source, rows in self._rows.items():
+            if not rows and (skip := self._worst(source, None)):
+                yield f"{source}: no row could be read: {self._explain(skip)}"
+        found_somewhere = {column for (_, column), has_value in self._has_value.items() if has_value}
+        for (source, column), has_value in self._has_value.items():
+            if has_value or (skip := self._worst(source, column.name)) is None:
+                continue
+            # One file of several may simply have nothing to say in a column.
+            if skip.reason != MISSING or not (column.optional or column in found_somewhere):
+                yield f"{source}: no value of column {quote(column.name)} could be used: {self._explain(skip)}"
+
+    def _worst(self, source: str, column: str | None) -> Skip | None:
+        skips = [skip for skip in self.skipped if (skip.source, skip.column) == (source, column)]
+        return max(skips, key=lambda skip: (skip.reason != MISSING, skip.rows), default=None)
+
+    def _explain(self, skip: Skip) -> str:
+        sample = self._samples.get((skip.source, skip.column))
+        return f"{skip.reason} ({skip.rows:,} from line {skip.first_line})" + (
+            f", such as {quote(sample)}" if sample else ""
+        )
+
+
+def _describe(skip: Skip) -> str:
+    what = "a row" if skip.column is None else f"a value of {quote(skip.column)}"
+    return f"{skip.source}: skipped {what} at line {skip.first_line}: {skip.reason}"
