@@ -69,7 +69,7 @@ def query_seconds(n: int) -> tuple[float, float]:
         simulation.sites[turn % 16]["path"].observe_many(items[at : at + batch])
         simulation.sites[turn % 16]["latency"].observe_many(values[at : at + batch] * (1 + turn * 1e-6))
         if turn >= n // batch - 50:
-            for track in simulation._ledger.tracks:
+            for track in simulation._network.ledger.tracks.values():
                 track.version += 1
             start = time.perf_counter()
             simulation["latency"].quantile(0.99)

@@ -1,61 +1,176 @@
 """The paper's model: every message is delivered before the next element arrives. No event loop is involved."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
+
+import numpy as np
 
 from . import limits
 from ._seeds import generator
 from .answers.engine import Engine
 from .answers.source import Answers
 from .coordinator.ledger import Ledger
+from .coordinator.members import Roster
+from .coordinator.peers import Meter
+from .coordinator.reader import Reader
+from .coordinator.telling import Telling
 from .errors import InvalidValue
-from .metrics import Metric, checked, whole
+from .metrics import Metric, checked, pane_seconds, sliding_protocol_of, whole
 from .protocols.base import Message, words
 from .protocols.batch import Batch
 from .protocols.state import space
+from .site.paned import PanedStreams, Place
 from .site.recorder import Recorder
-from .site.streams import SiteStreams
-from .wire import frames
-from .wire.keys import Key, Traffic, unknown_metric
+from .site.sliding import SlidingStreams, Slots
+from .wire.bundles import Tell, encode_bundles
+from .wire.keys import Key, Label, Traffic, unknown_metric
+from .wire.news import News, encode_notice
+from .wire.reports import Entries, Report, encode_report
 
 
-class _InstantRecorder(Recorder):
-    __slots__ = ("_index", "_key", "_simulation", "_site")
+class _Network:
+    """Carries messages at once, and counts the frames that a link would."""
 
-    def __init__(self, simulation: "Simulation", site: "SimulatedSite", index: int) -> None:
-        self._simulation, self._site, self._index = simulation, site, index
-        self._metric = simulation.metrics[index]
-        self._key = None if self._metric.by or self._metric.window else (index, None, 0)
+    def __init__(self, metrics: Sequence[Metric], sites: int, seed: int | None, clock: Callable[[], float]) -> None:
+        self.meter = Meter()
+        self.roster = Roster()
+        self.ledger = Ledger(generator(seed, 0))
+        self._clock = clock
+        self._latest = -math.inf
+        self.ledger.configure(metrics, sites, self.now())
+        self.members = [self.roster.add(f"site-{number}", b"") for number in range(sites)]
+        self.streams = [_streams_of(metrics, sites, generator(seed, 1, number)) for number in range(sites)]
+        self._reports = [0] * sites  # the last number of each site
 
-    def _one(self, element: Any, weight: int, label: str | None, at: float | None) -> None:
-        streams = self._site._streams
-        with self._simulation._lock:
-            if key := self._key or self._route(label, at, weight):
-                streams.add(key, element, weight)
-            if streams.pending or streams.losses:
-                self._simulation._deliver(self._site)
+    def now(self) -> float:
+        """Arrival time never goes back."""
+        self._latest = max(self._latest, self._clock())
+        return self._latest
 
-    def _many(self, batch: Batch, label: str | None, at: float | None) -> None:
-        with self._simulation._lock:
-            if key := self._key or self._route(label, at, batch.total):
-                self._site._streams.add_batch(key, batch)
-            self._simulation._deliver(self._site)
+    def deliver(self, sender: int, number: int) -> None:
+        """Take a site's report on the metric of this number, and all that follows from it."""
+        speaking = deque([sender])
+        while speaking:
+            site = speaking.popleft()
+            streams = self.streams[site][number]
+            entries = streams.take(number) if isinstance(streams, PanedStreams) else {}
+            losses = [streams.losses.take(number)] if streams.losses else []
+            if entries or losses:
+                self._reports[site] += 1
+                speaking += self._report(site, number, Report(self._reports[site], entries, losses))
 
-    def _route(self, label: str | None, at: float | None, weight: int) -> Key | None:
-        pane = self._site._streams.pane(self._index, at, self._simulation._engine.clock(), weight)
-        return None if pane is None else self._site._streams.route((self._index, label, pane))
+    def tell(self, site: int, number: int, streams: SlidingStreams) -> None:
+        if parts := streams.tell(number):
+            told = [len(part.message) for part in parts if isinstance(part, Tell)]
+            self.meter.messages += len(told)
+            self.meter.words += sum(told)
+            self.meter.bytes += sum(map(len, encode_bundles(parts)))
+            Telling(self.ledger, site, self.members[site].context, parts, self._latest).apply()
+        if streams.losses:
+            self.deliver(site, number)
+
+    def _report(self, site: int, number: int, report: Report) -> list[int]:
+        """Return the sites that have heard something."""
+        try:
+            self._count(encode_report(report), report.entries)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InvalidValue(f"a protocol's message cannot be encoded: {error}") from None
+        replies = self.ledger.apply(site, report, self.now())
+        listeners = [*range(len(self.streams)), site] if replies.admitted else [site]
+        told: dict[int, dict[Key, list[Message]]] = {listener: {} for listener in listeners}
+        for listener, key, message, _ in replies.messages:
+            told.setdefault(listener, {}).setdefault(key, []).append(message)
+        for listener, entries in told.items():
+            news = News(report.number if listener == site else 0, entries, replies.admitted)
+            self._count(encode_notice(news), entries)
+            if isinstance(streams := self.streams[listener][number], PanedStreams):
+                for admitted in replies.admitted:
+                    streams.admit(admitted.pane, admitted.labels)
+                for key, messages in entries.items():
+                    streams.hear((key.label, key.pane), messages)
+        return [listener for listener, entries in told.items() if entries]
+
+    def _count(self, frame: bytes, entries: Entries) -> None:
+        self.meter.bytes += len(frame)
+        for messages in entries.values():
+            self.meter.messages += len(messages)
+            self.meter.words += sum(map(words, messages))
+
+
+def _streams_of(metrics: Sequence[Metric], sites: int, rng: np.random.Generator) -> list[PanedStreams | SlidingStreams]:
+    slots = Slots()
+    return [
+        PanedStreams(metric, sites, rng) if sliding_protocol_of(metric) is None else SlidingStreams(metric, slots)
+        for metric in metrics
+    ]
+
+
+class _PanedRecorder(Recorder):
+    __slots__ = ("_network", "_number", "_only_place", "_site", "_streams")
+
+    def __init__(self, network: _Network, site: int, number: int, streams: PanedStreams) -> None:
+        self._network = network
+        self._site = site
+        self._number = number
+        self._streams = streams
+        self._metric = streams.metric
+        self._only_place = None if self._metric.by or pane_seconds(self._metric) else (None, 0)
+
+    def _one(self, element: Any, weight: int, label: Label, at: float | None) -> None:
+        streams = self._streams
+        with self._network.ledger.lock:
+            if place := self._only_place or self._route(label, at, weight):
+                streams.add(place, element, weight)
+            if streams.pending or streams.losses.dropped or place is None:
+                self._network.deliver(self._site, self._number)
+
+    def _many(self, batch: Batch, label: Label, at: float | None) -> None:
+        with self._network.ledger.lock:
+            if place := self._only_place or self._route(label, at, batch.total):
+                self._streams.add_batch(place, batch)
+            self._network.deliver(self._site, self._number)
+
+    def _route(self, label: Label, at: float | None, weight: int) -> Place | None:
+        pane = self._streams.pane(at, self._network.now(), weight)
+        return None if pane is None else self._streams.route(label, pane)
+
+
+class _SlidingRecorder(Recorder):
+    __slots__ = ("_network", "_number", "_site", "_streams")
+
+    def __init__(self, network: _Network, site: int, number: int, streams: SlidingStreams) -> None:
+        self._network = network
+        self._site = site
+        self._number = number
+        self._streams = streams
+        self._metric = streams.metric
+
+    def _one(self, element: Any, weight: int, label: Label, at: float | None) -> None:
+        self._many(Batch.of(element, weight), label, at)
+
+    def _many(self, batch: Batch, label: Label, at: float | None) -> None:
+        with self._network.ledger.lock:
+            self._streams.add(batch, label, self._network.now())
+            self._network.tell(self._site, self._number, self._streams)
 
 
 class SimulatedSite:
-    def __init__(self, simulation: "Simulation", number: int, streams: SiteStreams) -> None:
-        self._number = number
-        self._streams = streams
-        self._reports = 0
-        self._recorders = {
-            metric.name: _InstantRecorder(simulation, self, index) for index, metric in enumerate(streams.metrics)
-        }
+    """One of `Simulation.sites`. `site["name"]` is a recorder."""
+
+    def __init__(self, network: _Network, number: int) -> None:
+        #: What `site(name)` in a query knows it by.
+        self.name = network.members[number].name
+        self._streams = network.streams[number]
+        self._recorders: dict[str, Recorder] = {}
+        for index, streams in enumerate(self._streams):
+            self._recorders[streams.metric.name] = (
+                _PanedRecorder(network, number, index, streams)
+                if isinstance(streams, PanedStreams)
+                else _SlidingRecorder(network, number, index, streams)
+            )
 
     def __getitem__(self, name: str) -> Recorder:
         try:
@@ -63,16 +178,20 @@ class SimulatedSite:
         except KeyError:
             raise unknown_metric(name, self._recorders) from None
 
+    def __contains__(self, name: object) -> bool:
+        return name in self._recorders
+
     @property
     def space(self) -> int:
         """The words of protocol state that the site holds now."""
-        return space(list(self._streams.halves.values()))
+        return space([list(streams.halves.values()) for streams in self._streams])
 
 
 class Simulation(Answers):
     """`sites` sites and a coordinator. A seed repeats a run exactly. `clock` gives the arrival time for windows.
 
-    `traffic.bytes` counts the frames and acknowledgements that a real link would carry, without its hello.
+    `traffic.bytes` counts the frames and acknowledgements that a real link would carry, without its hello, if
+    each call to a recorder were a batch of its own.
     """
 
     def __init__(
@@ -83,46 +202,11 @@ class Simulation(Answers):
         *,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        tracked, count = checked(metrics), whole(sites, limits.SITES, "sites")
-        self._ledger = Ledger(tracked, count, generator(seed, 0))
-        self._lock = self._ledger.lock
-        self._engine = Engine(self._ledger, clock, tuple)
-        self._messages = self._words = self._bytes = 0
-        self.sites: Sequence[SimulatedSite] = [
-            SimulatedSite(self, number, SiteStreams(tracked, count, generator(seed, 1, number)))
-            for number in range(count)
-        ]
+        count = whole(sites, limits.SITES, "sites")
+        self._network = network = _Network(checked(metrics), count, seed, clock)
+        self._engine = Engine(Reader(network.ledger, network.roster, network.now))
+        self.sites: Sequence[SimulatedSite] = [SimulatedSite(network, number) for number in range(count)]
 
     @property
     def traffic(self) -> Traffic:
-        return Traffic(self._messages, self._words, self._bytes)
-
-    def _deliver(self, sender: SimulatedSite) -> None:
-        speaking = deque([sender])
-        while speaking:
-            site = speaking.popleft()
-            entries, losses = site._streams.take()
-            if not (entries or losses):
-                continue
-            site._reports += 1
-            try:
-                self._count(frames.report(site._reports, entries, losses), entries)
-            except (TypeError, ValueError, OverflowError) as error:
-                raise InvalidValue(f"a protocol's message cannot be encoded: {error}") from None
-            notices, admitted = self._ledger.apply(site._number, entries, losses, self._engine.clock())
-            told: dict[int, dict[Key, list[Message]]] = {n: {} for n in range(len(self.sites))} if admitted else {}
-            told[site._number] = {}
-            for number, key, message in notices:
-                told.setdefault(number, {}).setdefault(key, []).append(message)
-            for number, news in told.items():
-                listener = self.sites[number]
-                self._count(frames.news(site._reports if listener is site else 0, news, admitted), news)
-                if news or admitted:
-                    listener._streams.hear(news, admitted)
-                    speaking.append(listener)
-
-    def _count(self, frame: bytes, entries: frames.Entries) -> None:
-        self._bytes += len(frame)
-        for messages in entries.values():
-            self._messages += len(messages)
-            self._words += sum(map(words, messages))
+        return self._network.meter.traffic

@@ -5,6 +5,7 @@ import secrets
 import tempfile
 from collections.abc import AsyncIterator, Iterable, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from functools import partial
 from types import TracebackType
 from typing import Self
 
@@ -12,15 +13,18 @@ import anyio
 
 from .. import limits
 from .._seeds import generator
+from ..answers.engine import Engine
 from ..answers.source import Answers
 from ..answers.view import View
+from ..coordinator.hub import Hub
+from ..coordinator.peers import Peer
 from ..errors import ActorError, ConfigError
 from ..metrics import Metric, checked, whole
 from ..protocols.base import Protocol
 from ..site.intake import Intake
 from ..site.link import SiteLink
 from ..wire.keys import Traffic
-from .coordinator.serve import Coordinator, serve
+from .coordinator.serve import Coordinator, internals, serve
 from .site.actor import Address, SiteDriver
 from .site.connect import Site, first_contact
 from .supervisor import Supervisor
@@ -40,6 +44,7 @@ class Swarm(Answers):
         self._plan = checked(metrics), whole(sites, limits.SITES, "sites"), transport, seed
         self._running: AbstractAsyncContextManager[None] | None = None
         self._coordinator: Coordinator
+        self._drivers: Sequence[SiteDriver] = ()
         self.sites: Sequence[Site] = ()
 
     async def __aenter__(self) -> Self:
@@ -68,21 +73,12 @@ class Swarm(Answers):
 
     async def settle(self) -> None:
         """Wait until nothing is in flight. This forces no report."""
-        while restless := [site for site in self.sites if not self._at_rest(site)]:
-            for site in restless:
-                await site._driver.changed.until(lambda site=site: self._at_rest(site))  # type: ignore[misc]
-
-    def _at_rest(self, site: Site) -> bool:
-        hub, link = self._coordinator._hub, site._intake.link
-        if site._intake.closed:
-            return True
-        peer = hub.peers.get(hub.names[link.name].number)
-        if peer is None or peer.staged or peer.ready or peer.told != link.heard:
-            return False
-        return not site._driver.busy and link.delivered
-
-    def _site_states(self) -> dict[str, str]:
-        return self._coordinator._site_states()
+        hub, _, coordinator_changed = internals(self._coordinator)
+        while restless := [driver for driver in self._drivers if not _at_rest(hub, driver)]:
+            for driver in restless:
+                await driver.changed.until(partial(_has_said_all, driver))
+                await coordinator_changed.until(partial(_has_heard_all, hub, driver))
+                await driver.changed.until(partial(_has_been_told_all, hub, driver))
 
     @asynccontextmanager
     async def _run(
@@ -99,7 +95,7 @@ class Swarm(Answers):
             self._coordinator = await stack.enter_async_context(
                 serve(metrics, url, count, token=token, read_token="", seed=seed)
             )
-            self._engine = self._coordinator._engine
+            self._engine = Engine(internals(self._coordinator).hub.reader)
             supervisor = await stack.enter_async_context(Supervisor())
             group = await stack.enter_async_context(background())
             address = Address(self._coordinator.url, token, None)
@@ -113,6 +109,7 @@ class Swarm(Answers):
                     group.start_soon(driver.stay_connected)
                 for driver in drivers[start : start + _AT_ONCE]:
                     await first_contact(driver, limits.CLOSE_SECONDS)
+            self._drivers = drivers
             self.sites = [Site(driver) for driver in drivers]
             try:
                 yield
@@ -123,3 +120,29 @@ class Swarm(Answers):
             finally:
                 for driver in drivers:
                     driver.intake.closed = True
+
+
+def _peer_of(hub: Hub, driver: SiteDriver) -> Peer | None:
+    member = hub.roster.latest.get(driver.intake.link.name)
+    return None if member is None else hub.peers.get(member.number)
+
+
+def _has_said_all(driver: SiteDriver) -> bool:
+    link = driver.intake.link
+    return driver.intake.closed or (link.connected and link.idle and not driver.busy)
+
+
+def _has_heard_all(hub: Hub, driver: SiteDriver) -> bool:
+    peer = _peer_of(hub, driver)
+    return peer is None or (peer.received >= driver.intake.link.sent and not peer.staged)
+
+
+def _has_been_told_all(hub: Hub, driver: SiteDriver) -> bool:
+    peer, link = _peer_of(hub, driver), driver.intake.link
+    if peer is None:  # its link has been cut, and it has yet to notice
+        return driver.intake.closed or not link.connected
+    return not peer.ready and link.heard >= peer.told
+
+
+def _at_rest(hub: Hub, driver: SiteDriver) -> bool:
+    return _has_said_all(driver) and _has_heard_all(hub, driver) and _has_been_told_all(hub, driver)

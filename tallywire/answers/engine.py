@@ -3,15 +3,18 @@
 import contextlib
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ..coordinator.ledger import Ledger, Pane, Stream, Track
+from ..coordinator.reader import Reader
+from ..coordinator.selection import Scope
 from ..errors import InvalidValue
 from ..estimates.combined import Bounds, Combined
-from ..metrics import Metric
+from ..estimates.copies import by_copy
+from ..estimates.tails import combine
+from ..metrics import Metric, label_names, pane_seconds
 from ..metrics.elements import plain_item
-from ..wire.keys import OVERFLOW, UNSURE, unknown_metric
+from ..wire.keys import OVERFLOW
 
 _CACHED_SCOPES = 256  # for each metric
 _KINDS = {
@@ -74,50 +77,43 @@ def checked_argument(operation: str, argument: Any) -> Any:
 class Engine:
     """Work is cached until the metric next changes, so repeated queries cost a search."""
 
-    def __init__(self, ledger: Ledger, clock: Callable[[], float], disconnected: Callable[[], Sequence[str]]) -> None:
-        self.ledger = ledger
-        self.clock = clock
-        self.disconnected = disconnected
-        self._tracks = {track.metric.name: track for track in ledger.tracks}
-        self._cache: dict[str, tuple[tuple[int, int], dict[Any, Any]]] = {}
-
-    def track(self, name: str) -> Track:
-        if name not in self._tracks:
-            raise unknown_metric(name, self._tracks)
-        return self._tracks[name]
-
-    def stamp(self, name: str) -> tuple[int, int]:
-        """Answers about a metric stay the same as long as this does."""
-        track = self.track(name)
-        return track.version, track.current(self.clock())
+    def __init__(self, reader: Reader) -> None:
+        self.reader = reader
+        self._cache: dict[str, tuple[tuple[int, ...], dict[Any, Any]]] = {}
 
     def answer(self, query: Query) -> Result:
-        track, operation = self.track(query.metric), query.operation
+        reader, operation = self.reader, query.operation
+        metric = reader.metric(query.metric)
         argument = checked_argument(operation, query.argument)
-        check_scope(track.metric, query)
-        with self.ledger.lock:
-            stamp = self.stamp(query.metric)
+        check_scope(metric, query)
+        where = ((label_names(metric)[0], query.label),) if isinstance(query.label, str) else ()
+        scope = Scope(where, query.label == OVERFLOW, query.last)
+        with reader.lock:
+            stamp, disconnected = reader.stamp(query.metric), reader.disconnected(query.metric, scope)
             cached_stamp, cache = self._cache.get(query.metric, (None, {}))
             if cached_stamp != stamp or len(cache) > _CACHED_SCOPES:
                 cache = {}
                 self._cache[query.metric] = stamp, cache
-            first = stamp[1] - (query.last or track.metric.panes) + 1
             if operation == "labels":
-                labels = {label for pane in _panes(track, first) for label in pane.admitted}
-                return Result(sorted(labels), False, track.dropped, self.disconnected())
-            if (scope := (query.label, first)) not in cache:
-                cache[scope] = _combine(track, query.label, first)
-            copies = cache[scope]
+                return Result(reader.labels(query.metric, scope), False, 0, disconnected)
+            if scope not in cache:
+                selection = reader.select(query.metric, scope)
+                missing = selection.dropped + selection.doubtful
+                cache[scope] = (
+                    [combine(own, missing, selection.eps) for own in by_copy(selection.streams)],
+                    selection.dropped,
+                )
+            copies, dropped = cache[scope]
             if operation in ("top", "heavy_hitters"):
                 if (key := (*scope, operation, argument)) not in cache:
-                    cache[key] = _select(track.metric, copies, operation, argument)
+                    cache[key] = _select(metric, copies, operation, argument)
                 value = cache[key]
             else:
                 found = [copy.count() if argument is None else getattr(copy, operation)(argument) for copy in copies]
                 known = [bounds for bounds in found if bounds is not None]
                 value = _median(known) if known else None
             wide = copies[0].wide(counting=operation == "count")
-            return Result(value, wide, track.dropped, self.disconnected())
+            return Result(value, wide, dropped, disconnected)
 
 
 def check_scope(metric: Metric, query: Query) -> None:
@@ -125,33 +121,10 @@ def check_scope(metric: Metric, query: Query) -> None:
         raise InvalidValue(f"{metric.name!r} is a {metric.kind} metric, which has no {query.operation}()")
     if metric.by is None and (query.label is not None or query.operation == "labels"):
         raise InvalidValue(f"{metric.name!r} has no labels; track it with by=")
-    if query.last is not None and not metric.window:
+    if query.last is not None and not pane_seconds(metric):
         raise InvalidValue(f"{metric.name!r} has no panes; track it with window=")
     if query.last is not None and (type(query.last) is not int or not 1 <= query.last <= metric.panes):
         raise InvalidValue(f"{metric.name!r} keeps {metric.panes} panes, so the last {query.last!r:.20} cannot be had")
-
-
-def _panes(track: Track, first: int) -> list[Pane]:
-    return [pane for number, pane in track.panes.items() if number >= first]
-
-
-def _combine(track: Track, label: str | int | None, first: int) -> list[Combined]:
-    """One `Combined` for each copy of the protocol."""
-    eps = track.metric.eps
-    streams: list[Stream] = []
-    doubtful: list[Stream] = []  # overflow that may hold elements of this label
-    for pane in _panes(track, first):
-        if label is None:
-            streams += pane.streams.values()
-        elif label in pane.admitted:
-            streams.append(pane.streams[label])
-            doubtful += [pane.streams[UNSURE]] if UNSURE in pane.streams else []
-        else:
-            overflow = [stream for own, stream in pane.streams.items() if own not in pane.admitted]
-            (streams if label == OVERFLOW else doubtful).extend(overflow)
-    missing = track.dropped + sum(_median([Combined([r], 0, eps).count() for r in s.readings()])[2] for s in doubtful)
-    copies = list(zip(*(stream.readings() for stream in streams), strict=True)) or [()]
-    return [Combined(readings, missing, eps) for readings in copies]
 
 
 def _select(metric: Metric, copies: Sequence[Combined], operation: str, argument: Any) -> list[tuple[Any, ...]]:

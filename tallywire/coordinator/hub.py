@@ -1,211 +1,131 @@
 """The coordinator's end of every link, without I/O.
 
-A report is applied if it is the next in its incarnation's sequence, and ignored if it is
-an old one. Whatever changes the state is an event, which is journalled and can be replayed.
-Nothing that depends on an event is released to a site until that event is committed.
-
-A driver calls `greet`, `receive` and `drop`, then `commit` and `release`, and sends what
-`Peer.take` gives it.
+Nothing that depends on an event is released to a site until that event is committed. A driver
+calls `greet`, `receive` and `drop`, or an operator's command, then `commit` and `release`, and
+sends what `Peer.take` gives it.
 """
 
-import os
-from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass, field
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from .. import limits
+from .._clock import SYSTEM, Clocks, CoordinatorClock
 from .._log import log
-from ..errors import PeerError, Refused
-from ..metrics import Metric, to_dict
-from ..protocols.base import Message, words
-from ..storage.packing import pack, unpack
-from ..storage.store import Storage, check_configuration
+from ..errors import ConfigError, InvalidValue, Refused
+from ..metrics import Metric, pane_seconds, to_dict
+from ..protocols.base import Protocol
+from ..storage.store import Storage
 from ..transports.codec import framed_size
-from ..wire import frames
-from ..wire.frames import Admitted, Hello, Welcome
-from ..wire.keys import Key, Traffic
-from .ledger import Ledger, Notice
-
-CONNECTED, DISCONNECTED, LEFT = "connected", "disconnected", "left"
-
-_JOIN, _REPORT, _PART = range(3)
-_NEWS_ENTRIES = 1024  # in one frame
-
-
-@dataclass
-class Member:
-    """One incarnation of a site."""
-
-    number: int
-    name: str
-    incarnation: bytes
-    applied: int = 0
-    status: str = DISCONNECTED
-
-
-@dataclass
-class _News:
-    acked: int | None = None
-    messages: dict[tuple[Key, int], Message] = field(default_factory=dict)  # the latest of each stream and kind
-    admitted: dict[tuple[int, int], Sequence[str]] = field(default_factory=dict)
-    size: int = 0  # bytes of the reports that `acked` covers
-
-    def absorb(self, later: "_News") -> None:
-        self.acked = self.acked if later.acked is None else later.acked
-        self.messages.update(later.messages)
-        self.admitted.update(later.admitted)
-        self.size += later.size
-
-
-class Peer:
-    """One connection of a site. What waits for it is bounded by the number of streams, however slow it is."""
-
-    __slots__ = ("_traffic", "closed", "greeting", "member", "ready", "staged", "told", "unacknowledged")
-
-    def __init__(self, member: Member, traffic: list[int]) -> None:
-        self.member = member
-        self.greeting = b""
-        self.staged: _News | None = None
-        self.ready: _News | None = None
-        self.told = 0  # frames
-        self.unacknowledged = 0  # bytes; the driver adds to it as they arrive
-        self.closed = False
-        self._traffic = traffic
-
-    def take(self) -> bytes:
-        news, self.ready = self.ready, None
-        if news is None:
-            return b""
-        out = [self.greeting] if self.greeting else []
-        self.greeting = b""
-        self.unacknowledged -= news.size
-        out += [frames.news(0, {}, [(*where, labels)]) for where, labels in news.admitted.items()]
-        waiting = list(news.messages.items())
-        for start in range(0, len(waiting) or news.acked is not None, _NEWS_ENTRIES):
-            entries: dict[Key, list[Message]] = {}
-            for (key, _), message in waiting[start : start + _NEWS_ENTRIES]:
-                entries.setdefault(key, []).append(message)
-                self._traffic[1] += words(message)
-            out.append(frames.news(news.acked or 0, entries))
-        data = b"".join(out)
-        self.told += len(out)
-        self._traffic[0] += len(waiting)
-        self._traffic[2] += len(data)
-        return data
+from ..wire import frames, version1
+from ..wire.bundles import Stamp, Sync
+from ..wire.frames import Hello, Welcome
+from ..wire.news import Synced, Time, Verdict
+from .journal import Journal
+from .members import CONNECTED, DISCONNECTED, LEFT, Member
+from .paned import PanedTrack, Replies
+from .peers import Due, Meter, Peer
+from .reader import Reader
+from .run import Run
 
 
 class Hub:
+    """`closed` refuses declarations of names that it does not have."""
+
     def __init__(
-        self, metrics: Sequence[Metric], sites: int, rng: np.random.Generator, storage: Storage | None = None
+        self,
+        metrics: Sequence[Metric],
+        sites: int | None,
+        rng: np.random.Generator,
+        storage: Storage | None = None,
+        *,
+        closed: bool = False,
+        clocks: Clocks = SYSTEM,
     ) -> None:
-        self.ledger = Ledger(metrics, sites, rng)
-        self.run = os.urandom(8)
-        self.peers: dict[int, Peer] = {}
-        self.names: dict[str, Member] = {}  # the latest incarnation of each
-        self.storage = storage
-        self._configuration = {"sites": sites, "metrics": tuple(map(to_dict, metrics))}
-        self._members: dict[tuple[str, bytes], Member] = {}
-        self._departed: dict[tuple[str, bytes], None] = {}  # oldest first
-        self._disconnected: tuple[str, ...] | None = ()
-        self.incarnations = 0  # that have ever joined
-        self._traffic = [0, 0, 0]
-        self._journal: list[Any] = []
-        self._journal_bytes = self._snapshot_bytes = 0
+        self.clock = CoordinatorClock(clocks)
+        self.meter = Meter()
+        self.peers: dict[int, Peer] = {}  # by their member's number
+        self._run = Run(rng, [metric.method for metric in metrics if isinstance(metric.method, Protocol)])
+        self.ledger = self._run.ledger
+        self.roster = self._run.roster
+        self.reader = Reader(self.ledger, self.roster, self.clock.now)
+        self.journal = Journal(self._run, self.meter, self.clock, storage)
         self._touched: dict[Peer, None] = {}
-        if storage is not None:
-            self._recover(*storage.load())
+        self.ledger.sites = limits.PLANNED_SITES
+        self.journal.recover()
+        self._swept = self.clock.now()
+        self.ledger.closed = closed
+        self.configure(metrics, sites)
+        self.commit()
 
     @property
-    def traffic(self) -> Traffic:
-        return Traffic(*self._traffic)
+    def run(self) -> bytes:
+        return self._run.name
 
-    def disconnected(self) -> tuple[str, ...]:
-        with self.ledger.lock:
-            if self._disconnected is None:
-                self._disconnected = tuple(sorted(n for n, m in self.names.items() if m.status == DISCONNECTED))
-            return self._disconnected
+    def welcome_query_client(self, version: int) -> bytes:
+        told = map(version1.for_queries if version == 1 else to_dict, self.reader.metrics())
+        return frames.welcome(Welcome(self.run, self.ledger.sites, tuple(filter(None, told)), now=self.clock.now()))
 
-    def welcome(self, now: float, acked: int = 0) -> bytes:
-        return frames.welcome(Welcome(self.run, acked=acked, now=now, **self._configuration))  # type: ignore[arg-type]
-
-    def greet(self, hello: Hello, now: float) -> Peer:
+    def greet(self, hello: Hello) -> Peer:
         """Admit a site that has been authenticated, or raise `Refused`."""
-        member, holder = self._members.get((hello.name, hello.incarnation)), self.names.get(hello.name)
-        if hello.run and (hello.run != self.run or member is None or member.applied < hello.acked):
-            raise Refused("the coordinator has started a new run, or no longer has this site's reports", "unknown")
-        if member is not None and member.applied > hello.sealed:
-            raise Refused(f"the coordinator has newer reports from {hello.name!r} than its own state has", "state")
-        if holder is not None and holder.number in self.peers:
-            rival = self.peers[holder.number]
-            if holder is not member:
-                self._news(rival).acked = holder.applied  # if its host has rebooted, this ends the dead link
-                raise Refused(f"a site named {hello.name!r} is already connected", "name")
-            self.drop(rival)
-        member = self._join(hello.name, hello.incarnation)
-        self._record(_JOIN, hello.name, hello.incarnation)
-        peer = self.peers[member.number] = Peer(member, self._traffic)
-        self._traffic[2] += len(frames.hello(hello))
-        peer.greeting = self.welcome(now, member.applied)
-        self._news(peer)
-        notices, admitted = self.ledger.retained(member.number)
-        self._stage(notices, admitted, [peer])
+        with self.ledger.lock:
+            self._admit(hello)
+            self._tend()
+            now = self.clock.now()
+            resumed = self.roster.with_origin(hello.origin) is not None
+            member = self._run.join(hello.name, hello.incarnation, hello.origin, hello.version, now)
+            self.journal.joined(member, now)
+            peer = self.peers[member.number] = Peer(member, self._welcome(member, resumed), self.meter)
+            peer.lag = self.clock.lag
+            self.meter.bytes += len(frames.hello(hello))
+            self._due(peer)
+            self._stage(self.ledger.retained(member.number), [peer])
         log.info("site joined", site=hello.name)
         return peer
 
-    def receive(self, peer: Peer, payload: bytes, now: float) -> None:
+    def receive(self, peer: Peer, payload: bytes) -> None:
         """Apply a frame wholly, or raise `PeerError` and change nothing."""
         if peer.closed:
             return
-        member, report = peer.member, frames.parse_report(payload)
-        if report is None:
-            self._traffic[2] += framed_size(payload)
-            self.drop(peer, LEFT)
+        now = self.clock.now()
+        with self.ledger.lock:
+            latest = now + max(0, self.clock.lag) + 2 * limits.SKEW_SECONDS
+            outcome = self._run.receive(peer.member, payload, now, latest)
+            if outcome.changed:
+                self.journal.received(peer.member, payload, now)
+            self.meter.messages += outcome.messages
+            self.meter.words += outcome.words
+            self.meter.bytes += framed_size(payload)
+            peer.received += 1
+            self._stage(outcome.replies, self.peers.values())
+            if outcome.acknowledge:
+                due = self._due(peer)
+                due.acked = peer.member.applied
+                due.size += framed_size(payload)
+            peer.declared |= outcome.declared
+            self._judge(peer, outcome.declared)
+            for question in outcome.questions:
+                self._answer(peer, question, now)
+            if outcome.goodbye or outcome.retire:
+                self.drop(peer, LEFT, retired=outcome.retire)
+            self._tend()
+
+    def drop(self, peer: Peer, status: str = DISCONNECTED, *, retired: bool = False) -> None:
+        if peer.closed:
             return
-        number, entries, losses = report
-        if number > member.applied + 1 or not number:
-            raise PeerError(f"report {number} cannot follow report {member.applied}")
-        if number > member.applied:
-            self.ledger.check(member.number, entries, losses, now)
-            self._stage(*self.ledger.apply(member.number, entries, losses, now), None)
-            member.applied = number
-            self._record(_REPORT, member.name, member.incarnation, payload, now)
-            for messages in entries.values():
-                self._traffic[0] += len(messages)
-                self._traffic[1] += sum(map(words, messages))
-        self._traffic[2] += framed_size(payload)
-        news = self._news(peer)
-        news.acked = member.applied
-        news.size += framed_size(payload)
+        peer.closed = True
+        self._touched[peer] = None
+        del self.peers[peer.member.number]
+        now = self.clock.now()
+        with self.ledger.lock:
+            self.journal.parted(peer.member, status, retired, now)
+            self._run.part(peer.member, status, retired, now)
+            self._announce()
+        (log.info if status == LEFT else log.warning)(f"site {status}", site=peer.member.name)
 
-    def drop(self, peer: Peer, status: str = DISCONNECTED) -> None:
-        if not peer.closed:
-            peer.closed = True
-            self._touched[peer] = None
-            member = self.peers.pop(peer.member.number).member
-            self._part(member.name, member.incarnation, status)
-            self._record(_PART, member.name, member.incarnation, status)
-            (log.info if status == LEFT else log.warning)(f"site {status}", site=member.name)
-
-    @property
-    def uncommitted(self) -> bool:
-        return bool(self._journal)
-
-    def commit(self, *, compact: bool = False) -> None:
+    def commit(self) -> None:
         """Write the journal. It may run in a thread, as long as nothing else changes the hub meanwhile."""
-        if self.storage is None or not (self._journal or compact):
-            return
-        record = pack([self._journal, list(self._traffic)])
-        self._journal = []
-        self._journal_bytes += len(record)
-        if compact or self._journal_bytes > max(limits.JOURNAL_BYTES, self._snapshot_bytes):
-            with self.ledger.lock:
-                snapshot = pack(self._snapshot())
-            self.storage.write([], snapshot, keep=0)
-            self._journal_bytes, self._snapshot_bytes = 0, len(snapshot)
-        else:
-            self.storage.write([record])
+        self.journal.commit()
 
     def release(self) -> list[Peer]:
         """After `commit`: the peers that now have something to take, or are closed."""
@@ -215,94 +135,162 @@ class Hub:
                 peer.ready = peer.staged
             elif peer.staged is not None:
                 peer.ready.absorb(peer.staged)
-                self._discard_expired(peer.ready)
+                peer.ready.keep_panes(self._is_kept)
             peer.staged = None
         return touched
 
-    def _discard_expired(self, news: _News) -> None:
-        tracks = self.ledger.tracks
-        news.messages = {at: sent for at, sent in news.messages.items() if at[0][2] in tracks[at[0][0]].panes}
-        news.admitted = {at: labels for at, labels in news.admitted.items() if at[1] in tracks[at[0]].panes}
+    # An operator's commands.
 
-    def _news(self, peer: Peer) -> _News:
+    def configure(self, metrics: Sequence[Metric], sites: int | None) -> None:
+        """Without `sites`, the planned number stays as it is."""
+        now = self.clock.now()
+        with self.ledger.lock:
+            self.ledger.configure(metrics, sites or self.ledger.sites, now)
+            for peer in self.peers.values():  # their definitions may need tracks that plan for the new number
+                for serial, declared in peer.declared.items():
+                    if isinstance(declared, Metric) and declared.name in self.ledger.families:
+                        try:
+                            self.ledger.declare(declared, peer.member.number, now)
+                        except ConfigError as error:
+                            peer.declared[serial] = str(error)
+                self._judge(peer, peer.declared)
+            self._commanded()
+
+    def reset(self, name: str) -> None:
+        with self.ledger.lock:
+            self.ledger.reset(name, self.clock.now())
+            self._commanded()
+            for peer in list(self.peers.values()):
+                if peer.member.version == 1 and self._is_outdated(peer.member):
+                    self.drop(peer)
+
+    def remove(self, name: str) -> None:
+        with self.ledger.lock:
+            self.ledger.remove(name)
+            self._commanded()
+
+    def forget(self, name: str) -> list[str]:
+        """Forget the sites of this name that are not connected, and return their names. Their reports stay."""
+        with self.ledger.lock:
+            named = self.roster.named(name)
+            away = [member for member in named if member.status != CONNECTED]
+            if not away:
+                raise InvalidValue(f"the site {name!r:.60} is connected" if named else f"there is no site {name!r:.60}")
+            for member in away:
+                self._run.forget(member, self.clock.now())
+            self._commanded()
+        return sorted({member.name for member in away})
+
+    def _commanded(self) -> None:
+        self.journal.changed_otherwise()
+        self._announce()
+
+    def _admit(self, hello: Hello) -> None:
+        member = self.roster.find(hello.name, hello.incarnation)
+        lost = hello.run and (hello.run != self.run or member is None or member.applied < hello.acked)
+        if lost or (member is not None and member.retired):
+            raise Refused("the coordinator has started a new run, or no longer has this site's reports", "unknown")
+        if member is not None and member.applied > hello.sealed:
+            raise Refused(f"the coordinator has newer reports from {hello.name!r} than its own state has", "state")
+        if hello.version == 1:
+            if member is not None and self._is_outdated(member):
+                raise Refused("one of this site's metrics has been reset, so it must start afresh", "unknown")
+            if member is None and not self._run.plan().numbers:
+                raise Refused("the coordinator has no metric that a site of this release can track", "busy")
+        predecessor = self.roster.with_origin(hello.origin)
+        for other in (self.roster.latest.get(hello.name), member, predecessor):
+            if other is None or (rival := self.peers.get(other.number)) is None:
+                continue
+            if other not in (member, predecessor):
+                self._due(rival).acked = other.applied  # if its host has rebooted, this ends the dead link
+                raise Refused(f"a site named {hello.name!r} is already connected", "name")
+            self.drop(rival)
+
+    def _is_outdated(self, member: Member) -> bool:
+        """Whether a site of version 1 would go on reporting to a track that another has replaced."""
+        if member.plan is None:
+            return True
+        told = zip(member.plan.numbers, member.plan.metrics, strict=True)
+        return any(number not in self.ledger.tracks and own["name"] in self.ledger.families for number, own in told)
+
+    def _welcome(self, member: Member, resumed: bool) -> bytes:
+        welcome = Welcome(self.run, self.ledger.sites, acked=member.applied, now=self.clock.now())
+        if member.version == 1:
+            assert member.plan is not None
+            return frames.welcome(welcome._replace(sites=member.plan.sites, metrics=member.plan.metrics))
+        lag = self.clock.lag if abs(self.clock.lag) > limits.CLOCK_NOISE_SECONDS else 0.0
+        offers = tuple(map(self.ledger.offer, self.ledger.families))
+        numbers = member.plan.numbers if member.plan else ()
+        return frames.welcome(welcome._replace(offers=offers, lag=lag, resumed=resumed, numbers=numbers))
+
+    def _answer(self, peer: Peer, question: Stamp | Sync, now: float) -> None:
+        if isinstance(question, Sync):
+            due = self._due(peer)
+            due.synced = Synced(question.serial)
+            due.acked = peer.member.applied or None
+            return
+        lag = self.clock.lag
+        if abs(now - question.now) > limits.CLOCK_NOISE_SECONDS or abs(lag - peer.lag) > limits.SKEW_SECONDS / 10:
+            self._due(peer).time = Time(now, question.now, lag)
+            peer.lag = lag
+
+    def _tend(self) -> None:
+        """What time brings. Only an arriving frame causes it, so an idle coordinator does nothing."""
+        now = self.clock.now()
+        if now - self._swept >= limits.SWEEP_SECONDS or not self.roster.members:
+            revision = self.ledger.revision
+            metrics = (track.metric for track in self.ledger.tracks.values())
+            if self.roster.members and any(pane_seconds(metric) and metric.time is None for metric in metrics):
+                self.clock.slew()
+            elif not self.peers and abs(self.clock.lag) > limits.CLOCK_NOISE_SECONDS:
+                self.clock.follow_wall()
+            self._swept = self.clock.now()
+            self.ledger.sweep(self._swept)
+            if self.ledger.revision != revision:
+                self.journal.changed_otherwise()
+        self._announce()
+
+    def _announce(self) -> None:
+        """Tell the sites of version 2 what the changed names mean now."""
+        changed = self.ledger.changed
+        if not changed:
+            return
+        offers = {name: self.ledger.offer(name) for name in changed}
+        for peer in self.peers.values():
+            if peer.member.version > 1:
+                self._due(peer).offers.update(offers)
+                own = peer.declared.items()
+                self._judge(peer, [serial for serial, it in own if isinstance(it, Metric) and it.name in changed])
+        changed.clear()
+
+    def _judge(self, peer: Peer, serials: Iterable[int]) -> None:
+        for serial in serials:
+            verdict = self._verdict(serial, peer.declared[serial])
+            if verdict != peer.verdicts.get(serial):
+                peer.verdicts[serial] = self._due(peer).verdicts[serial] = verdict
+
+    def _verdict(self, serial: int, declared: Metric | str) -> Verdict:
+        if isinstance(declared, str):
+            return Verdict(serial, None, declared)
+        if (track := self.ledger.find(declared)) is None:
+            return Verdict(serial, None, "the operator has removed it; it is declared again on the next connection")
+        return Verdict(serial, self.ledger.binding(track), self.ledger.family(declared.name).trouble(track))
+
+    def _is_kept(self, number: int, pane: int) -> bool:
+        track = self.ledger.tracks.get(number)
+        return isinstance(track, PanedTrack) and pane in track.panes
+
+    def _due(self, peer: Peer) -> Due:
         if peer.staged is None:
-            peer.staged = _News()
+            peer.staged = Due()
             self._touched[peer] = None
         return peer.staged
 
-    def _stage(self, notices: Sequence[Notice], admitted: Admitted, listeners: Sequence[Peer] | None) -> None:
-        for site, key, message in notices:
-            if site in self.peers:
-                self._news(self.peers[site]).messages[key, message[0]] = message
-        for index, pane, labels in admitted:
-            for peer in listeners or self.peers.values():
-                self._news(peer).admitted[index, pane] = labels
-
-    def _record(self, *event: Any) -> None:
-        if self.storage is not None:
-            self._journal.append(list(event))
-
-    def _join(self, name: str, incarnation: bytes) -> Member:
-        member = self._members.get((name, incarnation))
-        if member is None:
-            member = self._members[name, incarnation] = Member(self.incarnations, name, incarnation)
-            self.incarnations += 1
-        self._departed.pop((name, incarnation), None)
-        with self.ledger.lock:
-            self.names[name] = member
-            self._set_status(member, CONNECTED)
-        return member
-
-    def _part(self, name: str, incarnation: bytes, status: str) -> None:
-        self._departed[name, incarnation] = None
-        with self.ledger.lock:
-            self._set_status(self._members[name, incarnation], status)
-            if len(self._departed) > limits.DEPARTED_SITES + self.ledger.sites:
-                # One that said goodbye has nothing left to deliver, so it goes first.
-                oldest = next((at for at in self._departed if self._members[at].status == LEFT), None)
-                member = self._members.pop(oldest or next(iter(self._departed)))
-                del self._departed[member.name, member.incarnation]
-                if self.names.get(member.name) is member:
-                    del self.names[member.name]
-                self.ledger.forget(member.number)
-
-    def _set_status(self, member: Member, status: str) -> None:
-        member.status = status
-        self._disconnected = None
-        self.ledger.set_presence(member.number, status == CONNECTED)
-
-    def _snapshot(self) -> dict[str, Any]:
-        return {
-            "configuration": self._configuration,
-            "run": self.run,
-            "members": [astuple(member) for member in self._members.values()],
-            "names": [(name, member.incarnation) for name, member in self.names.items()],
-            "departed": list(self._departed),
-            "next": self.incarnations,
-            "traffic": list(self._traffic),
-            "ledger": self.ledger.snapshot(),
-        }
-
-    def _recover(self, snapshot: bytes, records: Sequence[bytes]) -> None:
-        if snapshot:
-            stored = unpack(snapshot)
-            check_configuration(stored["configuration"], self._configuration)
-            self.run, self.incarnations, self._traffic = stored["run"], stored["next"], stored["traffic"]
-            self._members = {(fields[1], fields[2]): Member(*fields) for fields in stored["members"]}
-            self.names = {name: self._members[name, incarnation] for name, incarnation in stored["names"]}
-            self._departed, self._disconnected = dict.fromkeys(stored["departed"]), None
-            self.ledger.restore(stored["ledger"])
-        handlers: dict[int, Callable[..., object]] = {_JOIN: self._join, _REPORT: self._replay, _PART: self._part}
-        for record in records:
-            events, self._traffic = unpack(record)
-            for kind, *fields in events:
-                handlers[kind](*fields)
-        for member in [member for member in self._members.values() if member.status == CONNECTED]:
-            self._part(member.name, member.incarnation, DISCONNECTED)
-        self.commit(compact=True)
-
-    def _replay(self, name: str, incarnation: bytes, payload: bytes, now: float) -> None:
-        member, report = self._members[name, incarnation], frames.parse_report(payload)
-        assert report is not None
-        member.applied, entries, losses = report
-        self.ledger.apply(member.number, entries, losses, now)
+    def _stage(self, replies: Replies, listeners: Iterable[Peer]) -> None:
+        for site, key, message, in_version_1 in replies.messages:
+            peer = self.peers.get(site)
+            if peer is not None and (in_version_1 or peer.member.version > 1):
+                self._due(peer).messages[key, message[0]] = message
+        for admitted in replies.admitted:
+            for peer in listeners:
+                self._due(peer).admitted[admitted.number, admitted.pane] = admitted

@@ -1,238 +1,313 @@
-"""The coordinator's protocol halves, one for each stream, and who is to be told what.
-
-A site belongs to a stream from its first entry for it. It then hears that stream's
-broadcasts, starting with the latest of each kind.
-"""
+"""The coordinator's metrics: how they are added, changed, reset and removed, and how reports reach them."""
 
 import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import limits
-from ..errors import PeerError
-from ..metrics import Metric, protocol_of
-from ..protocols.base import Broadcast, CoordinatorProtocol, Message
-from ..protocols.reading import Reading
-from ..protocols.state import restore, state_of
-from ..wire.frames import Admitted, Entries, Losses, check_words
-from ..wire.keys import OVERFLOW, UNSURE, Key, pane_at
+from ..errors import ConfigError, PeerError, StateError
+from ..metrics import Metric, from_dict, sliding_protocol_of, to_dict
+from ..metrics.variants import conflict, needs_plan
+from ..protocols.base import Protocol
+from ..storage.fields import fields_of
+from ..wire.keys import Key, unknown_metric
+from ..wire.news import Binding, Offer
+from ..wire.reports import Report
+from .family import Family
+from .paned import PanedTrack, Replies
+from .problems import Problems
+from .sliding import SlidingTrack
+from .track import FIELDS, Track
 
-Notice = tuple[int, Key, Message]  # for a site
-
-
-@dataclass
-class Stream:
-    half: CoordinatorProtocol
-    members: dict[int, dict[int, Message]] = field(default_factory=dict)  # and the latest sent to each alone, by kind
-    latest: dict[int, Message] = field(default_factory=dict)  # broadcasts, by kind
-    cached: Sequence[Reading] | None = None
-
-    def readings(self) -> Sequence[Reading]:
-        if self.cached is None:
-            self.cached = self.half.readings()
-        return self.cached
-
-
-@dataclass
-class Pane:
-    """The first `max_labels` labels are admitted. Streams that sites opened for others count as overflow."""
-
-    streams: dict[Any, Stream] = field(default_factory=dict)
-    admitted: dict[str, None] = field(default_factory=dict)
-    opened: Counter[int] = field(default_factory=Counter)  # streams, by site
-
-
-@dataclass
-class Track:
-    """One metric."""
-
-    metric: Metric
-    panes: dict[int, Pane] = field(default_factory=dict)
-    newest: int | None = None
-    dropped: int = 0
-    late: int = 0
-    late_reports: int = 0
-    version: int = 0
-
-    def current(self, now: float) -> int:
-        """The newest pane: by the clock, or with event times, by the latest event."""
-        return pane_at(self.metric, now) if self.metric.time is None else self.newest or 0
-
-    def expired(self, pane: int, now: float) -> bool:
-        if self.metric.time is not None and self.newest is None:
-            return False
-        current = self.current(now)
-        return pane <= max(current, current if self.newest is None else self.newest) - self.metric.panes
+_GONE = ("(reset or removed)", "reports arrived for a metric after it was reset or removed")
 
 
 class Ledger:
     """`lock` is held while it changes, so that other threads may query."""
 
-    def __init__(self, metrics: Sequence[Metric], sites: int, rng: np.random.Generator) -> None:
-        self.metrics = metrics
-        self.sites = sites
-        self.tracks = [Track(metric) for metric in metrics]
+    def __init__(self, rng: np.random.Generator, protocols: Iterable[Protocol] = ()) -> None:
         self.lock = threading.RLock()
+        self.sites = 1  # to plan for
+        self.closed = False  # to names that it does not have yet
+        self.families: dict[str, Family] = {}
+        self.tracks: dict[int, Track] = {}  # by number
+        self.problems = Problems()
+        self.changed: dict[str, None] = {}  # names whose meaning sites have yet to be told
+        self.revision = 0  # rises whenever one is added there
+        self.protocols = {protocol.name: protocol for protocol in protocols}
         self._rng = rng
+        self._numbered = 0
+        self._generations: dict[str, int] = {}  # of the names that were reset or removed, oldest first
 
-    def check(self, site: int, entries: Entries, losses: Losses, now: float) -> None:
-        """Raise `PeerError` unless all of a report can be applied. Nothing changes."""
-        if any(loss[0] >= len(self.tracks) for loss in losses):
-            raise PeerError("unknown metric in a list of losses")
-        opening: Counter[tuple[int, int]] = Counter()
-        for key, messages in entries.items():
-            track = self._check_key(key, now)
-            if track.expired(key[2], now):
-                continue
-            pane = track.panes.get(key[2]) or Pane()
-            stream = pane.streams.get(key[1]) or Stream(self._half(track))
-            if site not in stream.members:
-                opening[key[0], key[2]] += 1
-                # A site's own first labels, then the admitted ones, and the two overflows.
-                if pane.opened[site] + opening[key[0], key[2]] > 2 * track.metric.max_labels + 2:
-                    raise PeerError(f"too many labels for {track.metric.name!r}")
-            try:
-                if stream.half.shapes is None:
-                    check_words(messages)
-                stream.half.check(site, messages)
-            except ValueError as error:
-                raise PeerError(f"wrong report for {track.metric.name!r}: {error}") from None
+    def family(self, name: str) -> Family:
+        if name not in self.families:
+            raise unknown_metric(name, self.families)
+        return self.families[name]
 
-    def apply(self, site: int, entries: Entries, losses: Losses, now: float) -> tuple[list[Notice], Admitted]:
-        """Return what single sites are to be told, and the panes that have just run out of labels."""
-        notices: list[Notice] = []
-        filled = []
-        with self.lock:
-            for index, dropped, late in losses:
-                track = self.tracks[index]
-                track.dropped, track.late, track.version = track.dropped + dropped, track.late + late, track.version + 1
-            for key, messages in entries.items():
-                track = self.tracks[key[0]]
-                track.version += 1
-                pane = self._pane(track, key[2], now)
-                if pane is None:
-                    track.late_reports += len(messages)
-                    continue
-                stream = pane.streams.get(key[1])
-                if stream is None:
-                    stream = pane.streams[key[1]] = Stream(self._half(track))
-                    if type(key[1]) is str and len(pane.admitted) < track.metric.max_labels:
-                        pane.admitted[key[1]] = None
-                        if len(pane.admitted) == track.metric.max_labels:
-                            filled.append((key[0], key[2], list(pane.admitted)))
-                if site not in stream.members:
-                    stream.members[site] = {}
-                    pane.opened[site] += 1
-                    notices += [(site, key, message) for message in stream.latest.values()]
-                self._deliver(site, key, stream, messages, notices)
-        return notices, filled
+    def find(self, metric: Metric) -> Track | None:
+        family = self.families.get(metric.name)
+        return None if family is None else family.find(metric)
 
-    def retained(self, site: int) -> tuple[list[Notice], Admitted]:
+    def numbered(self, number: int) -> Track | None:
+        """None if it is gone. A number that was never given out is the site's fault."""
+        if not 0 <= number < self._numbered:
+            raise PeerError(f"unknown metric number {number}")
+        return self.tracks.get(number)
+
+    def binding(self, track: Track) -> Binding:
+        return Binding(track.number, self._generations.get(track.metric.name, 0), track.sites)
+
+    def offer(self, name: str) -> Offer:
+        if (family := self.families.get(name)) is None:
+            return Offer(name)
+        return Offer(name, self.binding(family.primary), to_dict(family.primary.metric), family.configured)
+
+    # Changing the metrics.
+
+    def configure(self, metrics: Sequence[Metric], sites: int, now: float) -> None:
+        """Make these the operator's metrics. Those that were so before stay, as if a site had declared them."""
+        self.protocols |= {m.method.name: m.method for m in metrics if isinstance(m.method, Protocol)}
+        self.sites = sites
+        for track in self.tracks.values():
+            track.superseded = track.superseded or (needs_plan(track.metric) and track.sites != sites)
+        names = {metric.name for metric in metrics}
+        for name, family in list(self.families.items()):
+            if name not in names:
+                self._choose(family.primary.metric, now, configured=False)
+        for metric in metrics:
+            self._choose(metric, now, configured=True)
+        self.families = {metric.name: self.families[metric.name] for metric in metrics} | self.families
+
+    def declare(self, metric: Metric, site: int, now: float) -> None:
+        """Raises `ConfigError` with the reason if it is refused."""
+        family = self.families.get(metric.name)
+        track = self.find(metric)
+        if family is None or track is None:
+            self._make_room(metric, now)
+            track = self._add(metric, now)
+            family = self.families[metric.name]
+        elif metric.description not in (None, track.metric.description) and not family.configured:
+            track.metric = metric
+            self._announce(metric.name)
+        track.users.add(site)
+        track.used = now
+        self._elect(family, now)
+
+    def reset(self, name: str, now: float) -> None:
+        """Destroy a metric's data, and keep the definitions that are in use."""
+        family = self.family(name)
+        kept = [track for track in family.tracks if track.users and not track.superseded]
+        if family.configured or not kept or family.primary in kept:
+            kept = [family.primary, *(track for track in kept if track is not family.primary)]
+        order = list(self.families)
+        self.remove(name)
+        for old in kept:
+            self._add(old.metric, now).users = old.users
+        self.families[name].configured = family.configured
+        self.families = {own: self.families[own] for own in order}
+
+    def remove(self, name: str) -> None:
+        """Destroy a metric, and the problems that are listed under its name."""
+        if self.problems.clear(name) and name not in self.families:
+            return
+        self._delete(self.family(name))
+        latest = max(self._generations.values(), default=0)
+        self._generations.pop(name, None)
+        self._generations[name] = latest + 1
+        if len(self._generations) > limits.METRICS:
+            del self._generations[next(iter(self._generations))]
+
+    def sweep(self, now: float) -> None:
+        """Free expired panes, and the definitions that are neither used nor hold anything."""
+        for track in self.tracks.values():
+            track.expire(now)
+        for family in list(self.families.values()):
+            self._elect(family, now)
+            self._collect(family, family.spare(now))
+
+    # Reports, and the comings and goings of sites.
+
+    def check(self, site: int, report: Report, now: float, latest: float) -> None:
+        """Raise `PeerError` unless all of a report can be applied. No element may be dated after `latest`."""
+        for loss in report.losses:
+            self.numbered(loss.number)
+        opening: Counter[Key] = Counter()
+        for key, messages in report.entries.items():
+            track = self.numbered(key.number)
+            if isinstance(track, PanedTrack):
+                track.check_pane(key.pane, latest)
+                track.check(site, key, messages, now, opening)
+            elif track is not None:
+                raise PeerError(f"{track.metric.name!r} takes no numbered reports")
+
+    def apply(self, site: int, report: Report, now: float) -> Replies:
+        replies = Replies()
+        for key, messages in report.entries.items():
+            if isinstance(track := self.tracks.get(key.number), PanedTrack):
+                track.apply(site, key, messages, now, replies)
+            elif messages:
+                self.problems.add(*_GONE, len(messages), now)
+        for loss in report.losses:
+            if (track := self.tracks.get(loss.number)) is not None:
+                track.add_loss(loss, now)
+        for problem in report.problems:
+            self.problems.add(*problem, now)
+            self.revision += 1
+        return replies
+
+    def retained(self, site: int) -> Replies:
         """What a site that connects may have missed."""
-        notices = [
-            (site, key, message)
-            for key, stream in self._streams_of(site)
-            for message in (*stream.latest.values(), *stream.members[site].values())
-        ]
-        filled = [
-            (index, number, list(pane.admitted))
-            for index, track in enumerate(self.tracks)
-            for number, pane in track.panes.items()
-            if len(pane.admitted) == track.metric.max_labels
-        ]
-        return notices, filled
+        replies = Replies()
+        for track in self.tracks.values():
+            if isinstance(track, PanedTrack):
+                track.retained(site, replies)
+        return replies
 
-    def set_presence(self, site: int, present: bool) -> None:
-        with self.lock:
-            for key, stream in self._streams_of(site):
-                stream.half.on_presence(site, present)
-                self._touch(key, stream)
+    def set_presence(self, site: int, present: bool, now: float) -> None:
+        for track in list(self.tracks.values()):
+            track.set_presence(site, present)
+            if not present and site in track.users:
+                track.users.remove(site)
+                track.used = now
+                self._elect(self.families[track.metric.name], now)
 
-    def forget(self, site: int) -> None:
-        with self.lock:
-            for key, stream in self._streams_of(site):
-                stream.half.on_forget(site)
-                del stream.members[site]
-                self.tracks[key[0]].panes[key[2]].opened.pop(site, None)
-                self._touch(key, stream)
+    def retire(self, site: int) -> None:
+        for track in self.tracks.values():
+            track.retire(site)
+
+    def forget(self, site: int, now: float) -> None:
+        for track in self.tracks.values():
+            track.expire(now)
+            track.forget(site)
+
+    def transfer(self, old: int, new: int) -> None:
+        for track in self.tracks.values():
+            if isinstance(track, SlidingTrack):
+                track.transfer(old, new)
+
+    # Stored state.
 
     def snapshot(self) -> dict[str, Any]:
-        def of_pane(pane: Pane) -> dict[str, Any]:
-            streams = {label: (state_of(s.half), s.members, s.latest) for label, s in pane.streams.items()}
-            return {"admitted": list(pane.admitted), "streams": streams}
-
-        tracks = [
+        families = [
             {
-                "counters": (track.newest, track.dropped, track.late, track.late_reports),
-                "panes": {number: of_pane(pane) for number, pane in track.panes.items()},
+                "tracks": [track.snapshot() for track in family.tracks],
+                "primary": family.primary.number,
+                "configured": family.configured,
             }
-            for track in self.tracks
+            for family in self.families.values()
         ]
-        return {"tracks": tracks, "rng": self._rng.bit_generator.state}
+        return {
+            "sites": self.sites,
+            "closed": self.closed,
+            "families": families,
+            "numbered": self._numbered,
+            "generations": self._generations,
+            "problems": self.problems.snapshot(),
+            "rng": self._rng.bit_generator.state,
+        }
 
-    def restore(self, snapshot: dict[str, Any]) -> None:
-        for track, stored in zip(self.tracks, snapshot["tracks"], strict=True):
-            track.newest, track.dropped, track.late, track.late_reports = stored["counters"]
-            for number, of_pane in stored["panes"].items():
-                pane = track.panes[number] = Pane(admitted=dict.fromkeys(of_pane["admitted"]))
-                for label, (state, members, latest) in of_pane["streams"].items():
-                    stream = pane.streams[label] = Stream(self._half(track), members, latest)
-                    restore(stream.half, state)
-                    pane.opened.update(list(members))
-        self._rng.bit_generator.state = snapshot["rng"]
+    def restore(self, stored: Any, version: int) -> None:
+        self.sites, self.closed, families, self._numbered, generations, problems, rng = fields_of(
+            stored,
+            "ledger",
+            sites=int,
+            closed=bool,
+            families=list,
+            numbered=int,
+            generations=dict,
+            problems=list,
+            rng=dict,
+        )
+        self._generations = {name: int(generation) for name, generation in generations.items()}
+        self.problems.restore(problems)
+        for fields in families:
+            own, primary, configured = fields_of(fields, "metric", tracks=list, primary=int, configured=bool)
+            tracks = {track.number: track for track in (self._restored(track, version) for track in own)}
+            (name,) = {track.metric.name for track in tracks.values()}
+            self.families[name] = Family(list(tracks.values()), tracks[primary], configured=configured)
+            self.tracks |= tracks
+        self._rng.bit_generator.state = rng
 
-    def _check_key(self, key: Key, now: float) -> Track:
-        index, label, pane = key
-        if not 0 <= index < len(self.tracks):
-            raise PeerError(f"unknown metric number {index}")
-        metric = self.metrics[index]
-        if (label is None) != (metric.by is None) or (type(label) is int and label not in (OVERFLOW, UNSURE)):
-            raise PeerError(f"wrong label for {metric.name!r}")
-        if not (-limits.TOTAL <= pane <= pane_at(metric, now + 2 * limits.SKEW_SECONDS) if metric.window else not pane):
-            raise PeerError(f"impossible pane for {metric.name!r}; is a clock wrong?")
-        return self.tracks[index]
+    def _restored(self, stored: Any, version: int) -> Track:
+        number, options, sites, *_ = fields_of(stored, "metric", **FIELDS)
+        try:
+            metric = from_dict(options, self.protocols.values())
+        except ConfigError as error:
+            raise StateError(
+                f"the stored metric {options.get('name')!r} cannot be opened: {error}."
+                " If it has a protocol of your own, start with a metric that uses it"
+            ) from None
+        if not (0 <= number < self._numbered and 0 < sites <= limits.SITES) or number in self.tracks:
+            raise ValueError("a metric's number or sites are impossible")
+        track = self._new_track(number, metric, sites, 0.0)
+        track.restore(stored, version)
+        return track
 
-    def _half(self, track: Track) -> CoordinatorProtocol:
-        protocol, setting = protocol_of(track.metric, self.sites)
-        return protocol.coordinator(setting, self._rng)
+    def _new_track(self, number: int, metric: Metric, sites: int, now: float) -> Track:
+        if sliding_protocol_of(metric) is None:
+            return PanedTrack(number, metric, sites, now, self._rng)
+        return SlidingTrack(number, metric, sites, now)
 
-    def _pane(self, track: Track, number: int, now: float) -> Pane | None:
-        if track.metric.window:
-            if track.expired(number, now):
-                return None
-            newest = track.current(now) if track.metric.time is None else number
-            if track.newest is None or newest > track.newest:
-                track.newest = newest
-                track.panes = {old: pane for old, pane in track.panes.items() if not track.expired(old, now)}
-        return track.panes.get(number) or track.panes.setdefault(number, Pane())
+    def _add(self, metric: Metric, now: float) -> Track:
+        track = self.tracks[self._numbered] = self._new_track(self._numbered, metric, self.sites, now)
+        self._numbered += 1
+        if (family := self.families.get(metric.name)) is None:
+            self.families[metric.name] = Family([track], track, configured=False)
+        else:
+            family.tracks.append(track)
+            family.regroup()
+        self._announce(metric.name)
+        return track
 
-    def _deliver(self, site: int, key: Key, stream: Stream, messages: Sequence[Message], notices: list[Notice]) -> None:
-        stream.cached = None
-        on_message = stream.half.on_message
-        for message in messages:
-            for effect in on_message(site, message):
-                sent = effect.message
-                if isinstance(effect, Broadcast):
-                    stream.latest[sent[0]] = sent
-                    for member, own in stream.members.items():
-                        own.pop(sent[0], None)
-                        notices.append((member, key, sent))
-                elif effect.site in stream.members:
-                    stream.members[effect.site][sent[0]] = sent
-                    notices.append((effect.site, key, sent))
+    def _choose(self, metric: Metric, now: float, *, configured: bool) -> None:
+        before = self.offer(metric.name)
+        track = self.find(metric) or self._add(metric, now)
+        track.metric = metric
+        family = self.families[metric.name]
+        family.primary = track
+        family.configured = configured
+        family.regroup()
+        if self.offer(metric.name) != before:
+            self._announce(metric.name)
 
-    def _streams_of(self, site: int) -> Iterator[tuple[Key, Stream]]:
-        for index, track in enumerate(self.tracks):
-            for number, pane in track.panes.items():
-                if site in pane.opened:
-                    for label, stream in pane.streams.items():
-                        if site in stream.members:
-                            yield (index, label, number), stream
+    def _make_room(self, metric: Metric, now: float) -> None:
+        family = self.families.get(metric.name)
+        if self.closed and (family is None or conflict(family.primary.metric, metric)):
+            reason = "it has no such metric" if family is None else conflict(family.primary.metric, metric)
+            raise ConfigError(f"the coordinator is closed to declarations, and {reason}")
+        if family is None and len(self.families) >= limits.METRICS:
+            for other in list(self.families.values()):
+                self._collect(other, other.spare(now, idle=0))
+            if len(self.families) >= limits.METRICS:
+                raise ConfigError(f"the coordinator is at its limit of {limits.METRICS:,} metrics")
+        if family is not None and len(family.tracks) >= limits.VARIANTS:
+            self._collect(family, [track for track in family.spare(now, idle=0) if track is not family.primary])
+            if len(family.tracks) >= limits.VARIANTS:
+                raise ConfigError(f"the coordinator holds {limits.VARIANTS} definitions of this name; reset it")
 
-    def _touch(self, key: Key, stream: Stream) -> None:
-        stream.cached = None
-        self.tracks[key[0]].version += 1
+    def _collect(self, family: Family, spare: Sequence[Track]) -> None:
+        if len(spare) == len(family.tracks) and not family.configured and not self.closed:
+            self._delete(family)
+            return
+        for track in spare:
+            if track is not family.primary:
+                family.discard(track)
+                del self.tracks[track.number]
+                self._announce(track.metric.name)
+
+    def _delete(self, family: Family) -> None:
+        for track in family.tracks:
+            del self.tracks[track.number]
+        del self.families[family.primary.metric.name]
+        self._announce(family.primary.metric.name)
+
+    def _elect(self, family: Family, now: float) -> None:
+        if family.elect(now):
+            self._announce(family.primary.metric.name)
+
+    def _announce(self, name: str) -> None:
+        self.changed[name] = None
+        self.revision += 1

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import anyio
 
 from .._cluster import open_cluster
-from ..actors.coordinator.serve import serve
+from ..actors.coordinator.serve import internals, serve
 from ..actors.site.connect import connect
 from ..errors import ConfigError, LinkError, TallywireError
 from ..transports.base import TLS
@@ -99,6 +99,6 @@ async def run_on_cluster(
             for task in tasks:
                 totals.absorb(await _result(task))
                 progress(1)
-            if coordinator._hub.incarnations != planned:
+            if internals(coordinator).hub.roster.joined != planned:
                 raise LinkError("a worker was lost and its file was read again, so rows would count twice; run again")
             return Outcome(totals.complete(coordinator.report()), totals)

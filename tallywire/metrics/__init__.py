@@ -13,6 +13,7 @@ from .base import (
     method_name,
     pane_seconds,
     protocol_of,
+    sliding_protocol_of,
     to_dict,
     whole,
 )
@@ -30,6 +31,7 @@ __all__ = [
     "method_name",
     "pane_seconds",
     "protocol_of",
+    "sliding_protocol_of",
     "to_dict",
     "whole",
 ]

@@ -9,9 +9,12 @@ from typing import Any, ClassVar
 
 from .. import limits
 from ..errors import ConfigError
+from ..protocols import mirror
 from ..protocols.base import Protocol, Setting
 from ..protocols.catalog import METHODS, built_in
+from ..protocols.paned import paned
 from ..protocols.shapes import text_bytes
+from ..protocols.sliding import SlidingProtocol, SlidingSetting
 
 _UNITS = {"ms": 0.001, "": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
@@ -151,8 +154,22 @@ def checked(metrics: Iterable[Metric]) -> tuple[Metric, ...]:
 def protocol_of(metric: Metric, sites: int) -> tuple[Protocol, Setting]:
     """A horizon is a union bound over all its times."""
     method = metric.method
+    if method == "mirror":
+        method = paned(*_mirror(metric, 1))
     protocol = built_in(method, metric.kind, all_times=bool(metric.horizon)) if isinstance(method, str) else method
     return protocol, Setting(metric.eps, metric.delta / (metric.horizon or 1), sites)
+
+
+def sliding_protocol_of(metric: Metric) -> tuple[SlidingProtocol, SlidingSetting] | None:
+    """The protocol that covers all panes of a label at once, or None if each pane has a protocol of its own."""
+    if metric.method != "mirror" or metric.window:
+        return None
+    return _mirror(metric, metric.panes if metric.over else 1)
+
+
+def _mirror(metric: Metric, panes: int) -> tuple[SlidingProtocol, SlidingSetting]:
+    protocol = {"count": mirror.COUNT, "frequency": mirror.FREQUENCY, "rank": mirror.RANK}[metric.kind]
+    return protocol, SlidingSetting(metric.eps, metric.delta, panes, metric.tail, metric.precision)
 
 
 def method_name(metric: Metric) -> str:

@@ -1,6 +1,5 @@
 """Elements that were recorded before the site learnt what its metrics are, and so cannot be checked yet."""
 
-import time
 from collections.abc import Callable, Iterable
 from itertools import repeat
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from .._clock import steady
 from ..errors import InvalidValue
 from ..metrics.elements import make_batch, plain_label, plain_time, plain_weight
 from ..protocols.batch import Batch
@@ -28,7 +28,7 @@ class EarlyElements:
         self._groups: dict[_Place, list[Any]] = {}  # the number of bare events, then the elements
 
     def add(self, values: Iterable[Any], weights: Iterable[Any] | None, label: Label, at: When) -> None:
-        place = None if label is None else plain_label(label), None if at is None else plain_time(at), int(time.time())
+        place = None if label is None else plain_label(label), None if at is None else plain_time(at), int(steady())
         if isinstance(values, str | bytes) or not isinstance(values, Iterable):
             raise InvalidValue(f"observe_many takes a list, an iterable or an array, not {values!r:.60}")
         elements = values.tolist() if isinstance(values, np.ndarray) else list(values)

@@ -7,7 +7,6 @@ memory is bounded and nothing waits on the network. `lock` guards the link.
 
 import struct
 import threading
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice, repeat
@@ -17,13 +16,16 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from .._clock import steady
 from .._log import log
 from ..errors import InvalidValue
-from ..metrics import Metric, check_name, pane_seconds
+from ..metrics import check_name, pane_seconds
 from ..metrics.elements import item_batch, make_batch
 from ..protocols.batch import Batch
 from ..wire.keys import unknown_metric
+from .catalog import NO_SUCH_METRIC
 from .early import EarlyElements
+from .lanes import Lane
 from .link import SiteLink
 from .recorder import Label, Recorder, When
 
@@ -41,9 +43,9 @@ class BufferedRecorder(Recorder):
         "_counting",
         "_early",
         "_fast",
-        "_index",
         "_intake",
         "_label_type",
+        "_lane",
         "_name",
         "_placed",
         "_room",
@@ -52,7 +54,7 @@ class BufferedRecorder(Recorder):
     def __init__(self, intake: "Intake", name: str) -> None:
         self._intake = intake
         self._name = name
-        self._index = -1  # while the coordinator has no such metric, or has not said yet
+        self._lane: Lane | None = None  # while the coordinator has no such metric, or has not said yet
         self._fast: type | None = None  # the usual type of an element
         self._counting = False  # whether the metric is a count, which has no elements
         self._label_type: type = type(None)
@@ -64,7 +66,7 @@ class BufferedRecorder(Recorder):
         self._placed: list[tuple[Any, int, str | None, float | None, float]] = []  # all others
         # Counts down to the next `_attend`, which is cheaper than comparing lengths. Empty until the actor is woken.
         self._room: Iterator[bool] = _NO_ROOM
-        self._early = EarlyElements() if self._intake.link.streams is None else None
+        self._early = EarlyElements() if not self._intake.link.met and self._lane is None else None
 
     def observe(self, value: Any = None, weight: int = 1, label: Label = None, at: When = None) -> None:
         if (
@@ -83,28 +85,28 @@ class BufferedRecorder(Recorder):
                     self._attend()
                 return
             if type(label) is self._label_type and (label is None or (len(label) < _SHORT and label.isascii())):  # type: ignore[arg-type, union-attr]
-                self._placed.append((value, 1, label, None, time.time()))  # type: ignore[arg-type]
+                self._placed.append((value, 1, label, None, steady()))  # type: ignore[arg-type]
                 if not next(self._room, False):
                     self._attend()
                 return
-        if self._index >= 0 or not self._keep_early([value], [weight], label, at):
+        if self._lane is not None or not self._keep_early([value], [weight], label, at):
             super().observe(value, weight, label, at)
 
     def observe_many(
         self, values: Iterable[Any], weights: Iterable[int] | None = None, label: Label = None, at: When = None
     ) -> None:
-        if self._index >= 0 or not self._keep_early(values, weights, label, at):
+        if self._lane is not None or not self._keep_early(values, weights, label, at):
             super().observe_many(values, weights, label, at)
 
     def _keep_early(self, values: Iterable[Any], weights: Iterable[Any] | None, label: Label, at: When) -> bool:
         """Deal with elements of an unknown metric. False if it has become known meanwhile."""
         with self._intake.lock:
-            if self._index >= 0:
+            if self._lane is not None:
                 return False
             early = self._early or EarlyElements(room=0)
             early.add(values, weights, label, at)
             if early is not self._early:
-                self._intake.link.dropped += early.dropped
+                self._intake.link.give_up(self._name, NO_SUCH_METRIC, early.dropped)
         self._intake.wake()
         return True
 
@@ -114,7 +116,7 @@ class BufferedRecorder(Recorder):
         if weight == 1 and self._bare is None:
             self._buffer.append(element)
         else:
-            self._placed.append((element, weight, label, at, time.time()))
+            self._placed.append((element, weight, label, at, steady()))
         if not next(self._room, False):
             self._attend()
 
@@ -122,7 +124,7 @@ class BufferedRecorder(Recorder):
         self._intake.check_open()
         with self._intake.lock:
             self.collect()  # earlier elements first, or this batch's time could make them late
-            self._offer(batch, label, at, time.time())
+            self._offer(batch, label, at, steady())
             if len(batch) >= _LARGE:
                 self._intake.link.advance()
         self._intake.wake()
@@ -148,12 +150,12 @@ class BufferedRecorder(Recorder):
                 batch = Batch(np.frombuffer(struct.Struct(f"{len(elements)}d").pack(*elements)))  # beats np.fromiter
             else:
                 batch = item_batch(Counter(elements))
-            self._offer(batch, None, None, 0.0)
+            self._offer(batch, None, None, steady())
         if self._placed:
             self._collect_placed(_cut(self._placed))
 
     def _collect_placed(self, placed: list[tuple[Any, int, str | None, float | None, float]]) -> None:
-        length, offset = pane_seconds(self._metric) or float("inf"), self._intake.link.offset
+        length, offset = pane_seconds(self._metric) or float("inf"), self._intake.link.clock.offset
         groups: dict[tuple[float, str | None], tuple[list[Any], list[int], float | None, float]] = {}
         for element, weight, label, at, now in placed:
             place = (now + offset if at is None else at) // length, label
@@ -168,25 +170,26 @@ class BufferedRecorder(Recorder):
                 self._offer(batch, label, at, now)
 
     def _offer(self, batch: Batch, label: str | None, at: float | None, now: float) -> None:
-        if self._index < 0 or self._intake.closed:
-            self._intake.link.dropped += batch.total
+        if self._lane is None or self._intake.closed:
+            self._intake.link.give_up(self._name, NO_SUCH_METRIC, batch.total)
         else:
-            self._intake.link.offer(self._index, batch, label, at, now)
+            self._intake.link.offer(self._lane, batch, label, at, now)
 
-    def bind(self, index: int, metric: Metric | None) -> None:
+    def bind(self, lane: Lane | None) -> None:
         """Learn the metric, and replay what was recorded before. None means that there is no such metric."""
         early, self._early = self._early, None
-        if metric is None:
-            self._index, self._fast, self._counting = -1, None, False
-            self._intake.link.dropped += early.total() if early else 0
+        self._lane = lane
+        if lane is None:
+            self._fast, self._counting = None, False
+            self._intake.link.give_up(self._name, NO_SUCH_METRIC, early.total() if early else 0)
             log.warning("the coordinator has no such metric, so its elements are dropped", metric=self._name)
             return
-        self._metric, self._index = metric, index
-        self._bare = object() if metric.by or metric.window else None
+        self._metric = metric = lane.metric
+        self._bare = object() if metric.by or pane_seconds(metric) else None
         self._label_type = str if metric.by else type(None)
         self._fast, self._counting = _FAST_TYPES.get(metric.kind), metric.kind == "count"
         if early and (lost := early.replay(metric.kind, self._replay)):
-            self._intake.link.drop(index, lost)
+            self._intake.link.drop(lane, lost)
 
     def _replay(self, batch: Batch, label: Label, at: When, now: float) -> None:
         self._offer(batch, *self._place(label, at), now)
@@ -218,13 +221,13 @@ class Intake:
     def recorder(self, name: str) -> BufferedRecorder:
         with self.lock:
             if name not in self.recorders:
-                names = [metric.name for metric in self.link.metrics]
-                if names and name not in names:
-                    raise unknown_metric(name, names)
+                lane = self.link.lane(name)
+                if self.link.met and lane is None:
+                    raise unknown_metric(name, [metric.name for metric in self.link.metrics])
                 check_name(name, "a metric's name")
                 recorder = BufferedRecorder(self, name)
-                if names:
-                    recorder.bind(names.index(name), self.link.metrics[names.index(name)])
+                if lane is not None:
+                    recorder.bind(lane)
                 self.recorders[name] = recorder
             return self.recorders[name]
 
@@ -240,14 +243,12 @@ class Intake:
 
     def receive(self, payload: bytes) -> None:
         with self.lock:
-            before = self.link.configuration
-            if not self.link.connected:
-                self.collect()  # under the metrics that they were checked against
-            self.link.receive(payload, time.time())
-            if self.link.configuration is not before:
-                places = {metric.name: (index, metric) for index, metric in enumerate(self.link.metrics)}
+            before = self.link.revision
+            self.collect()  # under the metrics that they were checked against
+            self.link.receive(payload)
+            if self.link.revision != before:
                 for name, recorder in self.recorders.items():
-                    recorder.bind(*places.get(name, (-1, None)))
+                    recorder.bind(self.link.lane(name))
 
     @property
     def delivered(self) -> bool:
@@ -260,9 +261,9 @@ class Intake:
 
     def restart(self, link: SiteLink) -> None:
         """In a forked child: keep the recorders that the application holds, and nothing of the parent's."""
-        if self.link.configuration:
-            link.configure(self.link.configuration)
-            link.offset = self.link.offset
+        link.inherit(self.link)
         self.link, self.lock, self.dirty = link, threading.RLock(), {}
-        for recorder in self.recorders.values():
+        for name, recorder in self.recorders.items():
             recorder.clear()
+            if link.met:
+                recorder.bind(link.lane(name))

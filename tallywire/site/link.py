@@ -1,95 +1,204 @@
 """A site's end of its link, without I/O.
 
-Batches wait in a queue, go through the protocols, and leave as numbered reports. The queue
-paces a fast producer: a stream grows by at most half until all is acknowledged, so the
-site hears of the coordinator's larger step before it has spent much on its own small one.
-Waiting never loses anything. A full queue goes through the protocols at once, and only a
-full outbox drops elements, which are counted.
+Elements are offered to a lane. Those of a paned lane become numbered reports, which are kept
+until they are acknowledged. A sliding lane keeps its window instead, and tells it afresh on
+each connection. A driver calls `pump` after anything has happened, and sends what `take` gives.
 
-With storage, the protocols' state, the reports and the caller's `cursors` are committed
-together before any report is sent, so a restart continues the same sequence.
+With storage, the lanes, the reports and the caller's `cursors` are committed together before
+anything is sent, so a restart continues the same sequence.
 """
 
 import os
-from collections import deque
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import limits
+from .._clock import SYSTEM, Clocks, SiteClock
 from .._log import log
-from ..errors import ConfigError, PeerError, Refused, StateError
-from ..metrics import Metric, from_dict
-from ..metrics.elements import pieces
+from ..errors import PeerError, Refused, StateError
+from ..metrics import Metric, pane_seconds, to_dict
 from ..protocols.base import Protocol
 from ..protocols.batch import Batch
-from ..storage.packing import pack, unpack
-from ..storage.store import Storage, check_configuration
+from ..storage.fields import fields_of, recovering
+from ..storage.migrations import site_state
+from ..storage.packing import pack
+from ..storage.store import Storage
 from ..wire import frames
+from ..wire.bundles import Declare, Retire, Stamp, Tell, encode_bundles
 from ..wire.frames import Hello, Welcome
-from ..wire.keys import UNSURE, Key
-from .outbox import Outbox
-from .streams import SiteStreams
-
-_FIRST_ALLOWANCE = 128  # elements of a new stream before the first acknowledgement
-_OVERHEAD = 400  # what a queued batch costs in memory beside its elements
-_CLOCK_NOISE = 1.0  # a smaller difference between two clocks may be just the network's delay
+from ..wire.keys import Label
+from ..wire.news import News, Notice, Offer, Synced, Time, Verdict, parse_notice, parse_offer
+from ..wire.reports import GOODBYE
+from .catalog import Catalog
+from .lanes import Lane, SlidingLane
+from .outbox import Outbox, Sealed
+from .reporter import Reporter
+from .sender import Sender
 
 
 class SiteLink:
+    """One site, through all its connections and incarnations."""
+
     def __init__(
-        self, name: str, rng: np.random.Generator, protocols: Sequence[Protocol] = (), storage: Storage | None = None
+        self,
+        name: str,
+        rng: np.random.Generator,
+        protocols: Sequence[Protocol] = (),
+        storage: Storage | None = None,
+        clocks: Clocks = SYSTEM,
     ) -> None:
         self.name = name
-        self.streams: SiteStreams | None = None
-        self.configuration: dict[str, Any] = {}
-        self.outbox = Outbox()
-        self.connected = False
+        self.clock = SiteClock(clocks)
+        self.met = False  # whether `metrics` are a coordinator's, from a welcome or from storage
         self.heard = 0  # frames on this connection
-        self.offset = 0.0  # the coordinator's clock less ours
-        self.dropped = 0
         self.new_runs = 0
         self.cursors: dict[str, Any] = {}
-        self.queued_bytes = 0
-        self._rng = rng
-        self._protocols = tuple(protocols)
+        self._catalog = Catalog(rng, protocols)
+        self._reporter = Reporter(self._catalog, Outbox())
+        self._sender = Sender()
         self._storage = storage
+        self._origin = os.urandom(8)
         self._incarnation = os.urandom(8)
-        self._run = b""
-        self._queue: dict[Key, deque[tuple[Batch, int]]] = {}
-        self._ceilings: dict[Key, int] = {}  # how far each stream may grow until all is acknowledged
-        self._unsealed = 0  # elements taken in since the last report
-        self._unsaved: list[bytes] = []
+        self._run = b""  # that has welcomed this incarnation
+        self._last_run = b""  # that has welcomed any
+        self._by_index = False  # whether the stored reports name metrics as wire format 1 did
+        self._hello_time = 0.0
+        self._declared = 0  # declarations that this connection has been sent
+        self._unconfirmed = False  # whether a connection ended before it had confirmed all
+        self._confirming = False
+        self._leaving = False
         self._changed = False  # since the last commit
         if storage is not None:
-            self._recover(*storage.load())
+            with recovering():
+                self._recover(storage)
+
+    # What recorders use.
 
     @property
     def metrics(self) -> Sequence[Metric]:
-        return self.streams.metrics if self.streams else ()
+        return self._catalog.metrics()
+
+    @property
+    def configured(self) -> Sequence[Metric]:
+        """The metrics that the coordinator's operator gave, as opposed to those that sites declared."""
+        return self._catalog.metrics(only_configured=True)
+
+    @property
+    def revision(self) -> int:
+        """When this has changed, look lanes up again: a name may mean another one now."""
+        return self._catalog.revision
+
+    @property
+    def dropped(self) -> int:
+        return self._catalog.given_up + sum(lane.losses.ever_dropped for lane in self._catalog.lanes.values())
+
+    def lane(self, name: str) -> Lane | None:
+        return self._catalog.lane(name, self.clock.now())
+
+    def declare(self, metric: Metric) -> Lane:
+        """The lane takes elements at once. Declaring the same metric again gives the same lane."""
+        return self._catalog.declare(metric, self.clock.now())
+
+    def offer(self, lane: Lane, batch: Batch, label: Label, at: float | None, when: float) -> None:
+        """Take elements that were recorded when `clock.steady()` read `when`. `at` is their own time, if any."""
+        if lane.refused or self._leaving:
+            self.give_up(lane.metric.name, lane.trouble or "recorded after the site had closed", batch.total)
+            return
+        had_dropped = lane.losses.ever_dropped
+        lane.add(batch, label, at, when + self.clock.offset + (0 if at is None else max(0, self.clock.lag)))
+        self._touch(lane)
+        if self._catalog.queues.bytes > (limits.QUEUE_BYTES if self.connected else limits.OFFLINE_QUEUE_BYTES):
+            self._reporter.feed(paced=False)
+        if lane.losses.ever_dropped and not had_dropped:
+            log.warning("a buffer is full, so elements are being dropped", site=self.name, metric=lane.metric.name)
+
+    def kept_labels(self, lane: Lane, at: float | None = None) -> Collection[Label] | None:
+        """The labels that have a stream of their own, or None while there is room for more."""
+        return lane.kept_labels(at, self.clock.now())
+
+    def drop(self, lane: Lane, elements: int) -> None:
+        """Count elements that belong to a metric but found no room. They widen its bounds."""
+        lane.drop(elements, self.clock.now())
+        self._touch(lane)
+
+    def reject(self, name: str, cause: str, times: int = 1) -> None:
+        """Count calls or samples that became no element. The coordinator shows them by name and cause."""
+        self._catalog.reject(name, cause, times)
+
+    def give_up(self, name: str, cause: str, elements: int) -> None:
+        """Like `reject`, for sound elements that have nowhere to go. They count in `dropped` too."""
+        self._catalog.give_up(name, cause, elements)
+
+    def move_cursor(self, source: str, cursor: Any) -> None:
+        self.cursors[source] = cursor
+        self._changed = True
+
+    def inherit(self, parent: "SiteLink") -> None:
+        """In a forked child: know the parent's metrics, declarations and time, and nothing that it recorded."""
+        self.met = parent.met
+        self.clock.offset = parent.clock.offset
+        self._catalog.inherit(parent._catalog, self.clock.now())
+
+    # What a driver uses.
+
+    @property
+    def connected(self) -> bool:
+        return self._reporter.connected
+
+    @property
+    def outbox(self) -> Outbox:
+        return self._reporter.outbox
+
+    @property
+    def sent(self) -> int:
+        """Frames on this connection, after the hello."""
+        return self._sender.frames
+
+    @property
+    def has_room(self) -> bool:
+        """A producer that waits for this between batches never loses any."""
+        most = 0 if self.connected else limits.UNBOUND_QUEUE_BYTES // 4
+        return self.outbox.size <= limits.OUTBOX_BYTES // 4 and self._catalog.queues.bytes <= most
+
+    @property
+    def idle(self) -> bool:
+        """Whether all that there is to say has been handed to the connection."""
+        waiting = any(lane.busy or (lane.losses and not lane.refused) for lane in self._catalog.active)
+        undeclared = self.connected and self._declared < len(self._catalog.declared)
+        untold = self.connected and self._catalog.problems
+        return not (waiting or undeclared or untold or self._sender.parts or self.outbox.sendable)
 
     @property
     def delivered(self) -> bool:
-        """Whether the coordinator has acknowledged all that the protocols have to say."""
-        return not (self._queue or self.outbox or (self.streams and (self.streams.pending or self.streams.losses)))
+        """Whether the coordinator has also confirmed it. Only `confirm` makes sure that this comes true."""
+        return self.idle and not self.outbox and self._sender.confirmed and not self._unconfirmed
+
+    @property
+    def sendable(self) -> bool:
+        committed = self._storage is None or not (self._changed or self._reporter.saved < self.outbox.sealed)
+        return self.connected and committed and self._sender.has_output(self.outbox, confirm=self._wants_answer)
 
     def undelivered(self) -> int:
-        """The number of elements that are queued, or stand behind unacknowledged reports."""
-        return self.outbox.elements + sum(batch.total for waiting in self._queue.values() for batch, _ in waiting)
+        """The number of elements that are waiting, or stand behind unacknowledged reports."""
+        return self.outbox.elements + sum(lane.waiting() for lane in self._catalog.active)
 
     def hello(self, token: str) -> bytes:
-        outbox = self.outbox
-        return frames.hello(Hello("site", token, self.name, self._incarnation, self._run, outbox.acked, outbox.sealed))
+        """Each attempt to connect also lets go of what has expired, so an outage holds no more than a window."""
+        self._expire()
+        self._reporter.prune()
+        self._hello_time = self.clock.stamp()
+        acked, sealed = self.outbox.acked, self.outbox.sealed
+        return frames.hello(Hello("site", token, self.name, self._incarnation, self._run, acked, sealed, self._origin))
 
-    def receive(self, payload: bytes, now: float) -> None:
-        """Raises `Refused` or `PeerError`, after which the connection is over."""
+    def receive(self, payload: bytes) -> None:
+        """Raises `Refused`, `PeerError` or `ConfigError`, after which the connection is over."""
         try:
             if self.connected:
-                self._hear(payload)
+                self._hear(parse_notice(payload))
             else:
-                self._join(frames.parse_welcome(payload), now)
+                self._join(frames.parse_welcome(payload))
         except Refused as refusal:
             if refusal.code == "unknown":
                 log.warning(str(refusal), site=self.name, undelivered=self.outbox.elements)
@@ -99,185 +208,211 @@ class SiteLink:
         self.heard += 1
 
     def disconnect(self) -> None:
-        self.connected, self.heard = False, 0
+        self._unconfirmed = self._unconfirmed or not self._sender.confirmed
+        self._reporter.connected = False
+        self._sender = Sender()
+        self.heard = self._declared = 0
         self.outbox.rewind()
 
     def start_over(self) -> None:
-        """Become a new incarnation. Queued elements stay; what the protocols had taken in belongs to the old one."""
-        self._incarnation, self._run = os.urandom(8), b""
-        self._reset(self.metrics, self.configuration.get("sites", 1))
+        """Become a new incarnation. Queues and windows stay; numbered reports belong to the old one."""
+        self._catalog.given_up += self.outbox.elements
+        self._catalog.unbind(sliding_too=False)
+        self._reporter = Reporter(self._catalog, Outbox())
+        self._incarnation = os.urandom(8)
+        self._run = b""
+        self._by_index = False
 
-    def configure(self, configuration: dict[str, Any]) -> None:
-        """Adopt the coordinator's `sites` and `metrics`. Queued elements follow their metric, if it is still alike."""
-        configuration, metrics = _shared(pack(configuration), self._protocols)
-        places = {_identity(metric): index for index, metric in enumerate(metrics)}
-        queue, self._queue = self._queue, {}
-        for (index, label, pane), waiting in queue.items():
-            if (place := places.get(_identity(self.metrics[index]))) is not None:
-                self._queue[place, label, pane] = waiting
-            else:
-                self.dropped += sum(batch.total for batch, _ in waiting)
-                self.queued_bytes -= sum(size for _, size in waiting)
-        self.configuration = configuration
-        self._reset(metrics, configuration["sites"])
+    def confirm(self) -> None:
+        """Ask the coordinator to confirm all that is sent, until `delivered` is true."""
+        self._confirming = True
 
-    def offer(self, index: int, batch: Batch, label: str | None, at: float | None, now: float) -> None:
-        """Queue elements that were recorded at `now` by our clock."""
-        assert self.streams is not None
-        self._changed = True
-        pane = self.streams.pane(index, at, now + self.offset, batch.total)
-        if pane is None:
-            return
-        for piece, size in pieces(batch):
-            self._queue.setdefault((index, label, pane), deque()).append((piece, size + _OVERHEAD))
-            self.queued_bytes += size + _OVERHEAD
-            if self.queued_bytes > (limits.QUEUE_BYTES if self.connected else limits.OFFLINE_QUEUE_BYTES):
-                self._feed(paced=False)
+    def leave(self) -> None:
+        """Take no more elements, and hand over what is held back. Then wait for `delivered`, and say `goodbye`."""
+        self._leaving = self._confirming = True
+        if self.connected:
+            for lane in self._sliding_lanes():
+                lane.streams.touch_all()
+                self._catalog.active[lane] = None
 
-    def drop(self, index: int, elements: int) -> None:
-        assert self.streams is not None
-        if not self.dropped:
-            log.warning("a buffer is full, so elements are being dropped", site=self.name)
-        self.dropped += elements
-        self.streams.lose(index, dropped=elements)
-
-    def move_cursor(self, source: str, cursor: Any) -> None:
-        self.cursors[source], self._changed = cursor, True
-
-    def pump(self, *, paced: bool = True) -> None:
-        """Do what can be done now. Call it after anything has happened."""
-        if self.streams is None:
-            return
-        if self._storage is not None or not paced:
-            self._feed(paced=False)
-        self.advance()
-        self._seal()
-        if self._storage is not None and self._run and (self._changed or self._unsaved):
-            self._commit(self._storage)
+    def goodbye(self) -> bytes:
+        """A site with storage may go on later as the same incarnation."""
+        return GOODBYE if self._storage is not None else encode_bundles([Retire()])[0]
 
     def advance(self) -> None:
-        """Put as much of the queue through the protocols as the pace allows. Nothing is committed."""
-        while self._queue and self.connected:
-            if not self.outbox:
-                self._ceilings.clear()
-            self._feed(paced=True)
-            if self.outbox:
-                return
+        """Put as much of the queues through the protocols as the pace allows. Nothing is committed."""
+        self._reporter.advance()
 
-    @property
-    def sendable(self) -> bool:
-        return self.connected and self.outbox.sendable and not self._unsaved
+    def pump(self, *, paced: bool = True) -> None:
+        """Do what can be done now."""
+        if self._storage is not None or not paced:
+            self._reporter.feed(paced=False)
+        self._reporter.advance()
+        if self._leaving and self.connected and self._storage is None:
+            self._reporter.hand_over()
+        self._reporter.seal()
+        if self.connected:
+            self._stage()
+        active = self._catalog.active
+        for lane in [lane for lane in active if not (lane.busy or lane.losses)]:
+            del active[lane]
+        if self._storage is not None and self._run and (self._changed or self._reporter.saved < self.outbox.sealed):
+            self._commit(self._storage)
+        self._confirming = self._leaving or (self._confirming and not self.delivered)
 
     def take(self) -> bytes:
-        return self.outbox.take() if self.sendable else b""
+        if not self.sendable:
+            return b""
+        if self.clock.stale and any(pane_seconds(lane.metric) for lane in self._catalog.lanes.values()):
+            self._sender.parts.append(Stamp(self.clock.stamp()))
+        data = self._sender.take(self.outbox, confirm=self._wants_answer)
+        self._stage()  # what did not fit in that write
+        return data
 
-    def _feed(self, *, paced: bool) -> None:
-        streams = self.streams
-        assert streams is not None
-        for key, waiting in list(self._queue.items()):
-            routed = streams.route(key)
-            if paced and routed[1] == UNSURE and (streams.pending or self.outbox):
-                continue  # the acknowledgement will bring the admitted labels
-            count, allowance = streams.counts.get(routed, 0), limits.TOTAL
-            if paced:
-                allowance = self._ceilings.setdefault(routed, count + max(_FIRST_ALLOWANCE, count // 2)) - count
-            while waiting and allowance > 0:
-                batch, size = waiting.popleft()
-                if batch.total > allowance and (cut := max(1, int(batch.entry(allowance)))) < len(batch):
-                    rest = size * (len(batch) - cut) // len(batch)
-                    waiting.appendleft((batch.entries(cut, len(batch)), rest))
-                    batch, size = batch.entries(0, cut), size - rest
-                self.queued_bytes -= size
-                allowance -= batch.total if paced else 0
-                self._add(routed, batch, size)
-            if not waiting:
-                del self._queue[key]
-        self._seal()
+    @property
+    def _wants_answer(self) -> bool:
+        return self._confirming or (bool(self.outbox) and self._reporter.queued)
 
-    def _add(self, key: Key, batch: Batch, size: int) -> None:
-        assert self.streams is not None
-        if self.outbox.size > limits.OUTBOX_BYTES:
-            self.drop(key[0], batch.total)
-        elif not self.streams.expired(key[0], key[2]):
-            self.streams.add_batch(key, batch)
-            self._unsealed += batch.total
-            if size > limits.FRAME_TARGET:
-                self._seal()
+    def _touch(self, lane: Lane) -> None:
+        self._catalog.active[lane] = None
+        self._changed = True
+        if self.connected and pane_seconds(lane.metric) and self.clock.disturbed:
+            self._sender.parts.append(Stamp(self.clock.stamp()))
 
-    def _seal(self) -> None:
-        streams = self.streams
-        # Losses alone would add to a full outbox for ever; they go with the first report after it.
-        if streams and (streams.pending or (streams.losses and self.outbox.size <= limits.OUTBOX_BYTES)):
-            sealed = self.outbox.seal(*streams.take(), self._unsealed)
-            self._unsealed = 0
-            if self._storage is not None:
-                self._unsaved += sealed
+    def _sliding_lanes(self) -> list[SlidingLane]:
+        return [lane for lane in self._catalog.lanes.values() if isinstance(lane, SlidingLane)]
 
-    def _join(self, welcome: Welcome, now: float) -> None:
-        configuration = {"sites": welcome.sites, "metrics": welcome.metrics}
-        if configuration != self.configuration:
-            if self._storage is not None and self.configuration:
-                check_configuration(self.configuration, configuration)
-            try:
-                self.configure(configuration)
-            except ConfigError as error:
-                raise ConfigError(f"cannot track the coordinator's metrics: {error} (see protocols=)") from None
+    def _stage(self) -> None:
+        parts, declared = self._sender.parts, self._catalog.declared
+        parts += [Declare(serial, to_dict(declared[serial].metric)) for serial in range(self._declared, len(declared))]
+        self._declared = len(declared)
+        if any(isinstance(part, Tell) for part in parts):
+            return  # the connection is slow, and what can wait in the window needs no backlog
+        for lane in self._catalog.active:
+            if isinstance(lane, SlidingLane) and lane.binding is not None:
+                parts += lane.streams.tell(lane.binding.number, leaving=self._leaving)
+
+    def _expire(self) -> None:
+        now = self.clock.now()
+        for lane in self._catalog.lanes.values():
+            lane.advance(now)
+            if lane.losses:
+                self._catalog.active[lane] = None
+
+    def _join(self, welcome: Welcome) -> None:
+        offers = [parse_offer(fields) for fields in welcome.offers]
+        same_run = welcome.run == self._last_run
+        self._correct_clock(Time(welcome.now, self._hello_time, welcome.lag), all_along=not same_run)
+        if not same_run:
+            self._catalog.unbind(sliding_too=True)
+        elif not welcome.resumed:
+            self._discard_what_was_told()
         self.outbox.acknowledge(welcome.acked)
-        self._changed = self._changed or self._run != welcome.run
-        self._run, self.connected = welcome.run, True
-        self.offset = welcome.now - now if abs(welcome.now - now) > _CLOCK_NOISE else 0.0
+        if self._by_index:
+            self._renumber(welcome.numbers)
+        self._reporter.seal()
+        now = self.clock.now()
+        self._catalog.adopt(offers, now, strict=not self.met)
+        for lane in self._catalog.lanes.values():
+            lane.reconnect(now)
+            self._catalog.active[lane] = None
+        self._run = self._last_run = welcome.run
+        self.met = self._changed = self._reporter.connected = True
+        self._unconfirmed = False
+        if now - welcome.now > limits.CLOCK_NOISE_SECONDS or now - self._hello_time > limits.CLOCK_NOISE_SECONDS:
+            self._sender.parts.append(Stamp(self.clock.stamp()))  # so slow a welcome says little about the time
 
-    def _hear(self, payload: bytes) -> None:
-        assert self.streams is not None
-        acked, entries, admitted = frames.parse_news(payload)
-        self.outbox.acknowledge(acked)
-        try:
-            self.streams.hear(entries, admitted)
-        except ValueError as error:
-            raise PeerError(f"wrong message from the coordinator: {error}") from None
+    def _discard_what_was_told(self) -> None:
+        """The coordinator has merged this site's windows with others', so telling them again would double them."""
+        for lane in self._sliding_lanes():
+            if lane.streams.overlaps_told:
+                self.drop(lane, lane.discard())
 
-    def _reset(self, metrics: Sequence[Metric], sites: int) -> None:
-        self.dropped += self.outbox.elements
-        self.outbox, self._unsaved, self._unsealed = Outbox(), [], 0
-        self.streams = SiteStreams(metrics, sites, self._rng) if metrics else None
+    def _renumber(self, numbers: Sequence[int]) -> None:
+        if len(numbers) != len(self.metrics):
+            raise PeerError("the coordinator does not know which metrics this site was given")
+        self.outbox.renumber(numbers)
+        self._catalog.renumber(numbers)
+        self._reporter.saved = self.outbox.acked
+        self._by_index = False
+
+    def _hear(self, notice: Notice) -> None:
+        match notice:
+            case News():
+                try:
+                    self._reporter.hear(notice)
+                except ValueError as error:
+                    raise PeerError(f"wrong message from the coordinator: {error}") from None
+            case Synced(serial):
+                self._sender.hear_synced(serial)
+            case Time():
+                self._correct_clock(notice, all_along=False)
+            case Offer() | Verdict():
+                self._reporter.seal()  # under the numbers that the protocols had when they spoke
+                self._changed = True
+                if isinstance(notice, Offer):
+                    self._catalog.hear_offer(notice, self.clock.now())
+                else:
+                    self._catalog.hear_verdict(notice, self.clock.now())
+
+    def _correct_clock(self, time: Time, *, all_along: bool) -> None:
+        """`all_along` says that we have never had this coordinator's time, so what we hold is dated wrongly too."""
+        change = self.clock.correct(time.now, time.stamp)
+        self.clock.lag = time.lag
+        if change:
+            self._changed = True
+            for lane in self._catalog.lanes.values():
+                # A clock that fell behind has missed a pause. One that ran ahead has dated elements in the future.
+                if all_along or change < -pane_seconds(lane.metric) < 0:
+                    lane.shift(change, self.clock.now())
+                    self._catalog.active[lane] = None
 
     def _commit(self, storage: Storage) -> None:
-        assert self.streams is not None
+        outbox = self.outbox
         snapshot = {
             "name": self.name,
-            "configuration": self.configuration,
+            "origin": self._origin,
             "incarnation": self._incarnation,
             "run": self._run,
-            "sealed": self.outbox.sealed,
-            "offset": self.offset,
+            "sealed": outbox.sealed,
+            "exposed": outbox.sealed if self.connected else outbox.exposed,
+            "by_index": self._by_index,
+            "skew": self.clock.skew,
             "cursors": self.cursors,
-            "streams": self.streams.snapshot(),
+            "catalog": self._catalog.snapshot(),
         }
-        storage.write(self._unsaved, pack(snapshot), keep=len(self.outbox))
-        self._unsaved, self._changed = [], False
+        unsaved = outbox.newest(outbox.sealed - max(self._reporter.saved, outbox.acked))
+        storage.write(unsaved, pack(snapshot), keep=len(outbox))
+        self._reporter.saved = outbox.sealed
+        self._changed = False
 
-    def _recover(self, snapshot: bytes, reports: Sequence[bytes]) -> None:
+    def _recover(self, storage: Storage) -> None:
+        snapshot, reports = storage.load()
         if not snapshot:
             return
-        stored = unpack(snapshot)
-        if stored["name"] != self.name:
-            raise StateError(f"the stored state belongs to the site {stored['name']!r}, not {self.name!r}")
-        self.configure(stored["configuration"])
-        assert self.streams is not None
-        self.streams.restore(stored["streams"])
-        self._incarnation, self._run = stored["incarnation"], stored["run"]
-        self.offset, self.cursors = stored["offset"], stored["cursors"]
-        self.outbox = Outbox(stored["sealed"] - len(reports))
+        name, self._origin, self._incarnation, self._run, sealed, exposed, self._by_index, skew, *rest = fields_of(
+            site_state(snapshot, storage.version),
+            "site",
+            name=str,
+            origin=bytes,
+            incarnation=bytes,
+            run=bytes,
+            sealed=int,
+            exposed=int,
+            by_index=bool,
+            skew=float,
+            cursors=dict,
+            catalog=dict,
+        )
+        if name != self.name:
+            raise StateError(f"the stored state belongs to the site {name!r}, not {self.name!r}")
+        self.cursors, catalog = rest
+        self.clock.offset += skew
+        self._catalog.restore(catalog, storage.version, self.clock.now())
+        outbox = Outbox(sealed - len(reports))
         for report in reports:
-            self.outbox.append(report)
-
-
-@lru_cache(maxsize=8)
-def _shared(packed: bytes, protocols: tuple[Protocol, ...]) -> tuple[dict[str, Any], Sequence[Metric]]:
-    """The thousands of sites of a swarm hold one copy between them."""
-    configuration = unpack(packed)
-    return configuration, tuple(from_dict(options, protocols) for options in configuration["metrics"])
-
-
-def _identity(metric: Metric) -> tuple[Any, ...]:
-    return metric.name, metric.kind, metric.by, metric.window
+            outbox.append(Sealed(report))
+        outbox.exposed = min(max(exposed, outbox.acked), sealed)
+        self._reporter = Reporter(self._catalog, outbox)
+        self._last_run = self._run
+        self.met = self._unconfirmed = True

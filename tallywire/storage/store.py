@@ -15,7 +15,7 @@ from typing import Any, Protocol
 
 from ..errors import StateError
 
-FORMAT = 1
+FORMAT = 2
 
 _APPLICATION = 0x54574952  # "TWIR"
 _PART_BYTES = 64 * 2**20  # SQLite limits one value to a gigabyte
@@ -31,6 +31,9 @@ CREATE TABLE records (number INTEGER PRIMARY KEY, crc INTEGER NOT NULL, data BLO
 class Storage(Protocol):
     """What the link code needs. The fault simulator has its own, in memory."""
 
+    #: The format of what is stored now. Writing a snapshot makes it `FORMAT`.
+    version: int
+
     def load(self) -> tuple[bytes, list[bytes]]:
         """The snapshot, empty if there is none, and the records in order."""
 
@@ -39,6 +42,10 @@ class Storage(Protocol):
 
 
 class Store:
+    """The `Storage` in a directory, for a `role` of "coordinator" or "site". It holds a lock until it is closed."""
+
+    version: int
+
     def __init__(self, directory: str | os.PathLike[str], role: str) -> None:
         self._directory = Path(directory)
         self._path = self._directory / "state.db"
@@ -54,6 +61,7 @@ class Store:
             self._db.execute("PRAGMA locking_mode = EXCLUSIVE")
             self._db.execute("PRAGMA temp_store = MEMORY")
             self._db.execute("PRAGMA synchronous = FULL")
+            self._db.execute("PRAGMA fullfsync = ON")  # on macOS a plain fsync leaves the data in the drive's cache
             self._db.execute("PRAGMA journal_mode = TRUNCATE")
             self._undo = self._undo.pop_all()
 
@@ -76,7 +84,11 @@ class Store:
                 self._db.execute("DELETE FROM snapshot")
                 self._insert("snapshot", 0, pieces)
                 parts = len(pieces)
+                if self.version != FORMAT:  # in this transaction, so a migration happens wholly or not at all
+                    self._db.execute(f"PRAGMA user_version = {FORMAT}")
             self._db.execute("UPDATE head SET first = ?, last = ?, parts = ?", (first, last, parts))
+        if snapshot is not None:
+            self.version = FORMAT
 
     def close(self) -> None:
         with contextlib.suppress(sqlite3.Error):
@@ -106,8 +118,9 @@ class Store:
         with contextlib.closing(sqlite3.connect(self._path)) as db:
             if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
                 raise sqlite3.DatabaseError("it is not a tallywire state file")
-            if (version := db.execute("PRAGMA user_version").fetchone()[0]) != FORMAT:
-                raise StateError(f"{self._path} has format version {version}; this release reads {FORMAT}")
+            self.version = db.execute("PRAGMA user_version").fetchone()[0]
+            if not 1 <= self.version <= FORMAT:
+                raise StateError(f"{self._path} has format version {self.version}; this release reads 1 to {FORMAT}")
             if db.execute("PRAGMA quick_check").fetchone()[0] != "ok":
                 raise sqlite3.DatabaseError("its integrity check failed")
             heads = db.execute("SELECT role, first, last, parts FROM head").fetchall()
@@ -137,18 +150,3 @@ class Store:
             raise StateError(f"cannot {action} the state in {self._directory}: {cause}") from None
         except (sqlite3.DatabaseError, UnicodeDecodeError) as error:
             raise StateError(f"{self._path} is damaged ({error}); restore it, or move it away to start anew") from None
-
-
-def check_configuration(stored: dict[str, Any], given: dict[str, Any]) -> None:
-    """Both have `sites` and `metrics`. Raise an error that names the first difference."""
-    old, new = ({metric["name"]: metric for metric in side["metrics"]} for side in (stored, given))
-    changes = [("the metrics were", list(old), list(new)), ("sites was", stored["sites"], given["sites"])]
-    for name in (name for name in old if name in new):
-        options = old[name] | new[name]
-        changes += [(f"{key} of {name!r} was", old[name].get(key), new[name].get(key)) for key in options]
-    for what, before, after in changes:
-        if before != after:
-            raise StateError(
-                f"the configuration differs from the stored state: {what} {before!r}, now {after!r};"
-                " go back to it, or use a new state directory"
-            )

@@ -58,6 +58,9 @@ class Listener(ABC):
         """Finish setting up an accepted stream. This runs in the connection's own task, under a deadline."""
         return stream
 
+    def reload(self, tls: TLS | None) -> None:  # noqa: B027 - optional
+        """Use these certificates for connections made from now on."""
+
     @abstractmethod
     async def aclose(self) -> None: ...
 

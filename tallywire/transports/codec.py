@@ -23,6 +23,14 @@ def encode(value: Any) -> bytes:
     return pack(pack(value))  # type: ignore[no-any-return]
 
 
+def framed(payload: bytes) -> bytes:
+    return msgpack.Packer(buf_size=_USUAL_BYTES).pack(payload)  # type: ignore[no-any-return]
+
+
+def unframed(frame: bytes) -> bytes:
+    return frame[_HEADER_BYTES[frame[0]] :]
+
+
 def framed_size(payload: bytes) -> int:
     size = len(payload)
     return size + (2 if size < 2**8 else 3 if size < 2**16 else 5)

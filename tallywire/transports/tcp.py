@@ -100,6 +100,9 @@ class _TLSListener(SocketListener):
         super().__init__(sock, url)
         self._context = context
 
+    def reload(self, tls: TLS | None) -> None:
+        self._context = tls_context(tls, server=True)
+
     async def handshake(self, stream: ByteStream) -> ByteStream:
         # Frames delimit themselves, so TLS's closing handshake, which would wait on a silent peer, is left out.
         return await TLSStream.wrap(stream, server_side=True, ssl_context=self._context, standard_compatible=False)

@@ -7,6 +7,7 @@ import os
 import re
 import socket
 import stat
+import sys
 
 from anyio.abc import ByteStream
 
@@ -14,10 +15,10 @@ from ..errors import ConfigError
 from .base import TLS, Listener, Transport
 from .sockets import SocketListener, dial, prepare
 
-_PATH_BYTES = 107
+_PATH_BYTES = 107 if sys.platform == "linux" else 103  # sun_path, less its final NUL; macOS and the BSDs have less
 
 
-def _path_and_mode(url: str) -> tuple[str, int]:
+def path_and_mode(url: str) -> tuple[str, int]:
     match = re.fullmatch(r"unix://([^\0?]+)(?:\?mode=0?([0-7]{3}))?", url)
     if not match:
         raise ConfigError(f"{url!r} needs a path, as in unix:///run/tallywire.sock")
@@ -46,7 +47,7 @@ def _unlock(path: str, descriptor: int) -> None:
     os.close(descriptor)
 
 
-def _remove_if_stale(path: str) -> None:
+def remove_if_stale(path: str) -> None:
     if not os.path.lexists(path):
         return
     if not stat.S_ISSOCK(os.lstat(path).st_mode):
@@ -73,17 +74,17 @@ class _UnixListener(SocketListener):
 
 class UnixTransport(Transport):
     def check(self, url: str) -> None:
-        _path_and_mode(url)
+        path_and_mode(url)
 
     async def is_local(self, url: str) -> bool:
         return True
 
     async def listen(self, url: str, tls: TLS | None) -> Listener:
-        path, mode = _path_and_mode(url)
+        path, mode = path_and_mode(url)
         with contextlib.ExitStack() as undo:
             lock = _lock(path + ".lock")
             undo.callback(_unlock, path + ".lock", lock)
-            _remove_if_stale(path)
+            remove_if_stale(path)
             sock = undo.enter_context(prepare(socket.socket(socket.AF_UNIX)))
             sock.bind(path)
             os.chmod(path, mode)  # nobody can connect before listen()
@@ -92,4 +93,4 @@ class UnixTransport(Transport):
         return listener
 
     async def connect(self, url: str, tls: TLS | None) -> ByteStream:
-        return await dial(socket.AF_UNIX, _path_and_mode(url)[0])
+        return await dial(socket.AF_UNIX, path_and_mode(url)[0])

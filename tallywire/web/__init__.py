@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from ..actors.coordinator.serve import Coordinator
+from ..actors.coordinator.serve import Coordinator, internals
 from ..errors import ConfigError, LinkError
 from ..transports.base import tls_context
 from ..transports.channel import cause
@@ -23,7 +23,7 @@ async def serve_http(coordinator: Coordinator, address: str) -> AsyncIterator[st
         from .server import serving
     except ModuleNotFoundError as error:
         raise ConfigError(f"serving HTTP needs {error.name}: pip install 'tallywire[http]'") from None
-    access = coordinator._access
+    access = internals(coordinator).access.access
     context = tls_context(access.tls, server=True) if access.tls else None
     url = f"{'https' if context else 'http'}://{address}"
     try:

@@ -13,7 +13,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from ..actors.coordinator.serve import Coordinator
+from ..actors.coordinator.serve import Coordinator, internals
 from ..errors import InvalidValue, UnknownMetric
 from . import prometheus, queries
 from .guard import HEALTH_PATHS, Guard
@@ -70,7 +70,7 @@ def application(coordinator: Coordinator, *, loopback_name: str | None) -> ASGIA
         exception_handlers=dict.fromkeys((HTTPException, InvalidValue, UnknownMetric), _error),
     )
     app.router.redirect_slashes = False
-    return Guard(app, coordinator._access, loopback_name)
+    return Guard(app, internals(coordinator).access.access, loopback_name)
 
 
 def _selection(request: Request) -> tuple[int, list[float], int | None]:

@@ -15,7 +15,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector, CollectorRegistry
 
-from ..actors.coordinator.serve import Coordinator
+from ..actors.coordinator.serve import Coordinator, internals
 from ..answers.estimate import Estimate
 from ..answers.report import quantile_name
 from ..answers.view import View
@@ -79,7 +79,7 @@ class _Scrape(Collector):
         dropped = CounterMetricFamily("tallywire_dropped", "Elements that sites had no room for.", labels=["metric"])
         late = CounterMetricFamily("tallywire_late", "Elements outside the kept panes.", labels=["metric"])
         for metric in self.coordinator.metrics:
-            track = self.coordinator._engine.track(metric.name)
+            track = internals(self.coordinator).hub.reader.status(metric.name)
             dropped.add_metric([metric.name], track.dropped)
             if metric.window:
                 late.add_metric([metric.name], track.late)

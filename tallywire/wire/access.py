@@ -2,10 +2,12 @@
 
 import hmac
 import os
+import ssl
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..errors import ConfigError
-from ..transports.base import TLS
+from ..transports.base import TLS, tls_context
 
 TOKEN_VARIABLE, READ_TOKEN_VARIABLE = "TALLYWIRE_TOKEN", "TALLYWIRE_READ_TOKEN"
 
@@ -22,6 +24,8 @@ def find_token(given: str | None, *variables: str) -> str:
 
 @dataclass(frozen=True)
 class Access:
+    """Without a `token`, anyone who can connect may report and query."""
+
     token: str = field(default="", repr=False)
     read_token: str = field(default="", repr=False)
     tls: TLS | None = None
@@ -45,3 +49,37 @@ class Access:
                 f"refusing to listen on {address}, beyond loopback, without both TLS and authentication"
                 " (a token or client certificates); pass --insecure to do it anyway"
             )
+
+
+class AccessControl:
+    """The `Access` that is in force. It can be replaced while a coordinator runs, for connections made afterwards."""
+
+    def __init__(self, access: Access) -> None:
+        self.access = access
+        self._context: ssl.SSLContext | None = None
+
+    def allows(self, token: str, *, reporting: bool) -> bool:
+        return self.access.allows(token, reporting=reporting)
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        """For a server. Ask again for each connection: after `replace`, it holds the new certificates."""
+        if self._context is None and self.access.tls is not None:
+            self._context = tls_context(self.access.tls, server=True)
+        return self._context
+
+    def replace(self, access: Access) -> None:
+        """Raises `ConfigError`, and changes nothing, if the certificates cannot be loaded or a protection would go."""
+        old = self.access
+        if (old.token and not access.token) or (old.tls is None) != (access.tls is None):
+            raise ConfigError("a token cannot be given up, nor TLS turned on or off, without a restart")
+        if old.tls and access.tls and old.tls.ca and not access.tls.ca:
+            raise ConfigError("client certificates cannot be given up without a restart")
+        self._context = None if access.tls is None else tls_context(access.tls, server=True)
+        self.access = access
+
+
+class Caller(NamedTuple):
+    """A query client that has been let in."""
+
+    version: int  # of the wire format
+    may_change: bool  # whether its token allows an operator's commands

@@ -1,45 +1,109 @@
-"""The frames of the wire format (docs/wire-format.md), and the checks of their shape."""
+"""The kinds of frame (docs/wire-format.md), and the three that open a connection: hello, welcome and refusal."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .. import limits
 from ..errors import PeerError, Refused
-from ..protocols.base import Message
 from ..protocols.shapes import naturals
 from ..transports.codec import check_nesting, decode, encode
-from .keys import Key
 
-MAGIC, VERSION = "tallywire", 1
-WELCOME, REFUSAL, NEWS, QUERY, ANSWER = range(1, 6)
+MAGIC = "tallywire"
+VERSION = 2
+VERSIONS = (1, 2)  # that a coordinator serves
+WELCOME, REFUSAL, NEWS, QUERY, ANSWER, SYNCED, TIME, OFFER, VERDICT = range(1, 10)
 
-Entries = Mapping[Key, Sequence[Message]]
-Losses = Sequence[Sequence[int]]  # (metric, dropped, late)
-Admitted = Sequence[tuple[int, int, Sequence[str]]]  # (metric, pane, labels) of panes that take no more labels
-
-_TUPLE, _INT = {tuple}, {int}
-_SCALARS = {int, float, str, bytes, bool, type(None)}
+_TOKEN_BYTES = 32  # of an incarnation or an origin
 
 
 class Hello(NamedTuple):
+    """What a site or a query client says first."""
+
     role: str = "query"
     token: str = ""
     name: str = ""
-    incarnation: bytes = b""
+    incarnation: bytes = b""  # names one sequence of numbered reports
     run: bytes = b""  # empty until a coordinator has welcomed this incarnation
     acked: int = 0
     sealed: int = 0
+    origin: bytes = b""  # names the site's sliding windows, which outlive an incarnation
+    version: int = VERSION
 
     def __repr__(self) -> str:
         return f"Hello({self.role!r}, name={self.name!r})"  # no token
 
 
 class Welcome(NamedTuple):
+    """The coordinator's answer to a hello."""
+
     run: bytes = b""
     sites: int = 0
-    metrics: tuple[dict[str, Any], ...] = ()
+    metrics: tuple[dict[str, Any], ...] = ()  # for query clients, and sites of version 1
     acked: int = 0
-    now: float = 0.0
+    now: float = 0.0  # arrival time
+    offers: tuple[Any, ...] = ()  # the metrics, for sites of version 2
+    lag: float = 0.0  # how far the wall clock is ahead of `now`
+    resumed: bool = False  # whether the coordinator still holds this origin's windows apart from others'
+    numbers: tuple[int, ...] = ()  # for a site that spoke version 1 before: the number of the metric at each index
+
+
+def hello(fields: Hello) -> bytes:
+    given = _fields(fields)
+    return encode((MAGIC, given.pop("version"), given))
+
+
+def parse_hello(payload: bytes) -> Hello:
+    frame = decode(payload)
+    if type(frame) is not tuple or len(frame) != 3 or frame[0] != MAGIC or type(frame[1]) is not int:
+        raise PeerError("bad frame: expected a tallywire hello")
+    _, version, fields = frame
+    if version not in VERSIONS:
+        raise Refused(f"wire format version {version} is not supported; the coordinator has 1 to {VERSION}", "version")
+    found = Hello(**_known_fields(Hello._field_defaults, fields, "hello"))._replace(version=version)
+    if found.role not in ("site", "query") or not naturals((found.acked, found.sealed)):
+        raise PeerError("bad frame: the hello has an unknown role or a negative number")
+    named = 0 < len(found.name) <= 2 * limits.NAME_CHARS and 0 < len(found.incarnation) <= _TOKEN_BYTES
+    if found.role == "site" and not (named and len(found.origin) <= _TOKEN_BYTES):
+        raise PeerError("bad frame: a site needs a name and an incarnation")
+    return found
+
+
+def welcome(fields: Welcome) -> bytes:
+    return encode((WELCOME, _fields(fields)))
+
+
+def parse_welcome(payload: bytes) -> Welcome:
+    fields = expect(decode(payload), WELCOME, 1)[0]
+    found = Welcome(**_known_fields(Welcome._field_defaults, fields, "welcome"))
+    if not 0 < found.sites <= limits.SITES or not (is_time(found.now) and is_time(found.lag)):
+        raise PeerError("bad frame: the welcome has no sites or time")
+    if not set(map(type, found.metrics)) <= {dict} or not naturals((found.acked, *found.numbers)):
+        raise PeerError("bad frame: the welcome's metrics are malformed")
+    return found
+
+
+def refusal(error: Refused | PeerError) -> bytes:
+    return encode((REFUSAL, error.code if isinstance(error, Refused) else "invalid", str(error)[:500]))
+
+
+def expect(frame: Any, kind: int, least: int) -> tuple[Any, ...]:
+    """The fields of a frame of this kind. A refusal is raised."""
+    if type(frame) is not tuple or not frame or type(frame[0]) is not int:
+        raise PeerError("bad frame: expected an array that starts with its kind")
+    if frame[0] == REFUSAL and kind != QUERY and tuple(map(type, frame)) == (int, str, str):
+        raise Refused(loggable(frame[2]), frame[1])
+    if frame[0] != kind or len(frame) <= least:
+        raise PeerError(f"bad frame: expected kind {kind} with {least} fields, not {frame[0]} with {len(frame) - 1}")
+    return frame[1:]
+
+
+def is_time(value: Any) -> bool:
+    return type(value) is float and abs(value) < limits.LATEST_SECONDS
+
+
+def loggable(text: str) -> str:
+    """A peer's text ends up in logs, where it must not forge a line or send an escape code."""
+    return text if text.isprintable() else repr(text)
 
 
 def _fields(record: Hello | Welcome) -> dict[str, Any]:
@@ -55,124 +119,3 @@ def _known_fields(defaults: Mapping[str, Any], fields: Any, what: str) -> dict[s
         if type(fields.get(name, default)) is not type(default):
             raise PeerError(f"bad frame: the {what}'s {name} has the wrong type")
     return {name: fields[name] for name in defaults if name in fields}
-
-
-def hello(fields: Hello) -> bytes:
-    return encode((MAGIC, VERSION, _fields(fields)))
-
-
-def parse_hello(payload: bytes) -> Hello:
-    frame = decode(payload)
-    if type(frame) is not tuple or len(frame) != 3 or frame[0] != MAGIC or type(frame[1]) is not int:
-        raise PeerError("bad frame: expected a tallywire hello")
-    if frame[1] != VERSION:
-        raise Refused(f"wire format version {frame[1]} is not supported; the coordinator has {VERSION}", "version")
-    found = Hello(**_known_fields(Hello._field_defaults, frame[2], "hello"))
-    if found.role not in ("site", "query") or not naturals((found.acked, found.sealed)):
-        raise PeerError("bad frame: the hello has an unknown role or a negative number")
-    if found.role == "site" and not (0 < len(found.name) <= 2 * limits.NAME_CHARS and 0 < len(found.incarnation) <= 32):
-        raise PeerError("bad frame: a site needs a name and an incarnation")
-    return found
-
-
-def welcome(fields: Welcome) -> bytes:
-    return encode((WELCOME, _fields(fields)))
-
-
-def parse_welcome(payload: bytes) -> Welcome:
-    found = Welcome(**_known_fields(Welcome._field_defaults, expect(decode(payload), WELCOME, 1)[0], "welcome"))
-    if not 0 < found.sites <= limits.SITES or set(map(type, found.metrics)) != {dict} or not abs(found.now) < 1e15:
-        raise PeerError("bad frame: the welcome has no sites, metrics or time")
-    return found
-
-
-def refusal(error: Refused | PeerError) -> bytes:
-    return encode((REFUSAL, error.code if isinstance(error, Refused) else "invalid", str(error)[:500]))
-
-
-def expect(frame: Any, kind: int, least: int) -> tuple[Any, ...]:
-    """The fields of a frame of this kind. A refusal is raised."""
-    if type(frame) is not tuple or not frame or type(frame[0]) is not int:
-        raise PeerError("bad frame: expected an array that starts with its kind")
-    if frame[0] == REFUSAL and kind != QUERY and tuple(map(type, frame)) == (int, str, str):
-        raise Refused(frame[2] if frame[2].isprintable() else repr(frame[2]), frame[1])  # it ends up in logs
-    if frame[0] != kind or len(frame) <= least:
-        raise PeerError(f"bad frame: expected kind {kind} with {least} fields, not {frame[0]} with {len(frame) - 1}")
-    return frame[1:]
-
-
-def report(number: int, entries: Entries, losses: Losses = ()) -> bytes:
-    """Reports and acknowledgements are nearly all frames, and most are tiny, so they carry no kind."""
-    return encode((number, *_rows(entries), *([(None, *losses)] if losses else ())))
-
-
-def parse_report(payload: bytes) -> tuple[int, Entries, Losses] | None:
-    """None is a site's goodbye."""
-    frame = decode(payload, maps=False)
-    if frame == ():
-        return None
-    if type(frame) is not tuple or not naturals(frame[:1]):
-        raise PeerError("bad frame: a report must be an array that starts with its number")
-    rows, losses = frame[1:], frame[:0]
-    if type(frame[-1]) is tuple and frame[-1][:1] == (None,):
-        rows, losses = rows[:-1], frame[-1][1:]
-    if not all(type(loss) is tuple and len(loss) == 3 and naturals(loss) for loss in losses):
-        raise PeerError("bad frame: a loss needs three natural numbers")
-    return frame[0], _entries(rows), losses
-
-
-def news(acked: int, entries: Entries, admitted: Admitted = ()) -> bytes:
-    return encode((NEWS, acked, _rows(entries), admitted) if entries or admitted else acked)
-
-
-def parse_news(payload: bytes) -> tuple[int, Entries, Admitted]:
-    frame = decode(payload, maps=False)
-    acked, rows, admitted = (frame, (), ()) if type(frame) is int else expect(frame, NEWS, 3)[:3]
-    if not naturals((acked,)) or type(admitted) is not tuple:
-        raise PeerError("bad frame: news needs an acknowledgement")
-    for row in admitted:
-        if type(row) is not tuple or tuple(map(type, row)) != (int, int, tuple) or set(map(type, row[2])) != {str}:
-            raise PeerError("bad frame: admitted labels need a metric, a pane and text")
-    return acked, _entries(rows), admitted
-
-
-def bye() -> bytes:
-    return encode(())
-
-
-def check_words(messages: Iterable[Message]) -> None:
-    """For a protocol that declares no shapes: a word is a scalar, or a tuple of scalars."""
-    words = [word for message in messages for word in message]
-    kinds = set(map(type, words))
-    if tuple in kinds:
-        kinds = (kinds - _TUPLE) | {type(part) for word in words if type(word) is tuple for part in word}
-    if not kinds <= _SCALARS:
-        raise ValueError("a word is nested too deeply")
-
-
-def _rows(entries: Entries) -> list[tuple[Any, ...]]:
-    return [(key[0] if key[1] is None and not key[2] else key, *messages) for key, messages in entries.items()]
-
-
-def _entries(rows: Any) -> Entries:
-    if type(rows) is not tuple:
-        raise PeerError("bad frame: entries must be an array")
-    entries: dict[Key, Sequence[Message]] = {}
-    for row in rows:
-        if type(row) is not tuple or not row:
-            raise PeerError("bad frame: an entry must be an array that starts with its stream")
-        key, messages = (row[0], None, 0) if type(row[0]) is int else row[0], row[1:]
-        if not _is_key(key) or key in entries:
-            raise PeerError("bad frame: a malformed or repeated stream")
-        if messages:
-            kinds = [message[0] for message in messages] if set(map(type, messages)) == _TUPLE and all(messages) else []
-            if set(map(type, kinds)) != _INT or min(kinds) < 0:
-                raise PeerError("bad frame: a message must be an array that starts with its kind")
-        entries[key] = messages
-    return entries
-
-
-def _is_key(key: Any) -> bool:
-    if type(key) is not tuple or len(key) != 3 or type(key[0]) is not int or type(key[2]) is not int:
-        return False
-    return key[1] is None or type(key[1]) is int or (type(key[1]) is str and len(key[1]) <= limits.LABEL_CHARS)

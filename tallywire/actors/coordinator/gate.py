@@ -18,11 +18,11 @@ from ...transports.base import Listener
 from ...transports.channel import STREAM_ERRORS, Channel, cause
 from ...transports.codec import framed_size
 from ...wire import frames
-from ...wire.access import Access
+from ...wire.access import AccessControl, Caller
 from ...wire.frames import Hello
 from ..actor import ActorRef
 from ..tasks import background
-from .actor import SiteConnection
+from .actor import Attend, SiteConnection
 
 _LOG_SECONDS = 1.0  # between two warnings, so that a flood of bad peers cannot flood the log
 _FAREWELL_SECONDS = 0.5
@@ -30,16 +30,18 @@ _GRACE_SECONDS = 0.25  # a connection younger than this is not closed to make wa
 
 
 class Gate:
+    """Lets peers in. A site's frames go to the actor, and `answer` serves a query client."""
+
     def __init__(
         self,
         listener: Listener,
-        access: Access,
+        guard: AccessControl,
         hub: Hub,
         actor: ActorRef,
-        answer: Callable[[Channel], Awaitable[None]],
+        answer: Callable[[Channel, Caller], Awaitable[None]],
     ) -> None:
         self._listener = listener
-        self._access = access
+        self._guard = guard
         self._hub = hub
         self._actor = actor
         self._answer = answer
@@ -80,8 +82,8 @@ class Gate:
                 await self._site(channel, hello)
             else:
                 channel.frames.limit = limits.QUERY_BYTES
-                await channel.send(self._hub.welcome(time.time()))
-                await self._answer(channel)
+                await channel.send(self._hub.welcome_query_client(hello.version))
+                await self._answer(channel, Caller(hello.version, self._guard.allows(hello.token, reporting=True)))
         except (Refused, PeerError) as refusal:
             self._warn("refused a connection", refusal)
             await _refuse(channel, refusal)
@@ -102,8 +104,8 @@ class Gate:
                 if self._open > limits.CONNECTIONS:
                     raise Refused(f"the coordinator is at its limit of {limits.CONNECTIONS:,} connections", "busy")
                 hello = frames.parse_hello(await channel.receive())
-                if not self._access.allows(hello.token, reporting=hello.role == "site"):
-                    reads = self._access.allows(hello.token, reporting=False)
+                if not self._guard.allows(hello.token, reporting=hello.role == "site"):
+                    reads = self._guard.allows(hello.token, reporting=False)
                     raise Refused("this token is read-only" if reads else "the token is missing or wrong", "token")
                 return hello
         finally:
@@ -130,16 +132,20 @@ class Gate:
             payloads = await channel.receive_all()
             await connection.changed.until(lambda: connection.peer)
             assert connection.peer is not None
-            connection.peer.unacknowledged += sum(map(framed_size, payloads))
-            if connection.peer.unacknowledged > limits.UNACKNOWLEDGED_BYTES:
-                raise PeerError(f"more than {limits.UNACKNOWLEDGED_BYTES:,} bytes are unacknowledged")
+            if connection.hello.version == 1:
+                connection.peer.unacknowledged += sum(map(framed_size, payloads))
+                if connection.peer.unacknowledged > limits.UNACKNOWLEDGED_BYTES:
+                    raise PeerError(f"more than {limits.UNACKNOWLEDGED_BYTES:,} bytes are unacknowledged")
             connection.inbox += payloads
             self._post(connection)
+            # Bundles are not acknowledged, so only the transport can hold back a site that outruns the actor.
+            if sum(map(len, connection.inbox)) > limits.WINDOW_BYTES:
+                await connection.changed.until(lambda: not connection.inbox)
 
     def _post(self, connection: SiteConnection) -> None:
         if not connection.posted and self._actor.alive:
             connection.posted = True
-            self._actor.tell(connection)
+            self._actor.tell(Attend(connection))
 
     def _warn(self, event: str, error: BaseException) -> None:
         if time.monotonic() - self._warned > _LOG_SECONDS:

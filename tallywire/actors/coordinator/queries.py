@@ -9,11 +9,13 @@ import anyio
 from ... import limits
 from ...answers.engine import Query
 from ...answers.source import Answers
+from ...coordinator.selection import Scope
 from ...errors import InvalidValue, LinkError, PeerError, UnknownMetric
 from ...metrics import pane_seconds
 from ...transports.channel import Channel
 from ...transports.codec import check_nesting, decode, encode
 from ...wire import frames
+from ...wire.access import Caller
 from ..tasks import Signal, background
 
 
@@ -25,20 +27,20 @@ class Watcher:
         self._changed = changed
 
     def stamps(self, names: Sequence[str]) -> tuple[Any, ...]:
-        away = hash(tuple(self._engine.disconnected()))
-        return tuple((*self._engine.stamp(name), away) for name in names)
+        reader = self._engine.reader
+        return tuple((*reader.stamp(name), hash(reader.disconnected(name, Scope()))) for name in names)
 
     async def wait(self, names: Sequence[str], seen: Any) -> tuple[Any, ...]:
         while (stamps := self.stamps(names)) == seen:
             # A window also changes when a pane runs out, which no message announces.
-            now, metrics = self._engine.clock(), [self._engine.track(name).metric for name in names]
-            lengths = [pane_seconds(metric) for metric in metrics if metric.window and metric.time is None]
+            now, metrics = self._engine.reader.clock(), [self._engine.reader.metric(name) for name in names]
+            lengths = [pane_seconds(metric) for metric in metrics if pane_seconds(metric) and metric.time is None]
             with anyio.move_on_after(min((length - now % length for length in lengths), default=math.inf)):
                 await self._changed.until(lambda: self.stamps(names) != seen)
         return stamps
 
 
-async def answer_queries(answers: Answers, watcher: Watcher, channel: Channel) -> None:
+async def answer_queries(answers: Answers, watcher: Watcher, channel: Channel, caller: Caller) -> None:
     while True:
         request = frames.expect(decode(await channel.receive(), maps=False), frames.QUERY, 1)
         if channel.frames.partial:

@@ -15,7 +15,6 @@ from ...errors import ConfigError, LinkError, PeerError, Refused, StateError, Ta
 from ...site.intake import Intake
 from ...transports.base import TLS
 from ...transports.channel import Channel, greeted
-from ...wire import frames
 from ..actor import Actor, ActorRef
 from ..supervisor import Supervisor
 from ..tasks import Signal, background
@@ -76,11 +75,13 @@ class SiteDriver:
         if self.intake.dirty:
             self._wake()
 
-    def work(self, *, paced: bool = True) -> None:
+    def work(self, *, confirm: bool = False) -> None:
         self.busy = False
         with self.intake.lock:
             self.intake.collect()
-            self.intake.link.pump(paced=paced)
+            if confirm:
+                self.intake.link.confirm()
+            self.intake.link.pump()
         self.changed.notify()
 
     async def stay_connected(self) -> None:
@@ -105,10 +106,11 @@ class SiteDriver:
         """Wait until all is acknowledged, or until nothing has been for `patience` seconds."""
         intake = self.intake
         self._hurry = not intake.link.connected
-        self.work()
+        self.work(confirm=True)
         while not intake.delivered:
             with anyio.move_on_after(patience) as waiting:
                 await self._progress(intake.link.outbox.acked)
+                self.work(confirm=True)
             if waiting.cancelled_caught:
                 return False
         return True
@@ -117,6 +119,10 @@ class SiteDriver:
         """Deliver what there is, then say goodbye. Return whether all was delivered."""
         self._leaving = True
         delivered = await self.deliver(patience)
+        if delivered and self.intake.link.connected:
+            with self.intake.lock:
+                self.intake.link.leave()
+            await self.deliver(patience)
         self.intake.closed = self.finished = True
         self.changed.notify()
         if delivered:
@@ -162,7 +168,9 @@ class SiteDriver:
 
     async def _session(self) -> None:
         link = self.intake.link
-        channel, payloads = await greeted(self.address.url, self.address.tls, link.hello(self.address.token))
+        with self.intake.lock:
+            hello = link.hello(self.address.token)
+        channel, payloads = await greeted(self.address.url, self.address.tls, hello)
         try:
             await self._hand_over(payloads)
             self.joined, self.error = True, None
@@ -190,6 +198,7 @@ class SiteDriver:
                 await self.changed.until(lambda: intake.link.sendable or (self.finished and intake.link.delivered))
                 with intake.lock:
                     data = intake.link.take()
-                await channel.send(data or frames.bye())
+                self.changed.notify()
+                await channel.send(data or intake.link.goodbye())
                 if not data:
                     return  # the coordinator closes, once it has committed the goodbye

@@ -3,7 +3,7 @@
 import math
 import os
 import socket
-from collections.abc import AsyncIterator, Iterable, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
 from contextlib import asynccontextmanager
 
 import anyio
@@ -19,6 +19,7 @@ from ...site.recorder import Recorder
 from ...transports.base import TLS
 from ...transports.schemes import transport_for
 from ...wire.access import TOKEN_VARIABLE, find_token
+from ...wire.keys import Label
 from ..supervisor import Supervisor
 from ..tasks import background
 from .actor import Address, SiteDriver
@@ -45,6 +46,31 @@ class Recording:
         return self._intake.link.metrics
 
     @property
+    def configured(self) -> Sequence[Metric]:
+        """Those that its operator gave, as opposed to those that sites declared."""
+        return self._intake.link.configured
+
+    def reject(self, name: str, cause: str, count: int = 1) -> None:
+        """Count something that could not be recorded. The coordinator shows it by name and cause."""
+        with self._intake.lock:
+            self._intake.link.reject(name, cause, count)
+        self._intake.wake()
+
+    def track(self, metric: Metric) -> Recorder:
+        """Declare a metric, and return its recorder."""
+        with self._intake.lock:
+            lane = self._intake.link.declare(metric)
+            recorder = self._intake.recorder(metric.name)
+            recorder.bind(lane)
+        self._intake.wake()
+        return recorder
+
+    def kept_labels(self, name: str, at: float | None = None) -> Collection[Label] | None:
+        with self._intake.lock:
+            lane = self._intake.link.lane(name)
+            return None if lane is None else self._intake.link.kept_labels(lane, at)
+
+    @property
     def connected(self) -> bool:
         return self._intake.link.connected
 
@@ -69,13 +95,9 @@ class Site(Recording):
     async def drain(self) -> None:
         """Wait until the site has room for more. A producer that calls this between batches never loses any."""
         driver, link = self._driver, self._intake.link
-
-        def has_room() -> bool:
-            return link.outbox.size <= limits.OUTBOX_BYTES // 4 and not (link.connected and link.queued_bytes)
-
         driver.work()
         await anyio.lowlevel.checkpoint()
-        await driver.changed.until(lambda: link.metrics and has_room())
+        await driver.changed.until(lambda: link.met and link.has_room)
 
     async def flush(self) -> None:
         """Wait until the coordinator has acknowledged all that there is to send. This forces no report."""
