@@ -4,6 +4,7 @@ A column is its distinct spellings and a code for each row, so that each spellin
 spelt "". A format that has already parsed a column of numbers gives floats instead, with NaN for the missing ones.
 """
 
+import array
 import itertools
 import math
 from collections import defaultdict
@@ -61,8 +62,9 @@ def spell(numbers: Floats) -> Text:
 def codes_of(values: Iterable[_Value]) -> tuple[NDArray[np.int32], list[_Value]]:
     """A code for each value, and the distinct values in order of appearance. No Python code runs for each value."""
     index: dict[_Value, int] = defaultdict(itertools.count().__next__)
-    codes = np.fromiter(map(index.__getitem__, values), np.int32)
-    return codes, list(index)
+    # An unsigned array takes a list of integers twice as fast as numpy does.
+    codes = array.array("I", list(map(index.__getitem__, values)))
+    return np.frombuffer(codes, np.int32), list(index)
 
 
 def quote(text: str) -> str:

@@ -64,11 +64,13 @@ class FastDecoder:
         values = map(attrgetter(_attribute(schema, self._routes[path])), rows)
         column: Text | Floats
         if kind == "number":
-            column = np.array(list(values), np.float64)
+            column = np.fromiter(values, np.float64, len(rows))
             absent = np.isnan(column)
         else:
             codes, distinct = codes_of(map(bytes, values) if kind == "raw" else values)
-            column = Text(codes, list(map(_spell_raw if kind == "raw" else _spell_item, distinct)))
+            column = Text(codes, list(map(_spell_raw, distinct)) if kind == "raw" else _spell_items(distinct))
+            if all(column.values):
+                return column
             absent = np.array([not spelling for spelling in column.values], np.bool_).take(codes)
         if not absent.any():
             return column
@@ -126,8 +128,8 @@ def _attribute(schema: _Schema, route: Route) -> str:
     return f"{own}.{_attribute(_below(schema, route[0]), route[1:])}" if len(route) > 1 else own
 
 
-def _spell_item(value: Any) -> str:
-    return "" if value is None else str(value)
+def _spell_items(values: list[Any]) -> list[str]:
+    return ["" if value is None else str(value) for value in values]
 
 
 def _spell_raw(raw: Any) -> str:
