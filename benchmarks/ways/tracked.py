@@ -1,0 +1,124 @@
+"""Our own way: the production `SiteLink` and `Hub`, on a simulated clock and a link without delay."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+import tallywire as tw
+from tallywire._clock import Clocks
+from tallywire.answers.engine import Engine
+from tallywire.answers.source import Answers
+from tallywire.coordinator.hub import Hub
+from tallywire.metrics.elements import make_batch
+from tallywire.site.link import SiteLink
+from tallywire.transports.codec import FrameSplitter
+from tallywire.wire.frames import parse_hello
+
+from ..workloads import PANES, Events, Workload
+from .outcome import SHARES, TICK, Cost, Outcome, probes
+from .timers import by_label
+
+_EPOCH = 1_800_000_000  # a multiple of every pane's length
+_MOMENT = 0.001  # a batch is sent this long before its tick ends, so that it stays in its own pane
+
+
+def metrics_for(workload: Workload, method: str = "mirror") -> list[tw.Metric]:
+    """Top items and percentiles with the default errors. `mirror` has `over=`, and other methods `window=`."""
+    options = {"method": method, "by": "route" if workload.labels else None}
+    if workload.window:
+        options |= {"over": workload.window} if method == "mirror" else {"window": workload.window / PANES}
+    return [tw.Frequency("path", **options), tw.Rank("latency", **options)]
+
+
+def batches(workload: Workload, events: Events) -> Iterator[tuple[str, Sequence, str | None]]:
+    """What to record, as (metric, elements, label)."""
+    for part in by_label(events) if workload.labels else [events]:
+        label = f"/route/{part.labels[0]}" if workload.labels else None
+        yield "path", list(map(workload.spell, part.items.tolist())), label
+        yield "latency", part.values, label
+
+
+def _payloads(data: bytes) -> list[bytes]:
+    splitter = FrameSplitter(len(data))
+    splitter.feed(data)
+    return list(iter(splitter.next, None))
+
+
+class Network(Answers):
+    """A coordinator and its sites. `cost` counts every byte that they would write to their sockets."""
+
+    def __init__(self, metrics: Sequence[tw.Metric], sites: int, played: int) -> None:
+        self.now = 0.0
+        self.cost = Cost()
+        clocks = Clocks(wall=lambda: _EPOCH + self.now, steady=lambda: self.now)
+        self._hub = Hub(metrics, sites, np.random.default_rng(0), clocks=clocks)
+        self._engine = Engine(self._hub.reader)
+        self._links = [SiteLink(f"web-{n}", np.random.default_rng(n + 1), clocks=clocks) for n in range(played)]
+        self._peers = {}
+        self._link_of = {}
+        for link in self._links:
+            hello = link.hello("")
+            self.cost.write(len(hello))
+            self._peers[link] = self._hub.greet(parse_hello(*_payloads(hello)))
+            self._link_of[self._peers[link]] = link
+            self._settle(link)
+
+    @property
+    def traffic(self) -> tuple:
+        return self._hub.meter.traffic
+
+    def record(self, site: int, recorded: Iterator[tuple[str, Sequence, str | None]]) -> None:
+        link = self._links[site]
+        for name, elements, label in recorded:
+            lane = link.lane(name)
+            link.offer(lane, make_batch(lane.metric.kind, elements, None), label, None, self.now)
+        self._settle(link)
+
+    def _settle(self, first: SiteLink) -> None:
+        awake = [first]
+        while awake:
+            link = awake.pop()
+            link.pump()
+            while data := link.take():
+                for payload in self._written(data, down=False):
+                    self._hub.receive(self._peers[link], payload)
+            for peer in self._hub.release():
+                if data := peer.take():
+                    for payload in self._written(data, down=True):
+                        self._link_of[peer].receive(payload)
+                    awake.append(self._link_of[peer])
+
+    def _written(self, data: bytes, *, down: bool) -> list[bytes]:
+        payloads = _payloads(data)
+        self.cost.write(len(data), len(payloads), down=down)
+        return payloads
+
+
+def play(workload: Workload, method: str, look: Callable[[Network], None], linger: float = TICK) -> Cost:
+    """Each site sends what it has gathered once in each `linger`. `look` is called at every probe."""
+    network = Network(metrics_for(workload, method), workload.sites, len(workload.played))
+    ticks = np.arange(round(workload.seconds / linger) + 1) * linger
+    edges = [events.times.searchsorted(ticks).tolist() for events in workload.played]
+    probed = set(np.rint(probes(workload) / linger).astype(int).tolist())
+    for tick in range(1, len(ticks)):
+        network.now = float(ticks[tick]) - _MOMENT
+        for site, (events, own) in enumerate(zip(workload.played, edges, strict=True)):
+            if own[tick - 1] < own[tick]:
+                network.record(site, batches(workload, events.select(slice(own[tick - 1], own[tick]))))
+        network.now = float(ticks[tick])
+        if tick == round(workload.window / linger):
+            network.cost = Cost()
+        if tick in probed:
+            look(network)
+    return network.cost.for_all(workload)
+
+
+def tracked(workload: Workload, method: str = "mirror", linger: float = TICK) -> Outcome:
+    quantiles = []
+
+    def look(network: Network) -> None:
+        if workload.complete:
+            quantiles.append([network["latency"].quantile(share).value for share in SHARES])
+
+    cost = play(workload, method, look, linger)
+    return Outcome(cost, np.array(quantiles) if quantiles else None)
