@@ -60,9 +60,6 @@ class Belief(Panes):
 
     stored: ClassVar[tuple[str, ...]] = (*Panes.stored, "slack", "lead", "turn", "final")
 
-    #: The lead, as a share of the slack.
-    lead_share: ClassVar[float] = 1.0
-
     def __init__(self, setting: SlidingSetting) -> None:
         super().__init__(setting)
         self.slack = 0  # the tolerance of the basis, in elements
@@ -83,6 +80,11 @@ class Belief(Panes):
     def room(self) -> int:
         """The most elements that the site may hold back."""
         return self.lead + self.slack
+
+    @property
+    def lead_share(self) -> float:
+        """The lead, as a share of the slack."""
+        return 1.0
 
     @property
     def count_order(self) -> int:
@@ -113,7 +115,7 @@ class Belief(Panes):
     def read(self, kind: Kind, reader: Reader) -> None:
         """Apply the rest of a message. `MirrorSite` writes it."""
         if kind == Kind.FORWARD:
-            self.read_forwarded(reader)
+            self.read_pane(reader, self.read_forwarded(reader), closing=False)
             return
         if kind != Kind.UPDATE:
             self._read_closed_panes(reader)
@@ -134,6 +136,7 @@ class Belief(Panes):
         closed = reader.number()
         if closed > self.setting.panes:
             raise ValueError(f"a report cannot close {closed} of {self.setting.panes} panes")
+        self.read_leftovers(reader)
         for _ in range(closed):
             more = reader.number(self.count_order)
             self.grow(more, leading=False)
@@ -148,8 +151,12 @@ class Belief(Panes):
     def predict(self, change: int, dither: float) -> None:
         """The open pane is believed to have this many more elements, or fewer. Add `dither` before rounding down."""
 
-    def read_forwarded(self, reader: Reader) -> None:
+    def read_forwarded(self, reader: Reader) -> int:
+        """Read single elements of the open pane, and return their number."""
         raise ValueError("only the values of a rank can be forwarded")
+
+    def read_leftovers(self, reader: Reader) -> None:
+        """Read what comes before the counts in a review."""
 
     def read_pane(self, reader: Reader, more: int, *, closing: bool) -> None:
         """Read what follows the count of a pane."""

@@ -4,7 +4,28 @@ A number below 2**order takes order + 1 bits, and each doubling beyond that two 
 are kept as text, which Python joins, searches and converts faster than it shifts integers.
 """
 
+from collections.abc import Iterable
+
 from . import limits
+
+_REMEMBERED = 256  # codes of each order
+
+
+class _Codes(dict[int, str]):
+    """The codes of one order. Those of small numbers are worked out only once."""
+
+    def __init__(self, order: int) -> None:
+        self._order = order
+
+    def __missing__(self, value: int) -> str:
+        digits = f"{value + (1 << self._order):b}"
+        code = digits.zfill(2 * len(digits) - self._order - 1)
+        if value < _REMEMBERED:
+            self[value] = code
+        return code
+
+
+_CODES = [_Codes(order) for order in range(limits.NUMBER_BITS)]
 
 
 class Writer:
@@ -19,11 +40,13 @@ class Writer:
         self._fields.append("1" if value else "0")
 
     def number(self, value: int, order: int = 0) -> None:
-        digits = f"{value + (1 << order):b}"
-        self._fields.append(digits.zfill(2 * len(digits) - order - 1))
+        self._fields.append(_CODES[order][value])
+
+    def numbers(self, values: Iterable[int], order: int) -> None:
+        self._fields += map(_CODES[order].__getitem__, values)
 
     def signed(self, value: int, order: int = 0) -> None:
-        self.number(2 * value if value >= 0 else -2 * value - 1, order)
+        self._fields.append(_CODES[order][2 * value if value >= 0 else -2 * value - 1])
 
     def octets(self, data: bytes) -> None:
         self.number(len(data), 2)

@@ -56,7 +56,6 @@ class FrequencyBelief(Belief):
     names: list[Any]
     shares: dict[Any, float]
     excess: list[int]
-    lead_share: ClassVar[float] = 0.9
 
     def __init__(self, setting: SlidingSetting) -> None:
         super().__init__(setting)
@@ -66,6 +65,10 @@ class FrequencyBelief(Belief):
         self.shares = {}  # of each new element, that an item is predicted to get
         self.shared_at = 0  # the lifetime count when `shares` was made
         self.excess = [0]  # for each run: what the site could not mend, beyond the slack
+
+    @property
+    def lead_share(self) -> float:
+        return 0.9
 
     def copy(self) -> Self:
         twin = super().copy()

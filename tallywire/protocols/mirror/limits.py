@@ -12,7 +12,7 @@ MESSAGE_BYTES = 8 * MIB  # half a frame
 NUMBER_BITS = 80  # no count, bucket or sum in steps needs more
 STEPS = 1_000_000  # corrections of a rank; more than a retell needs at the smallest eps and tail
 EXACT_CELLS = 300_000  # panes times buckets that a leaving site tells exactly, in at most 24 bytes each
-FORWARDED = 32  # values that are sent one by one; more are cheaper to predict
+FORWARDED = 64  # values that are sent one by one; more are cheaper to predict
 SPELT_BYTES = 4 * MIB  # of new items; the site states a wider tolerance rather than spell more
 CORRECTION_BYTES = 24  # the most that one correction takes, beside the spelling of its item
 

@@ -2,7 +2,8 @@
 
 import math
 import struct
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from operator import sub
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -16,8 +17,9 @@ from .buckets import top_key
 from .runs import Runs
 from .sums import Sums
 
-_OUTLIERS = 3.0  # over `tail`: this many of the largest elements are too few to predict from
-_RECENT = 0.15  # the prediction follows the shortest run that has this share of the basis
+_SPARSE = 16  # with no more slack than this, reports are mostly forwarded
+_LEAD = 0.75
+_LEAD_SPARSE = 1.0
 _DOUBLE = struct.Struct(">d")
 
 
@@ -28,13 +30,42 @@ class Step(NamedTuple):
     weight: int
 
 
+class Forwarding(NamedTuple):
+    """Running means of the keys that were forwarded, from which the next ones are coded."""
+
+    count: int = 0
+    lowest: int = 0
+    jitter: int = 0  # how far the lowest key strays from its mean
+    spread: int = 0  # the gap between neighbours, times the number of keys
+
+    @property
+    def first_order(self) -> int:
+        return self.jitter.bit_length()
+
+    def gap_order(self, count: int) -> int:
+        return max((self.spread // count).bit_length() - 1, 0)
+
+    def after(self, keys: list[int]) -> "Forwarding":
+        count = len(keys)
+        if not self.count:
+            return Forwarding(count, keys[0], 32, 128)
+        # The gap in the middle, unlike the mean one, is not misled by a zero among the values or by two peaks.
+        gaps = sorted(map(sub, keys[1:], keys))
+        spread = 3 * count * gaps[len(gaps) // 2] // 2 if gaps else self.spread
+        return Forwarding(
+            (self.count + count + 1) // 2,
+            (3 * self.lowest + keys[0]) // 4,
+            (7 * self.jitter + abs(keys[0] - self.lowest)) // 8,
+            (7 * self.spread + spread) // 8,
+        )
+
+
 class RankBelief(Belief):
     """The first key of `runs` is the last of `floors`. It takes whatever belongs to no other bucket."""
 
-    stored: ClassVar[tuple[str, ...]] = (*Belief.stored, "runs", "sums", "floors", "anchors")
+    stored: ClassVar[tuple[str, ...]] = (*Belief.stored, "runs", "sums", "floors", "step_key", "forwarding")
     floors: list[int]
-    anchors: tuple[int | None, int | None]
-    lead_share: ClassVar[float] = 0.6
+    forwarding: Forwarding
 
     def __init__(self, setting: SlidingSetting) -> None:
         # No tail is larger than the count, so a smaller `tail` takes the place of eps.
@@ -43,8 +74,14 @@ class RankBelief(Belief):
         self.runs = Runs(-self._top_key)
         self.sums = Sums()
         self.floors = [0]  # the smallest key in the basis, and in each longer run
-        self.anchors = (None, None)  # the top key of the last steps, and forwarded keys
+        self.step_key = 0  # where the last corrections began
+        self.forwarding = Forwarding()
         self._key_order = int(1.3 / setting.precision).bit_length() - 1  # for the keys between a value and its fourfold
+
+    @property
+    def lead_share(self) -> float:
+        """Elements that are forwarded leave no error behind, so the lead may then have all of the slack."""
+        return _LEAD_SPARSE if self.slack <= _SPARSE else _LEAD
 
     def copy(self) -> Self:
         twin = super().copy()
@@ -64,13 +101,10 @@ class RankBelief(Belief):
             kept = (self.counts[0] + self.lead) / (self.counts[0] + self.lead - change)
             gain = np.floor(above[0] * kept + 0.5) - above[0]
         else:
-            basis = self.basis
-            totals = above[: basis + 1, 0].tolist()
-            row = next(row for row, total in enumerate(totals) if total >= _RECENT * totals[-1])
-            gain = above[row] * (change / max(totals[row], 1))
+            shape = above[self.basis]
+            gain = shape * (change / max(shape.item(0), 1))
             gain += dither
             np.floor(gain, out=gain)
-            gain *= above[basis] >= _OUTLIERS / self.setting.tail
         gain[0] = change
         self.runs.above = above + gain
 
@@ -93,7 +127,7 @@ class RankBelief(Belief):
         above[row:] -= runs.above[row]
         above[row:] += pane + runs.above[row - 1] if row else pane
         runs.above = above
-        self.anchors = (steps[0].key, self.anchors[1])
+        self.step_key = steps[0].key
 
     def sum_of(self, row: int) -> tuple[float, float, float]:
         """The believed sum of a run, and its bounds."""
@@ -147,25 +181,27 @@ class RankBelief(Belief):
         (self.sums.expired,) = _DOUBLE.unpack(packed)
 
     def write_forwarded(self, writer: Writer, keys: list[int]) -> None:
-        """Tell single elements, in rising order. The sum follows."""
-        writer.number(len(keys) - 1)
-        writer.signed(keys[0] - self._anchor(1), self._key_order)
-        order = max(self._key_order + 1 - len(keys).bit_length(), 0)
-        for lower, key in pairwise(keys):
-            writer.number(key - lower, order)
+        """Tell single elements, in rising order."""
+        count = len(keys)
+        writer.signed(count - self.forwarding.count, 1 if self.slack else 0)
+        writer.signed(keys[0] - self.forwarding.lowest, self.forwarding.first_order)
+        writer.numbers(map(sub, keys[1:], keys), self.forwarding.gap_order(count))
         self._forward(keys)
 
-    def read_forwarded(self, reader: Reader) -> None:
-        count = reader.number() + 1
-        if count > limits.FORWARDED:
+    def read_forwarded(self, reader: Reader) -> int:
+        count = self.forwarding.count + reader.signed(1 if self.slack else 0)
+        if not 0 < count <= limits.FORWARDED:
             raise ValueError(f"a report cannot forward {count:,} values")
-        keys = [self._checked_key(self._anchor(1) + reader.signed(self._key_order))]
-        order = max(self._key_order + 1 - count.bit_length(), 0)
-        for _ in range(count - 1):
-            keys.append(keys[-1] + reader.number(order))
+        lowest = self._checked_key(self.forwarding.lowest + reader.signed(self.forwarding.first_order))
+        order = self.forwarding.gap_order(count)
+        keys = list(accumulate([reader.number(order) for _ in range(count - 1)], initial=lowest))
         self._checked_key(keys[-1])
         self._forward(keys)
-        self.read_pane(reader, count, closing=False)
+        return count
+
+    def read_leftovers(self, reader: Reader) -> None:
+        if reader.flag():
+            self.read_forwarded(reader)
 
     def write_steps(self, writer: Writer, row: int, steps: list[Step]) -> None:
         """Tell one pane's corrections, from the top down. A 0 bit must follow those of the last pane."""
@@ -177,7 +213,7 @@ class RankBelief(Belief):
         higher = None
         for key, weight in steps:
             if higher is None:
-                writer.signed(key - self._anchor(0), self._key_order)
+                writer.signed(key - self.step_key, self._key_order)
             else:
                 writer.number(higher - key - 1, gap_order)
             writer.flag(weight < 0)
@@ -205,7 +241,7 @@ class RankBelief(Belief):
         steps: list[Step] = []
         gap_order = max(self._key_order - count.bit_length(), 0)
         weight_order = 0
-        key = self._checked_key(self._anchor(0) + reader.signed(self._key_order))
+        key = self._checked_key(self.step_key + reader.signed(self._key_order))
         for place in range(count):
             if place:
                 key -= reader.number(gap_order) + 1
@@ -222,17 +258,13 @@ class RankBelief(Belief):
         if keys[0] < self.floors[0]:
             self.floors = [min(floor, keys[0]) for floor in self.floors]
         self.runs.add_few(keys)
-        self.anchors = (self.anchors[0], (self._anchor(1) + keys[0]) // 2)
+        self.forwarding = self.forwarding.after(keys)
 
     def _set_floors(self, floors: list[int]) -> None:
         self.floors = floors
         self.runs.settle()
         if self.runs.keys[0] != floors[-1]:
             self.runs.start_at(floors[-1])
-
-    def _anchor(self, which: int) -> int:
-        anchor = self.anchors[which]
-        return self.floors[-1] if anchor is None else anchor
 
     def _check_size(self, more_keys: int) -> None:
         keys = len(self.runs.keys) + more_keys

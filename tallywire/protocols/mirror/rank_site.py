@@ -29,10 +29,10 @@ from .sums import scale_within
 
 _FEW = 64  # up to this many values are handled faster without numpy
 _GUARDED = 192  # elements that the quick check can vouch for; it takes time in proportion
-_PATIENCE = 3  # reports that are due within this many checks are forwarded, which takes far less time than predicting
-_OPEN_BAND = 0.9  # the share of its tolerance that the belief may use after a report
-_CLOSED_BAND = 0.7  # the same for closed panes, which must leave room for the open one
-_AIM = 0.6  # a step aims for this much of the middle of the band
+_CHEAP = 32  # up to this many elements take fewer bytes one by one than a prediction and its corrections do
+_PATIENCE = 4  # more are still forwarded if a report is due within this many checks, since that takes far less time
+_OPEN_BAND = 0.75  # the share of its tolerance that the belief may use after a report
+_CLOSED_BAND = 0.5  # the same for closed panes, which must leave room for the open one
 _CLOSED_SUM = 2.0**-9  # the tolerance of a closed pane's sum, as a share of the sizes of its values
 _FINAL_SUM = 2.0**-24  # the same when the site leaves
 
@@ -66,6 +66,7 @@ class RankSite(MirrorSite[RankBelief]):
         self._buckets = buckets_of(setting.precision)
         self._guard = _NO_GUARD
         self._fresh: list[int] | None = None  # the keys that came since the guard was set, if they are few
+        self._leftovers: list[int] | None = None  # the same, for the pane that has just closed
         self._checks = 0  # since the last message
         self._steps_left = 0  # in the message that is being written
 
@@ -112,6 +113,8 @@ class RankSite(MirrorSite[RankBelief]):
             self.sums[0] += total
 
     def _roll(self) -> None:
+        self._leftovers = self._fresh
+        self._fresh = None
         kept = len(self.seen.ages) - 1
         self.runs.roll(kept + 1)
         self.expired_sum += sum(self.sums[kept:])
@@ -132,21 +135,32 @@ class RankSite(MirrorSite[RankBelief]):
         return self._set_guard(self._tolerance())
 
     def _update(self, pane: int) -> bytes:
-        belief, fresh = self._belief, self._fresh
-        held = self.seen.lifetime - belief.lifetime
-        if fresh is None or len(fresh) != held or held > limits.FORWARDED or self._checks > _PATIENCE:
+        belief = self._belief
+        keys = self._forwardable(self._fresh, self.seen.lifetime - belief.lifetime)
+        if not keys:
             return super()._update(pane)
         # Truth and belief gain the same elements, so the errors are again what they were when the guard was set.
         writer = Writer()
         writer.number(Kind.FORWARD)
-        fresh.sort()
-        belief.write_forwarded(writer, fresh)
-        self._write_pane(writer, 0, held, closing=False)
+        belief.write_forwarded(writer, keys)
+        self._write_pane(writer, 0, len(keys), closing=False)
         self._fresh = []
         self._checks = 0
         if belief.slack > 1.5 * self._guard.slack:
             self._set_guard(self._tolerance())
         return writer.message()
+
+    def _forwardable(self, keys: list[int] | None, held: int) -> list[int]:
+        """The keys in order, if they are all that is held back, and are best sent one by one."""
+        most = limits.FORWARDED if self._checks <= _PATIENCE else _CHEAP
+        return sorted(keys) if keys is not None and len(keys) == held <= most else []
+
+    def _write_leftovers(self, writer: Writer, held: int) -> None:
+        keys = self._forwardable(self._leftovers, held)
+        self._leftovers = None
+        writer.flag(keys)
+        if keys:
+            self._belief.write_forwarded(writer, keys)
 
     def _floors(self) -> list[int]:
         """The smallest key of each run from the basis on, or any key while there is no element."""
@@ -239,7 +253,7 @@ class RankSite(MirrorSite[RankBelief]):
         high = np.minimum.accumulate(pane + high) - pane  # a tail may not be made larger than a lower one can be
         if np.count_nonzero(low > high):
             return False
-        steps = steps_through(self.runs.keys, low, high, _AIM)
+        steps = steps_through(self.runs.keys, low, high)
         if steps and len(steps) <= self._steps_left:
             self._steps_left -= len(steps)
             self._belief.write_steps(writer, row, steps)

@@ -103,6 +103,7 @@ class MirrorSite(SlidingSite, Generic[BeliefT]):
         writer.number(advance - seen.ages[oldest])
         belief.skip(advance - seen.ages[oldest])
         writer.number(oldest)
+        self._write_leftovers(writer, seen.counts[oldest] - belief.counts[0] if belief.lifetime and oldest else 0)
         for row in range(oldest, 0, -1):
             more = seen.counts[row] - belief.counts[0]
             writer.number(more, belief.count_order)
@@ -130,6 +131,9 @@ class MirrorSite(SlidingSite, Generic[BeliefT]):
 
     def _within_tolerance(self) -> bool:
         return True
+
+    def _write_leftovers(self, writer: Writer, held: int) -> None:
+        """A chance to tell some of the `held` elements of the belief's open pane, before it closes."""
 
     def _write_pane(self, writer: Writer, row: int, more: int, *, closing: bool) -> None:
         pass

@@ -1,41 +1,27 @@
-"""The encoder of a rank: few steps that bring a belief back into a corridor."""
-
-import math
+"""The encoder of a rank: the fewest steps that bring a belief back into a corridor."""
 
 from ..batch import Floats, Ints
 from .rank_belief import Step
 
 
-def steps_through(keys: Ints, low: Floats, high: Floats, aim: float) -> list[Step]:
+def steps_through(keys: Ints, low: Floats, high: Floats) -> list[Step]:
     """Steps, from the top down, whose running total stays between `low` and `high` in every column but the first.
 
-    A step is taken only where the corridor demands one. Its size is chosen to stay as long as
-    possible within the middle share `aim` of the corridor, so that the next elements do not undo it.
+    Each level is kept for as long as any would fit, and lies in the middle of those that do.
     """
-    lows, highs = low.data, high.data  # a view gives single numbers faster than an array
-    margin = (1 - aim) / 2
-    steps = []
-    level = 0.0
-    column = len(keys) - 1
-    while column > 0:
-        if lows[column] <= level <= highs[column]:
-            column -= 1
-            continue
-        key = int(keys[column])
-        least, most = -math.inf, math.inf
-        while column > 0:
-            bottom, top = lows[column], highs[column]
-            inset = (top - bottom) * margin // 1
-            bottom += inset
-            top -= inset
-            if bottom > most or top < least:
-                break
-            if bottom > least:
-                least = bottom
-            if top < most:
-                most = top
-            column -= 1
-        target = (least + most) // 2
-        steps.append(Step(key, int(target) - int(level)))
-        level = target
-    return steps
+    starts = []  # the column where each level begins
+    levels = []
+    least = most = 0.0
+    for column, bottom, top in zip(range(len(keys) - 1, 0, -1), low.data[::-1], high.data[::-1], strict=False):
+        if bottom > most or top < least:
+            levels.append(int(least + most) // 2)
+            starts.append(column)
+            least, most = bottom, top
+        if bottom > least:
+            least = bottom
+        if top < most:
+            most = top
+    levels.append(int(least + most) // 2)
+    return [
+        Step(keys.item(start), level - before) for start, before, level in zip(starts, levels, levels[1:], strict=False)
+    ]
