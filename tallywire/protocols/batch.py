@@ -34,10 +34,12 @@ class Batch:
 
     @classmethod
     def of(cls, element: Any, weight: int) -> "Batch":
+        """A batch of one entry."""
         values = np.array([element]) if type(element) is float else [element]
         batch = cls(values)
         if weight != 1:
-            batch.weights, batch.total = np.array([min(weight, TOTAL + 1)]), weight
+            batch.weights = np.array([min(weight, TOTAL + 1)])
+            batch.total = weight
         return batch
 
     def __len__(self) -> int:
@@ -47,6 +49,7 @@ class Batch:
         return zip(self.elements(), repeat(1) if self.weights is None else self.weights.tolist(), strict=False)
 
     def elements(self) -> list[Any]:
+        """The values as plain Python objects."""
         return self.values if type(self.values) is list else self.values.tolist()
 
     def entry(self, positions: Any) -> Any:
@@ -63,7 +66,8 @@ class Batch:
             return self
         if self.weights is None:
             return Batch(self.values[start:stop])
-        first, last = int(self.entry(start)), int(self.entry(stop - 1)) + 1
+        first = int(self.entry(start))
+        last = int(self.entry(stop - 1)) + 1
         ends = np.minimum(self._cumulative()[first:last], stop)
         return Batch(self.values[first:last], np.diff(ends, prepend=start))
 

@@ -1,15 +1,109 @@
-"""How the state of each part changed from one version of the stored format to the next."""
+"""How the state of each part changed from one version of the stored format to the next.
 
+To change a part's fields, raise `VERSION` and add a table of steps for the version before. A step edits one
+part's own fields. The parts inside it are then migrated in their turn.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ..errors import StateError
 from .base import Part
+from .deterministic import frequency as deterministic_frequency
+from .deterministic import rank as deterministic_rank
+from .dithered import count as dithered_count
+from .dithered import frequency as dithered_frequency
+from .dithered import rank as dithered_rank
+from .dithered import rank_coordinator as dithered_rank_coordinator
+from .randomized import count as randomized_count
+from .randomized import frequency as randomized_frequency
+from .sampling import rank as sampling_rank
+from .shared.doubling import CoordinatorRounds
+from .shared.folding import FoldedPoints
 
 VERSION = 2
 
+State = dict[str, Any]
 
-def migrated(part: Part, state: dict[str, Any], version: int) -> dict[str, Any]:
-    """The part's own fields as the present version has them."""
-    if version not in (1, VERSION):
+
+def migrated(part: Part, state: State, version: int) -> State:
+    """The part's own fields as the present version has them. `state` stays as it is."""
+    if type(version) is not int or not 1 <= version <= VERSION:
         raise StateError(f"there is no stored format {version!r:.20}")
+    owner = type(part).__name__
+    for old in range(version, VERSION):
+        if step := _STEPS[old].get(type(part)):
+            state = dict(state)
+            try:
+                step(state)
+            except KeyError as error:
+                raise StateError(f"the stored state of a {owner} lacks the field {error}") from None
+            except (TypeError, ValueError, IndexError) as error:
+                raise StateError(f"the stored state of a {owner} is not of format {old}: {error}") from None
     return state
+
+
+def _add(state: State, **fields: Any) -> None:
+    if early := state.keys() & fields.keys():
+        raise ValueError(f"it has the unknown field {min(early)!r}")
+    state.update(fields)
+
+
+def _add_turnover(state: State, sites: Iterable[int] = ()) -> None:
+    _add(state, turnover={"present": set(sites), "departed": 0, "crowded": False})
+
+
+def _name_forgotten(state: State) -> None:
+    state["forgotten"] = tuple(state["forgotten"])
+
+
+def _wrap_items(state: State) -> None:
+    state["items"] = {"estimates": state["items"], "error": 0}
+
+
+def _dithered_count(state: State) -> None:
+    _name_forgotten(state)
+    _add_turnover(state, state["counts"])
+
+
+def _dithered_rank_site(state: State) -> None:
+    plan = state.pop("stride"), state.pop("fan"), state.pop("inner")
+    _add(state, plan=plan, heard=state["bound"], crowded=False)
+
+
+def _dithered_rank(state: State) -> None:
+    _name_forgotten(state)
+    _add_turnover(state, state["plans"])
+    _add(state, surplus=0)
+
+
+def _deterministic_frequency(state: State) -> None:
+    _wrap_items(state)
+    _add_turnover(state)
+
+
+def _sampling_rank(state: State) -> None:
+    _add(state, extent=state.pop("edges")["extent"])
+
+
+def _folded_points(state: State) -> None:
+    _add(state, summary=None, waiting=len(state["values"]) + len(state["fresh_values"]))
+
+
+#: For each old version, the step to the next for each part that changed.
+_STEPS: Mapping[int, Mapping[type[Part], Callable[[State], None]]] = {
+    1: {
+        dithered_count.CountSite: lambda state: _add(state, crowded=False),
+        dithered_count.CountCoordinator: _dithered_count,
+        dithered_frequency.FrequencyCoordinator: _wrap_items,
+        dithered_rank.RankSite: _dithered_rank_site,
+        dithered_rank_coordinator.RankCoordinator: _dithered_rank,
+        randomized_count.CountCoordinator: _name_forgotten,
+        randomized_frequency.FrequencyCoordinator: _wrap_items,
+        deterministic_frequency.FrequencyCoordinator: _deterministic_frequency,
+        deterministic_rank.RankCoordinator: _add_turnover,
+        sampling_rank.RankCoordinator: _sampling_rank,
+        CoordinatorRounds: lambda state: _add_turnover(state, state["counts"]),
+        FoldedPoints: _folded_points,
+    },
+}

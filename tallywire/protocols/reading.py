@@ -6,7 +6,7 @@ combine by `total_error`. docs/guarantees.md, "Panes and labels", shows that del
 
 import math
 import typing
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -19,8 +19,8 @@ class Noise(typing.Protocol):
     """The random terms behind an error. Those of independent streams largely cancel, so they are pooled."""
 
     @property
-    def delta(self) -> float:
-        """The chance of a miss. Only noises of one type and one delta are pooled."""
+    def setting(self) -> Hashable:
+        """What the stream's protocol was planned for. Only noises of one type and one setting are pooled."""
 
     @classmethod
     def pooled(cls, noises: Sequence[Self]) -> "Error":
@@ -81,10 +81,10 @@ def total_error(errors: Sequence[Error]) -> Error:
         return errors[0]
     certain: float = 0
     terms = []
-    alike: dict[tuple[type, float], list[Error]] = {}
+    alike: dict[tuple[type, Hashable], list[Error]] = {}
     for error in errors:
         if error.noise is not None:
-            alike.setdefault((type(error.noise), error.noise.delta), []).append(error)
+            alike.setdefault((type(error.noise), error.noise.setting), []).append(error)
         elif error.likely == error.sure:
             certain += error.sure
         else:
@@ -127,11 +127,3 @@ class Reading:
     unseen: float = 0
     extent: Sequence[float] = ()
     sum: tuple[float, float, float] | None = None
-
-
-def ville(variance: float, eps: float, log: float, least: float, most: float) -> float:
-    """A radius for a sub-Gaussian martingale whose `variance` is itself random, when least ≤ n ≤ most.
-
-    It is Ville's inequality at the fixed λ = 2L/(eps·n), and equals eps·n at the planned variance.
-    """
-    return log * variance / (eps * max(least, 1)) + eps * most / 2

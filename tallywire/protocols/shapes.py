@@ -1,7 +1,7 @@
 """What a well-formed message looks like. Each test takes a run of words at once, for speed."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..limits import ITEM_BYTES, ITEM_PARTS, TOTAL
@@ -9,18 +9,27 @@ from ..limits import ITEM_BYTES, ITEM_PARTS, TOTAL
 Item = str | bytes | int | tuple[str | bytes | int, ...]
 Test = Callable[[Sequence[Any]], bool]
 
-_INT, _NUMBERS = {int}, {int, float}
+_INT = {int}
+_NUMBERS = {int, float}
+
+
+def integers(words: Sequence[Any]) -> bool:
+    """Whether all are whole numbers, no further from 0 than a count can be."""
+    return set(map(type, words)) == _INT and max(map(abs, words)) <= TOTAL
 
 
 def naturals(words: Sequence[Any]) -> bool:
+    """Whether all could be counts."""
     return set(map(type, words)) == _INT and min(words) >= 0 and max(words) <= TOTAL
 
 
 def positives(words: Sequence[Any]) -> bool:
+    """Whether all could be counts, and none is 0."""
     return naturals(words) and 0 not in words
 
 
 def reals(words: Sequence[Any]) -> bool:
+    """Whether all are finite numbers."""
     return set(map(type, words)) <= _NUMBERS and all(map(math.isfinite, words))
 
 
@@ -68,11 +77,13 @@ class Shape(NamedTuple):
 
 
 def check_shapes(shapes: Mapping[int, Shape] | None, messages: Sequence[tuple[Any, ...]]) -> None:
+    """Raise `ValueError` unless each message has the shape of its kind. Without shapes, all pass."""
     if shapes is None:
         return
     by_kind: dict[int, list[Any]] = {}
     for message in messages:
-        kind, count = message[0], len(message) - 1
+        kind = message[0]
+        count = len(message) - 1
         shape = shapes.get(kind)
         if shape is None:
             raise ValueError(f"there is no message of kind {kind}")
@@ -88,10 +99,10 @@ def check_shapes(shapes: Mapping[int, Shape] | None, messages: Sequence[tuple[An
                 raise ValueError(f"a message of kind {kind} needs {test.__name__} as word {place + 1}")
 
 
-def check_rising(messages: Sequence[tuple[Any, ...]], kind: int, last: float, what: str) -> float:
-    """The first words of this kind of message never fall. Return the last."""
+def check_rising(messages: Sequence[tuple[Any, ...]], kinds: Container[int], last: float, what: str) -> float:
+    """The first words of these kinds of message never fall. Return the last."""
     for message in messages:
-        if message[0] == kind:
+        if message[0] in kinds:
             if message[1] < last:
                 raise ValueError(f"{what} cannot fall from {last} to {message[1]}")
             last = message[1]

@@ -54,14 +54,13 @@ def space(value: Any) -> int:
     return 1
 
 
-@cache
-def _declared(kind: type[Part]) -> tuple[str, ...] | None:
+def _declared(part: Part) -> tuple[str, ...] | None:
     """None for a user's class, where an attribute called `stored` may mean anything."""
-    return getattr(kind, "stored", None) if kind.__module__.startswith("tallywire.") else None
+    return part.stored if type(part).__module__.startswith("tallywire.") else None
 
 
 @cache
-def _annotations(kind: type[Part]) -> dict[str, Any]:
+def _annotations(kind: type) -> dict[str, Any]:
     return get_type_hints(kind)
 
 
@@ -70,14 +69,14 @@ def _is_public(name: str) -> bool:
 
 
 def _fields(part: Part) -> dict[str, Any]:
-    declared = _declared(type(part))
+    declared = _declared(part)
     if declared is None:
         return {name: value for name, value in vars(part).items() if _is_public(name)}
     return {name: getattr(part, name) for name in declared}
 
 
 def _check_names(part: Part, state: dict[str, Any]) -> None:
-    declared = _declared(type(part))
+    declared = _declared(part)
     if declared is None:
         unknown = [name for name in state if not _is_public(name) or callable(getattr(type(part), name, None))]
     else:
@@ -90,17 +89,18 @@ def _check_names(part: Part, state: dict[str, Any]) -> None:
 
 
 def _restore_field(part: Part, name: str, value: Any, version: int) -> None:
-    fresh = getattr(part, name, None)
+    kind: type = type(part)
+    fresh: Any = getattr(part, name, None)
     if isinstance(fresh, Part):
         restore(fresh, value, version)
     elif _holds_parts(fresh):
-        if type(value) is not list or len(value) != len(fresh):  # type: ignore[arg-type]
+        if type(value) is not list or len(value) != len(fresh):
             raise TypeError("it has the wrong number of parts")
-        for inner, inner_state in zip(fresh, value, strict=True):  # type: ignore[arg-type]
+        for inner, inner_state in zip(fresh, value, strict=True):
             restore(inner, inner_state, version)
-    elif _declared(type(part)) is None:
+    elif _declared(part) is None:
         setattr(part, name, value)
-    elif name in (annotations := _annotations(type(part))):
+    elif name in (annotations := _annotations(kind)) and not isinstance(fresh, np.ndarray):
         setattr(part, name, typed(value, annotations[name]))
     else:
         setattr(part, name, like(value, fresh))

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import tallywire as tw
-from tallywire.protocols import dithered_rank, randomized_count
-from tallywire.protocols.points import Points
+from tallywire.protocols.randomized import count as randomized_count
+from tallywire.protocols.shared import noise
+from tallywire.protocols.shared.points import Points
 from tests.support import METHODS, holds
 
 from .workloads import ARRIVALS, ITEMS, VALUES, elements, fed, feed, schedule
@@ -101,13 +102,18 @@ def test_frequencies_top_and_heavy_hitters_miss_at_most_delta(method, arrivals, 
 
 def test_the_suite_notices_a_biased_count(monkeypatch):
     sums = randomized_count.CountCoordinator._sums
-    monkeypatch.setattr(randomized_count.CountCoordinator, "_sums", lambda *a: [1.06 * sums(*a)[0], sums(*a)[1]])
+
+    def biased(*arguments):
+        honest = sums(*arguments)
+        return honest._replace(estimate=1.06 * honest.estimate)
+
+    monkeypatch.setattr(randomized_count.CountCoordinator, "_sums", biased)
     with pytest.raises(AssertionError, match="misses"):
         score_count("randomized", "round robin")
 
 
 def test_the_suite_notices_rank_bounds_that_are_too_tight(monkeypatch):
-    monkeypatch.setattr(dithered_rank, "ville", lambda variance, *_: 0.3 * variance**0.5)
+    monkeypatch.setattr(noise, "ville", lambda variance, *_: 0.3 * variance**0.5)
     with pytest.raises(AssertionError, match="coverage"):
         score_rank("dithered", "round robin", "sorted")
 

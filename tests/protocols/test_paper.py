@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import tallywire as tw
-from tallywire.protocols import Setting, dithered_frequency, randomized_count, randomized_frequency
-from tallywire.protocols.summary import Summary
+from tallywire.protocols import Setting
+from tallywire.protocols.dithered.dials import Dials
+from tallywire.protocols.randomized import count as randomized_count
+from tallywire.protocols.randomized import frequency as randomized_frequency
+from tallywire.protocols.shared.summary import Summary
 from tests.support import METHODS
 
 from .workloads import ARRIVALS, VALUES, elements, fed, feed, schedule
@@ -68,7 +71,7 @@ def test_lemma_3_1_frequency_is_unbiased_with_variance_below_3_1_over_p_squared(
         site.on_message((0, 200))
         for message in [*site.on_element("a", 1), *site.on_element("a", copies - 1)]:
             coordinator.on_message(0, message)
-        estimates.append(coordinator.items.get("a", 0))
+        estimates.append(coordinator.reading().items.get("a", 0))
     assert coordinator.largest == 16
     assert_unbiased(estimates, copies)
     q, f = 15 / 16, copies  # the closed form in docs/guarantees.md
@@ -114,7 +117,7 @@ def test_dithered_count_error_is_uniform_on_its_cell():
 def test_a_dial_keeps_one_term_of_error_as_its_step_grows():
     rng, errors = np.random.default_rng(3), []
     for _ in range(4000):
-        dials = dithered_frequency.Dials(8, rng)
+        dials = Dials(8, rng)
         errors.append(sum(dials.turn("a", step // 2, step) * step - step // 2 for step in (10, 20, 40, 80, 100)))
     assert_unbiased(errors, 0)
     assert np.var(errors) <= 100**2 / 4 and np.abs(errors).max() < 100
@@ -124,7 +127,7 @@ def test_a_dial_keeps_one_term_of_error_as_its_step_grows():
 def test_eviction_keeps_a_dial_unbiased(in_bulk):
     rng, estimates = np.random.default_rng(4), []
     for _ in range(600):
-        dials, turns = dithered_frequency.Dials(4, rng), 0
+        dials, turns = Dials(4, rng), 0
         for burst in range(12):
             batch = tw.protocols.Batch(["rare", *range(8 * burst, 8 * burst + 8)], np.array([3, *[9] * 8]))
             pairs = dials.turn_all(batch, 20) if in_bulk else [(item, dials.turn(item, n, 20)) for item, n in batch]

@@ -1,17 +1,33 @@
 """A coin for every arrival, tossed in bulk: only the gaps between heads are drawn."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .base import Part
+from ..base import Part
+
+
+class Heads(NamedTuple):
+    """The positions of the first and the last head among some tosses."""
+
+    first: int
+    last: int
 
 
 class Coin(Part):
+    """A coin that shows heads with probability `chance`."""
+
+    stored = ("chance", "skip")
+    chance: float
+    skip: int  # tails before the next head
+
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
         self.chance = 1.0
-        self.skip = 0  # tails before the next head
+        self.skip = 0
 
     def reset(self, chance: float) -> None:
+        """Use a new chance from the next toss on."""
         self.chance = chance
         self.skip = self.gap()
 
@@ -21,18 +37,21 @@ class Coin(Part):
 
     def heads(self, tosses: int) -> list[int]:
         """The positions of the heads among the next tosses."""
-        found, position = [], self.skip
+        found = []
+        position = self.skip
         while position < tosses:
             found.append(position)
             position += self.gap() + 1
         self.skip = position - tosses
         return found
 
-    def span(self, tosses: int) -> tuple[int, int] | None:
-        """The positions of the first and the last head, in time that does not depend on how many there are."""
+    def span(self, tosses: int) -> Heads | None:
+        """The outer heads of the next tosses, in time that does not depend on how many there are."""
         first = self.skip
         if first >= tosses:
             self.skip -= tosses
             return None
         self.skip = self.gap()
-        return first, first if first == tosses - 1 else max(first, tosses - 1 - self.gap())
+        if first == tosses - 1:
+            return Heads(first, first)
+        return Heads(first, max(first, tosses - 1 - self.gap()))  # seen from the end, the gap is geometric too

@@ -6,24 +6,33 @@ so 1/p ≤ eps·√delta·n̄/√k gives the guarantee by Chebyshev's inequality
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
-from .coins import Coin
-from .doubling import DOUBLED, DOUBLED_SHAPES, ROUND_SHAPES, CoordinatorRounds, SiteRounds
-from .ladder import floor2
-from .reading import Error, Reading
-from .shapes import Shape, check_rising, check_step, naturals, positives
+from ..base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
+from ..reading import Reading
+from ..shapes import Shape, check_rising, check_step, naturals, positives
+from ..shared.coins import Coin
+from ..shared.doubling import DOUBLED, DOUBLED_SHAPES, ROUND_SHAPES, CoordinatorRounds, SiteRounds
+from ..shared.ladder import floor2
+from ..shared.noise import chebyshev
 
-REPORT, STEP = 3, 4  # (REPORT, n̄_i), where 0 means that there is none, and (STEP, 1/p)
+REPORT = 3  # (REPORT, n̄_i), where 0 means that there is none
+STEP = 4  # (STEP, 1/p)
+FINAL = 8  # (FINAL, n_i): the site is leaving, so this is all
 
-COUNT_SHAPES = {**DOUBLED_SHAPES, REPORT: Shape((naturals,)), STEP: Shape((positives,))}
+COUNT_SHAPES = {**DOUBLED_SHAPES, REPORT: Shape((naturals,)), STEP: Shape((positives,)), FINAL: Shape((positives,))}
 
 
 class CountSite(SiteProtocol):
+    """Reports its count at each arrival whose coin shows heads."""
+
     shapes = ROUND_SHAPES
+    stored = ("rounds", "coin", "step", "last")
+    step: int  # 1/p
+    last: int  # n̄_i
 
     def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
         super().__init__(setting, rng)
@@ -40,13 +49,16 @@ class CountSite(SiteProtocol):
             out += self._thin()
         heads = self.coin.span(weight)
         if heads:
-            self.last = before + heads[1] + 1
+            self.last = before + heads.last + 1
             out.append((REPORT, self.last))
         return out
 
     def on_message(self, message: Message) -> Sequence[Message]:
         self.rounds.hear(message[1])
         return self._thin()
+
+    def hand_over(self) -> Sequence[Message]:
+        return ((FINAL, self.rounds.count),) if self.step > 1 else ()
 
     def _thin(self) -> list[Message]:
         """Make it look as if the new p had always been in force.
@@ -67,44 +79,67 @@ class CountSite(SiteProtocol):
         return [(STEP, step), (REPORT, self.last)]
 
 
+class Sums(NamedTuple):
+    """Equation 1 and the variance of Lemma 2.1, summed over some sites."""
+
+    estimate: int = 0
+    variance: int = 0
+
+
 class CountCoordinator(CoordinatorProtocol):
+    """Estimates each site's count from its last report and its p."""
+
     shapes = COUNT_SHAPES
+    stored = ("rounds", "last", "steps", "forgotten")
+    last: dict[int, int]  # each site's n̄_i
+    steps: dict[int, int]  # each site's 1/p, unless it is 1
+    forgotten: Sums  # of the departed sites
 
     def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
         super().__init__(setting, rng)
-        self.rounds = CoordinatorRounds()
-        self.last: dict[int, int] = {}
-        self.steps: dict[int, int] = {}
-        self.forgotten = [0, 0]  # their estimates and variances
+        self.rounds = CoordinatorRounds(setting)
+        self.last = {}
+        self.steps = {}
+        self.forgotten = Sums()
 
     def check(self, site: int, messages: Sequence[Message]) -> None:
         super().check(site, messages)
         self.check_order(site, messages)
 
     def check_order(self, site: int, messages: Sequence[Message]) -> float:
+        """Return the largest n̄ that a site may know of once these messages are in."""
         most = self.rounds.check(site, messages)
-        check_step(check_rising(messages, STEP, self.steps.get(site, 1), "a step"), most)
+        check_step(check_rising(messages, (STEP,), self.steps.get(site, 1), "a step"), most)
         return most
 
     def on_message(self, site: int, message: Message) -> Effects:
-        if message[0] == DOUBLED:
-            return self.rounds.add(site, message[1])
-        (self.steps if message[0] == STEP else self.last)[site] = message[1]
+        kind, number = message
+        if kind == DOUBLED:
+            return self.rounds.add(site, number)
+        if kind == STEP:
+            self.steps[site] = number
+            return ()
+        self.last[site] = number
+        if kind == FINAL:  # a report at p = 1 is exact
+            self.steps.pop(site, None)
         return ()
 
     def on_forget(self, site: int) -> None:
         self.forgotten = self._sums([site])
-        for table in (self.last, self.steps, self.rounds.counts):
-            table.pop(site, None)
+        self.last.pop(site, None)
+        self.steps.pop(site, None)
+        self.rounds.forget(site)
 
     def reading(self) -> Reading:
-        estimate, variance = self._sums(list(self.last.keys() | self.steps.keys()))
-        return Reading(estimate, Error(math.sqrt(variance / self.setting.delta)))
+        sums = self._sums(self.last.keys() | self.steps.keys())
+        return Reading(sums.estimate, chebyshev(sums.variance, self.setting))
 
-    def _sums(self, sites: Sequence[int]) -> list[int]:
+    def _sums(self, sites: Iterable[int]) -> Sums:
+        """The sums over these sites and the departed ones."""
         estimate, variance = self.forgotten
         for site in sites:
-            last, step = self.last.get(site, 0), self.steps.get(site, 1)
-            estimate += last and last - 1 + step
+            step = self.steps.get(site, 1)
+            if last := self.last.get(site, 0):
+                estimate += last - 1 + step
             variance += step * (step - 1)
-        return [estimate, variance]
+        return Sums(estimate, variance)

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .base import CoordinatorProtocol, Effects, Message, Protocol, Setting, SiteProtocol
-from .batch import Batch
+from ..base import CoordinatorProtocol, Effects, Message, Protocol, Setting, SiteProtocol
+from ..batch import Batch
+from ..reading import Reading
 from .doubling import DOUBLED, ROUND_SHAPES
-from .reading import Reading
 
 _KINDS = 32  # for each copy
 _COPY_DELTA = 0.05  # minimises copies/√delta, the total cost
@@ -23,7 +23,8 @@ _COPY_DELTA = 0.05  # minimises copies/√delta, the total cost
 @lru_cache
 def copies(delta: float) -> int:
     """The fewest copies whose median misses with probability at most delta."""
-    count, miss = 1, _COPY_DELTA
+    count = 1
+    miss = _COPY_DELTA
     while miss > delta:
         count += 2
         wrong = range(count // 2 + 1, count + 1)
@@ -32,11 +33,15 @@ def copies(delta: float) -> int:
 
 
 def median_of(protocol: Protocol) -> Protocol:
+    """A protocol that runs as many copies of this one as its delta needs."""
     return Protocol(protocol.name, partial(MedianSite, protocol), partial(MedianCoordinator, protocol))
 
 
 class MedianSite(SiteProtocol):
+    """Gives every element and every broadcast to each copy."""
+
     shapes = ROUND_SHAPES
+    stored = ("copies",)
 
     def __init__(self, protocol: Protocol, setting: Setting, rng: np.random.Generator) -> None:
         super().__init__(setting, rng)
@@ -51,8 +56,12 @@ class MedianSite(SiteProtocol):
     def on_message(self, message: Message) -> Sequence[Message]:
         return self._tag([copy.on_message(message) for copy in self.copies])
 
+    def hand_over(self) -> Sequence[Message]:
+        return self._tag([copy.hand_over() for copy in self.copies])
+
     @staticmethod
     def _tag(sent: Sequence[Sequence[Message]]) -> list[Message]:
+        """Mark each copy's messages as its own. The first copy speaks for the tracker that they share."""
         return [
             (index * _KINDS + message[0], *message[1:])
             for index, messages in enumerate(sent)
@@ -62,6 +71,10 @@ class MedianSite(SiteProtocol):
 
 
 class MedianCoordinator(CoordinatorProtocol):
+    """Gives each message to the copy that it belongs to, and offers a reading for each."""
+
+    stored = ("copies",)
+
     def __init__(self, protocol: Protocol, setting: Setting, rng: np.random.Generator) -> None:
         super().__init__(setting, rng)
         each = replace(setting, delta=_COPY_DELTA)
@@ -80,8 +93,8 @@ class MedianCoordinator(CoordinatorProtocol):
 
     def on_message(self, site: int, message: Message) -> Effects:
         if message[0] == DOUBLED:
-            broadcasts = [copy.on_message(site, message) for copy in self.copies]
-            return broadcasts[0]
+            effects = [copy.on_message(site, message) for copy in self.copies]
+            return effects[0]  # they are all alike
         index, kind = divmod(int(message[0]), _KINDS)
         return self.copies[index].on_message(site, (kind, *message[1:]))
 

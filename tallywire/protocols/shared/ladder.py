@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from ..limits import TOTAL
+from ...limits import TOTAL
 
 
 class Ladder(NamedTuple):
@@ -13,6 +13,7 @@ class Ladder(NamedTuple):
     rungs: int = 1
 
     def at(self, rung: int) -> int:
+        """The count at which this rung is reached."""
         return math.ceil(self.base * 2 ** (rung / self.rungs))
 
     def rung(self, n: int) -> int:

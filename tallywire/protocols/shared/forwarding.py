@@ -4,11 +4,13 @@ from collections.abc import Iterable, Sequence
 from itertools import repeat
 from typing import Any
 
-from .base import Message
-from .batch import Batch
-from .shapes import Shape, Test, items, positives, reals
+from ..base import Message
+from ..batch import Batch
+from ..shapes import Shape, Test, items, positives, reals
 
-ONCE, TIMES = 0, 1  # (ONCE, element, ...) and (TIMES, element, how often, ...)
+ONCE = 0  # (ONCE, element, ...)
+TIMES = 1  # (TIMES, element, how often, ...)
+FORWARDED = (ONCE, TIMES)
 
 
 def _shapes(test: Test) -> dict[int, Shape]:
@@ -25,15 +27,16 @@ def forward(pairs: Iterable[tuple[Any, int]]) -> list[Message]:
         return [(ONCE, *pairs.elements())]
     once: list[Any] = [ONCE]
     times: list[Any] = [TIMES]
-    for pair in pairs:
-        if pair[1] == 1:
-            once.append(pair[0])
+    for element, weight in pairs:
+        if weight == 1:
+            once.append(element)
         else:
-            times += pair
+            times += element, weight
     return [tuple(message) for message in (once, times) if len(message) > 1]
 
 
 def forwarded(message: Message) -> Iterable[tuple[Any, int]]:
+    """The `(element, how often)` pairs of a message."""
     if message[0] == ONCE:
         return zip(message[1:], repeat(1), strict=False)
     return zip(message[1::2], message[2::2], strict=True)
@@ -45,9 +48,11 @@ def mass(message: Message) -> int:
 
 
 def total_mass(messages: Sequence[Message]) -> int:
-    return sum(mass(message) for message in messages if message[0] <= TIMES)
+    """How many elements the forwarding messages among these stand for."""
+    return sum(mass(message) for message in messages if message[0] in FORWARDED)
 
 
 def add_items(table: dict[Any, float], message: Message, worth: float) -> None:
+    """Add a message's items to a table, at `worth` for each time that one is named."""
     for item, times in forwarded(message):
         table[item] = table.get(item, 0) + times * worth
