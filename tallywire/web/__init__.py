@@ -5,7 +5,6 @@ from contextlib import asynccontextmanager
 
 from ..actors.coordinator.serve import Coordinator, internals
 from ..errors import ConfigError, LinkError
-from ..transports.base import tls_context
 from ..transports.channel import cause
 from ..transports.tcp import bind, host_and_port, is_loopback
 
@@ -23,9 +22,9 @@ async def serve_http(coordinator: Coordinator, address: str) -> AsyncIterator[st
         from .server import serving
     except ModuleNotFoundError as error:
         raise ConfigError(f"serving HTTP needs {error.name}: pip install 'tallywire[http]'") from None
-    access = internals(coordinator).access.access
-    context = tls_context(access.tls, server=True) if access.tls else None
-    url = f"{'https' if context else 'http'}://{address}"
+    access = internals(coordinator).access
+    encrypted = access.tls_context() is not None
+    url = f"{'https' if encrypted else 'http'}://{address}"
     try:
         host, _ = host_and_port(url)
     except ConfigError:
@@ -33,7 +32,7 @@ async def serve_http(coordinator: Coordinator, address: str) -> AsyncIterator[st
         raise ConfigError(f"the HTTP address must be HOST:PORT, as in 127.0.0.1:7401, not {shown!r}") from None
     try:
         local = await is_loopback(host)
-        access.check_exposure(url, local=local, encrypted=context is not None)
+        access.access.check_exposure(url, local=local, encrypted=encrypted)
         app = application(coordinator, loopback_name=host if local else None)
         listener, url = await bind(url)
         try:
@@ -43,5 +42,5 @@ async def serve_http(coordinator: Coordinator, address: str) -> AsyncIterator[st
             raise
     except OSError as error:
         raise LinkError(f"cannot listen on {url}: {cause(error)}") from None
-    async with serving(app, listener, context):
+    async with serving(app, listener, url, access):
         yield url

@@ -70,7 +70,7 @@ def application(coordinator: Coordinator, *, loopback_name: str | None) -> ASGIA
         exception_handlers=dict.fromkeys((HTTPException, InvalidValue, UnknownMetric), _error),
     )
     app.router.redirect_slashes = False
-    return Guard(app, internals(coordinator).access.access, loopback_name)
+    return Guard(app, internals(coordinator).access, loopback_name)
 
 
 def _selection(request: Request) -> tuple[int, list[float], int | None]:

@@ -8,7 +8,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from ..wire.access import Access
+from ..wire.access import AccessControl
 
 HEALTH_PATHS = ("/healthz", "/health")
 
@@ -25,13 +25,15 @@ _HEADERS = {
 
 
 class Guard:
-    """`loopback_name` is the host that the server was asked to listen on, if that is loopback."""
+    """Checks each request against the access that is in force now.
 
-    def __init__(self, app: ASGIApp, access: Access, loopback_name: str | None) -> None:
+    `loopback_name` is the host that the server was asked to listen on, if that is loopback.
+    """
+
+    def __init__(self, app: ASGIApp, access: AccessControl, loopback_name: str | None) -> None:
         self._app = app
         self._access = access
-        # Any web site can point its own name at 127.0.0.1, but it has neither our token nor our certificate.
-        self._name = None if access.token or access.tls else loopback_name
+        self._loopback_name = loopback_name
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
@@ -43,7 +45,10 @@ class Guard:
         await (refusal or self._app)(scope, receive, send_with_headers)
 
     def _refusal(self, headers: Headers) -> Response | None:
-        if self._name and not _is_ours(headers.get("host", self._name), self._name):
+        # Any web site can point its own name at 127.0.0.1, but it has neither our token nor our certificate.
+        in_force = self._access.access
+        name = None if in_force.token or in_force.tls else self._loopback_name
+        if name and not _is_ours(headers.get("host", name), name):
             error = "without a token, this server answers only to localhost or an IP address in the Host header"
             return JSONResponse({"error": error}, 403)
         if not self._access.allows(_token(headers.get("authorization", "")), reporting=False):

@@ -3,7 +3,7 @@
 CONNECTIONS = 128  # dozens of browsers and scrapers, and few beside the descriptors that sites need
 REQUEST_SECONDS = 30.0  # from connecting, or from the last answer, to the end of the next
 ACCEPT_PAUSE_SECONDS = 0.1  # after a failed accept, as when descriptors have run out
-CLOSE_SECONDS = 1.0
+REQUEST_BYTES = 64 * 1024  # of a request's line and headers: room for the longest item, spelt with escapes
 
 # Answers are computed in the coordinator's own event loop, so one request must not ask for too much.
 TOP = 1000

@@ -1,103 +1,160 @@
-"""uvicorn's HTTP protocol under an accept loop of our own.
+"""A small HTTP/1.1 server for our own ASGI application, on h11 and the coordinator's kind of socket.
 
-uvicorn's server takes over signals, wakes ten times a second, and holds any number of silent
-connections for ever. Here each connection has a deadline that only a finished answer renews,
-and at the limit the one that has gone longest without an answer makes way.
+A general server takes over signals, wakes many times a second, reads its certificate once, and
+holds any number of silent connections for ever. Here each connection has a deadline that only
+a finished answer renews, and at the limit the one that has gone longest without an answer makes way.
 """
 
-import asyncio
 import contextlib
-import logging
 import socket
-import ssl
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
+from email.utils import formatdate
+from http import HTTPStatus
+from urllib.parse import unquote
 
 import anyio
-from anyio.abc import TaskGroup
-from starlette.types import ASGIApp
-from uvicorn.config import Config
-from uvicorn.protocols.http.h11_impl import H11Protocol
-from uvicorn.server import ServerState
+import h11
+from anyio.abc import ByteStream, TaskGroup
+from anyio.streams.tls import TLSStream
+from starlette.types import ASGIApp, Message, Scope
 
 from .._log import log
 from ..actors.tasks import background
 from ..transports.channel import cause
-from ..transports.sockets import prepare
+from ..transports.sockets import SocketListener
+from ..wire.access import AccessControl
 from . import limits
 
+_PEER_GONE = (OSError, anyio.EndOfStream, anyio.BrokenResourceError, anyio.ClosedResourceError)
 
-class _Connection(H11Protocol):
-    def __init__(self, config: Config, state: ServerState, answered: Callable[[], None]) -> None:
-        super().__init__(config, state, {})
-        # Set here and not in the config, which would change the loggers of a host application's own uvicorn.
-        self.logger, self.access_log = logging.getLogger("tallywire.http"), False
-        self.lost = asyncio.Event()
-        self._answered = answered
 
-    def on_response_complete(self) -> None:
-        self._answered()
-        super().on_response_complete()
+class _Conversation:
+    """The requests of one connection, one after another."""
 
-    def connection_lost(self, exc: Exception | None) -> None:
-        self.lost.set()
-        super().connection_lost(exc)
+    def __init__(self, app: ASGIApp, stream: ByteStream) -> None:
+        self._app = app
+        self._stream = stream
+        self._http = h11.Connection(h11.SERVER, max_incomplete_event_size=limits.REQUEST_BYTES)
+        self._wants_body = True
+
+    async def answer_next(self) -> bool:
+        """Return whether the connection can carry another request."""
+        try:
+            request = await self._read_request()
+        except h11.RemoteProtocolError as error:
+            await self._start(error.error_status_hint, [(b"content-length", b"0"), (b"connection", b"close")])
+            return False
+        if request is None:
+            return False
+        self._wants_body = request.method != b"HEAD"
+        await self._app(self._scope(request), _receive_nothing, self._send)
+        if self._http.our_state is not h11.DONE or self._http.their_state is not h11.DONE:
+            return False
+        self._http.start_next_cycle()
+        return True
+
+    async def _read_request(self) -> h11.Request | None:
+        """No route takes a body, so one is read and let go."""
+        request = None
+        while True:
+            await anyio.lowlevel.checkpoint()  # one chunk may hold thousands of requests
+            event = self._http.next_event()
+            if event is h11.NEED_DATA:
+                self._http.receive_data(await self._stream.receive())
+            elif isinstance(event, h11.Request):
+                request = event
+            elif not isinstance(event, h11.Data):
+                return request
+
+    def _scope(self, request: h11.Request) -> Scope:
+        path, _, query = request.target.partition(b"?")
+        return {
+            "type": "http",
+            "asgi": {"version": "3.0", "spec_version": "2.4"},
+            "http_version": request.http_version.decode(),
+            "method": request.method.decode(),
+            "scheme": "https" if isinstance(self._stream, TLSStream) else "http",
+            "root_path": "",
+            "path": unquote(path.decode("latin-1")),
+            "raw_path": path,
+            "query_string": query,
+            "headers": list(request.headers),
+        }
+
+    async def _send(self, message: Message) -> None:
+        if message["type"] == "http.response.start":
+            await self._start(message["status"], message["headers"])
+            return
+        if self._wants_body and message.get("body"):
+            await self._write(h11.Data(message["body"]))
+        if not message.get("more_body"):
+            await self._write(h11.EndOfMessage())
+
+    async def _start(self, status: int, headers: list[tuple[bytes, bytes]]) -> None:
+        dated = [*headers, (b"date", formatdate(usegmt=True).encode())]
+        await self._write(h11.Response(status_code=status, reason=HTTPStatus(status).phrase, headers=dated))
+
+    async def _write(self, event: h11.Event) -> None:
+        if data := self._http.send(event):
+            await self._stream.send(data)
+
+
+async def _receive_nothing() -> Message:
+    return {"type": "http.request", "body": b""}
 
 
 class _Server:
-    def __init__(self, app: ASGIApp, context: ssl.SSLContext | None) -> None:
-        self.state = ServerState()
-        self._config = Config(app, http=H11Protocol, ws="none", lifespan="off", log_config=None, proxy_headers=False)
-        self._config.load()
-        self._context = context
-        self._scopes: dict[anyio.CancelScope, None] = {}  # in order of arrival, which settles ties on a coarse clock
+    """Accepts connections, and keeps their number and their age within the limits."""
 
-    async def accept(self, listener: socket.socket, group: TaskGroup) -> None:
+    def __init__(self, app: ASGIApp, access: AccessControl) -> None:
+        self._app = app
+        self._access = access
+        self._deadlines: dict[anyio.CancelScope, None] = {}  # in order of arrival, which settles ties on a coarse clock
+
+    async def accept(self, listener: SocketListener, group: TaskGroup) -> None:
         while True:
-            await anyio.wait_readable(listener)
             try:
-                sock = listener.accept()[0]
-            except (BlockingIOError, ConnectionAbortedError):
-                continue
+                stream = await listener.accept()
             except OSError as error:
                 log.debug("cannot accept an HTTP connection", cause=cause(error))
                 await anyio.sleep(limits.ACCEPT_PAUSE_SECONDS)
                 continue
-            if len(self._scopes) >= limits.CONNECTIONS:
-                oldest = min(self._scopes, key=lambda scope: scope.deadline)
-                del self._scopes[oldest]
+            if len(self._deadlines) >= limits.CONNECTIONS:
+                oldest = min(self._deadlines, key=lambda scope: scope.deadline)
+                del self._deadlines[oldest]
                 oldest.cancel()
-            scope = anyio.move_on_after(limits.REQUEST_SECONDS)
-            self._scopes[scope] = None
-            group.start_soon(self._serve, sock, scope)
+            deadline = anyio.move_on_after(limits.REQUEST_SECONDS)
+            self._deadlines[deadline] = None
+            group.start_soon(self._serve, stream, deadline)
 
-    async def _serve(self, sock: socket.socket, scope: anyio.CancelScope) -> None:
-        def renew() -> None:
-            scope.deadline = asyncio.get_running_loop().time() + limits.REQUEST_SECONDS
-
-        connection, transport = _Connection(self._config, self.state, renew), None
+    async def _serve(self, stream: ByteStream, deadline: anyio.CancelScope) -> None:
+        """Whatever goes wrong here costs only this connection."""
         try:
-            with scope, contextlib.suppress(OSError):  # a failed handshake loses only its own connection
-                loop = asyncio.get_running_loop()
-                transport, _ = await loop.connect_accepted_socket(lambda: connection, prepare(sock), ssl=self._context)
-                await connection.lost.wait()
+            with deadline, contextlib.suppress(*_PEER_GONE):
+                conversation = _Conversation(self._app, await self._secured(stream))
+                while await conversation.answer_next():
+                    deadline.deadline = anyio.current_time() + limits.REQUEST_SECONDS
+        except Exception:
+            log.exception("an HTTP request failed")
         finally:
-            self._scopes.pop(scope, None)
-            if transport is not None and not connection.lost.is_set():
-                transport.abort()  # close() would wait for a peer that does not read
+            self._deadlines.pop(deadline, None)
+            await stream.aclose()  # it never waits, so it also works after a cancellation
+
+    async def _secured(self, stream: ByteStream) -> ByteStream:
+        context = self._access.tls_context()
+        if context is None:
+            return stream
+        # Every answer states its length, so TLS's closing handshake, which would wait on a silent peer, is left out.
+        return await TLSStream.wrap(stream, server_side=True, ssl_context=context, standard_compatible=False)
 
 
 @contextlib.asynccontextmanager
-async def serving(app: ASGIApp, listener: socket.socket, context: ssl.SSLContext | None) -> AsyncIterator[None]:
+async def serving(app: ASGIApp, sock: socket.socket, url: str, access: AccessControl) -> AsyncIterator[None]:
     """Answer on a listening socket, which is closed at the end."""
-    with listener:
-        server = _Server(app, context)
-        try:
-            async with background() as group:
-                group.start_soon(server.accept, listener, group)
-                yield
-        finally:
-            anyio.notify_closing(listener)
-            with anyio.move_on_after(limits.CLOSE_SECONDS, shield=True):
-                await anyio.sleep(0)  # aborted transports close their sockets in the loop's next turn
-                if server.state.tasks:
-                    await asyncio.wait(server.state.tasks)
+    listener = SocketListener(sock, url)
+    try:
+        async with background() as group:
+            group.start_soon(_Server(app, access).accept, listener, group)
+            yield
+    finally:
+        await listener.aclose()

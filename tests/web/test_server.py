@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import re
 import signal
 import socket
 import subprocess
@@ -61,7 +62,7 @@ async def test_a_taken_port_or_a_bad_address_is_a_plain_error():
 def test_without_the_extra_the_package_imports_and_the_error_names_it():
     script = """
 import asyncio, sys
-sys.modules.update(starlette=None, uvicorn=None, prometheus_client=None)
+sys.modules.update(starlette=None, h11=None)
 from tallywire.web import serve_http
 asyncio.run(serve_http(None, ":0").__aenter__())
 """
@@ -119,3 +120,27 @@ async def test_closing_ends_open_connections_and_frees_the_port(scheme, monkeypa
             assert await heard(idle) == b""
         async with serve_http(coordinator, urlsplit(url).netloc) as again:
             assert again == url
+
+
+async def test_requests_may_follow_one_another_with_bodies_and_without():
+    requests = [
+        b"HEAD /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n",
+        b"POST /healthz HTTP/1.1\r\nHost: localhost\r\nContent-Length: 3\r\n\r\nabc",
+        b"GET /healthz HTTP/1.0\r\n\r\n",
+    ]
+    async with served() as web:
+        with silent_connections(web.url, 1) as [sock]:
+            sock.send(b"".join(requests))
+            answers = b""
+            while more := await heard(sock):
+                answers += more
+    assert re.findall(rb"HTTP/1.1 (\d+)", answers) == [b"200", b"405", b"200"]
+    assert answers.count(b'{"status":"ok"}') == 1
+
+
+async def test_a_request_without_end_is_refused(monkeypatch):
+    monkeypatch.setattr(limits, "REQUEST_BYTES", 100)
+    async with served() as web:
+        with silent_connections(web.url, 1) as [sock]:
+            sock.send(b"GET /" + b"a" * 200)
+            assert (await heard(sock)).startswith(b"HTTP/1.1 431")
