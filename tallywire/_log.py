@@ -1,19 +1,49 @@
-"""structlog events that go to the standard `tallywire` logger, so a library user hears nothing unless they ask."""
+"""structlog events that go to the standard `tallywire` logger.
 
+`log` is silent until the application configures logging. `aloud` is for what someone must see,
+such as lost elements: without any handler it goes to standard error. Neither ever raises.
+"""
+
+import contextlib
 import logging
 
 import structlog
 
 _stdlib = logging.getLogger("tallywire")
-_stdlib.addHandler(logging.NullHandler())
 
-log: structlog.stdlib.BoundLogger = structlog.wrap_logger(
-    _stdlib,
-    wrapper_class=structlog.stdlib.BoundLogger,
-    processors=[
-        structlog.stdlib.filter_by_level,
-        # Values are shown with repr(), so a peer's text cannot forge a line or send an escape code.
-        structlog.dev.ConsoleRenderer(colors=False, pad_event_to=0, repr_native_str=True, sort_keys=False),
-    ],
-    cache_logger_on_first_use=True,
-)
+
+class _LastResort(logging.NullHandler):
+    """Like any `NullHandler` it keeps Python from printing our records, but it lets the loud ones through."""
+
+    def handle(self, record: logging.LogRecord) -> bool:
+        if getattr(record, "aloud", False) and logging.lastResort is not None and not _has_handler():
+            logging.lastResort.handle(logging.makeLogRecord(vars(record) | {"msg": f"tallywire: {record.msg}"}))
+        return True
+
+
+def _has_handler() -> bool:
+    handlers = _stdlib.handlers + (logging.root.handlers if _stdlib.propagate else [])
+    return any(type(handler) is not _LastResort for handler in handlers)
+
+
+class _Shielded(logging.LoggerAdapter[logging.Logger]):
+    """An application's handler that raises must not end the thread that happened to log."""
+
+    def log(self, level: int, msg: object, *args: object, **options: object) -> None:
+        with contextlib.suppress(Exception):
+            self.logger.log(level, msg, *args, extra=self.extra)
+
+
+def _logger(*, aloud: bool) -> structlog.stdlib.BoundLogger:
+    # Values are shown with repr(), so a peer's text cannot forge a line or send an escape code.
+    renderer = structlog.dev.ConsoleRenderer(colors=False, pad_event_to=0, repr_native_str=True, sort_keys=False)
+    return structlog.stdlib.BoundLogger(_Shielded(_stdlib, {"aloud": aloud}), [_if_enabled, renderer], {})
+
+
+def _if_enabled(_: object, method: str, event: structlog.typing.EventDict) -> structlog.typing.EventDict:
+    return structlog.stdlib.filter_by_level(_stdlib, method, event)
+
+
+_stdlib.addHandler(_LastResort())
+log = _logger(aloud=False)
+aloud = _logger(aloud=True)
