@@ -95,6 +95,11 @@ class Belief(Panes):
         """What a run that is longer than the basis may err by, beyond the slack."""
         return 0 if self.final else int(self._share * sum(self.counts[self.basis + 1 : row + 1]))
 
+    def slacks(self) -> list[int]:
+        """The tolerance of every run. Only the window and the run beyond it can be longer than the basis."""
+        rows = self.basis + 1
+        return [self.slack] * rows + [self.slack + self.bonus(row) for row in range(rows, len(self.counts))]
+
     def count_more(self, more: int) -> None:
         if self.lifetime + more > TOTAL:
             raise ValueError(f"a site cannot have seen {self.lifetime + more:,} elements")

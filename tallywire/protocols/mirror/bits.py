@@ -77,8 +77,10 @@ class Reader:
         first_one = self._bits.find("1", start, start + limits.NUMBER_BITS)
         if first_one < 0:
             raise ValueError("a report is cut short, or has too large a number")
-        self._place = first_one
-        return self._take(first_one - start + order + 1) - (1 << order)
+        end = self._place = 2 * first_one - start + order + 1
+        if end > len(self._bits):
+            raise ValueError("a report is cut short")
+        return int(self._bits[first_one:end], 2) - (1 << order)
 
     def signed(self, order: int = 0) -> int:
         value = self.number(order)

@@ -88,6 +88,10 @@ class FrequencyBelief(Belief):
         for item, share in self.shares.items():
             self._set(table, item, max(table.get(item, 0) + math.floor(share * change + dither), 0))
 
+    def ahead(self, item: Any) -> int:
+        """The item's part of the lead."""
+        return int(self.lead * self.shares.get(item, 0))
+
     def tidy_names(self) -> None:
         """Forget the items that are in no pane, and give the frequent ones the short numbers."""
         totals = dict.fromkeys(self.names, 0)

@@ -76,7 +76,7 @@ class RankReplica(MirrorReplica[RankBelief, RankDigest]):
     @classmethod
     def _reading(cls, scope: Scope[RankBelief, RankDigest]) -> Reading:
         digest = cls._digest(scope)
-        if digest.elements >= limits.EXACT_COUNT:
+        if digest.elements > limits.EXACT_COUNT:
             digest = _padded(digest)
         return TailReading(
             digest.elements,

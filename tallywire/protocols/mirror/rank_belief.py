@@ -3,8 +3,7 @@
 import math
 import struct
 from itertools import accumulate, pairwise
-from operator import sub
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -14,50 +13,15 @@ from . import limits
 from .belief import Belief
 from .bits import Reader, Writer
 from .buckets import top_key
+from .forwarding import Forwarding
 from .runs import Runs
+from .steps import Step
 from .sums import Sums
 
 _SPARSE = 16  # with no more slack than this, reports are mostly forwarded
 _LEAD = 0.75
 _LEAD_SPARSE = 1.0
 _DOUBLE = struct.Struct(">d")
-
-
-class Step(NamedTuple):
-    """A correction: this many more elements at or above `key`, and so at or above every lower key."""
-
-    key: int
-    weight: int
-
-
-class Forwarding(NamedTuple):
-    """Running means of the keys that were forwarded, from which the next ones are coded."""
-
-    count: int = 0
-    lowest: int = 0
-    jitter: int = 0  # how far the lowest key strays from its mean
-    spread: int = 0  # the gap between neighbours, times the number of keys
-
-    @property
-    def first_order(self) -> int:
-        return self.jitter.bit_length()
-
-    def gap_order(self, count: int) -> int:
-        return max((self.spread // count).bit_length() - 1, 0)
-
-    def after(self, keys: list[int]) -> "Forwarding":
-        count = len(keys)
-        if not self.count:
-            return Forwarding(count, keys[0], 32, 128)
-        # The gap in the middle, unlike the mean one, is not misled by a zero among the values or by two peaks.
-        gaps = sorted(map(sub, keys[1:], keys))
-        spread = 3 * count * gaps[len(gaps) // 2] // 2 if gaps else self.spread
-        return Forwarding(
-            (self.count + count + 1) // 2,
-            (3 * self.lowest + keys[0]) // 4,
-            (7 * self.jitter + abs(keys[0] - self.lowest)) // 8,
-            (7 * self.spread + spread) // 8,
-        )
 
 
 class RankBelief(Belief):
@@ -109,24 +73,8 @@ class RankBelief(Belief):
         self.runs.above = above + gain
 
     def correct(self, row: int, steps: list[Step]) -> None:
-        """Apply steps to one pane. Where they would leave a bucket negative, the next lower ones make up for it."""
-        runs = self.runs
-        runs.settle()
-        columns = runs.columns(np.array([step.key for step in steps]))
-        run = runs.above[row].copy()
-        level = 0
-        ends = [*(columns + 1).tolist(), 1]
-        for step, end, start in zip(steps, ends, ends[1:], strict=False):
-            level += step.weight
-            run[start:end] += float(level)
-        pane = run - runs.above[row - 1] if row else run
-        total = pane[0]
-        pane = np.maximum.accumulate(pane[::-1])[::-1]
-        np.minimum(np.maximum(pane, 0, out=pane), total, out=pane)
-        above = runs.above.copy()
-        above[row:] -= runs.above[row]
-        above[row:] += pane + runs.above[row - 1] if row else pane
-        runs.above = above
+        """Apply steps to one pane."""
+        self.runs.shift(row, [step.key for step in steps], accumulate(step.weight for step in steps))
         self.step_key = steps[0].key
 
     def sum_of(self, row: int) -> tuple[float, float, float]:
@@ -181,23 +129,15 @@ class RankBelief(Belief):
         (self.sums.expired,) = _DOUBLE.unpack(packed)
 
     def write_forwarded(self, writer: Writer, keys: list[int]) -> None:
-        """Tell single elements, in rising order."""
-        count = len(keys)
-        writer.signed(count - self.forwarding.count, 1 if self.slack else 0)
-        writer.signed(keys[0] - self.forwarding.lowest, self.forwarding.first_order)
-        writer.numbers(map(sub, keys[1:], keys), self.forwarding.gap_order(count))
+        self.forwarding.write(writer, keys)
         self._forward(keys)
 
     def read_forwarded(self, reader: Reader) -> int:
-        count = self.forwarding.count + reader.signed(1 if self.slack else 0)
-        if not 0 < count <= limits.FORWARDED:
-            raise ValueError(f"a report cannot forward {count:,} values")
-        lowest = self._checked_key(self.forwarding.lowest + reader.signed(self.forwarding.first_order))
-        order = self.forwarding.gap_order(count)
-        keys = list(accumulate([reader.number(order) for _ in range(count - 1)], initial=lowest))
+        keys = self.forwarding.read(reader)
+        self._checked_key(keys[0])
         self._checked_key(keys[-1])
         self._forward(keys)
-        return count
+        return len(keys)
 
     def read_leftovers(self, reader: Reader) -> None:
         if reader.flag():
@@ -262,9 +202,7 @@ class RankBelief(Belief):
 
     def _set_floors(self, floors: list[int]) -> None:
         self.floors = floors
-        self.runs.settle()
-        if self.runs.keys[0] != floors[-1]:
-            self.runs.start_at(floors[-1])
+        self.runs.start_at(floors[-1])
 
     def _check_size(self, more_keys: int) -> None:
         keys = len(self.runs.keys) + more_keys

@@ -5,6 +5,8 @@ the higher one, and every operation treats each column alone. So a site and its 
 even though the site has more columns. Counts are whole numbers held in floats, which cannot overflow.
 """
 
+from collections.abc import Iterable
+from operator import sub
 from typing import ClassVar, Self
 
 import numpy as np
@@ -76,17 +78,45 @@ class Runs(Part):
     def start_at(self, floor: int) -> None:
         """Make this the first key, and raise any element below it."""
         self.settle()
-        totals = self.above[:, 0]
-        self.regrid(np.concatenate([[floor], self.keys[self.keys > floor]]))
-        self.above[:, 0] = totals
+        if self.keys.item(0) != floor:
+            totals = self.above[:, 0]
+            self.regrid(np.concatenate([[floor], self.keys[self.keys > floor]]))
+            self.above[:, 0] = totals
+
+    def align(self, other: Self) -> None:
+        """Give both the columns of either."""
+        self.settle()
+        other.settle()
+        if other.keys is not self.keys:
+            self.columns(other.keys)
+            other.regrid(self.keys)
+
+    def pane(self, row: int) -> Floats:
+        """The tails of one pane alone."""
+        tails: Floats = self.above[row] - self.above[row - 1] if row else self.above[0]
+        return tails
+
+    def shift(self, row: int, keys: list[int], levels: Iterable[int]) -> None:
+        """Add each level to one pane's tails, from its key down to the next. Keys fall, and stay above the first.
+
+        Where that would leave a bucket negative, the next lower ones make up for it. The total stays.
+        """
+        self.settle()
+        ends = (self.columns(np.array(keys)) + 1).tolist()
+        edges = [len(self.keys), *ends, 1, 0]
+        before = self.pane(row)[::-1]
+        after = before + np.array([0, *levels, 0], float).repeat(list(map(sub, edges, edges[1:])))
+        after = np.minimum(np.maximum.accumulate(np.maximum(after, 0)), before.item(-1))
+        above = self.above.copy()
+        above[row:] += (after - before)[::-1]
+        self.above = above
 
     def roll(self, rows: int) -> None:
         """Open a pane, keep this many rows, and drop the columns that are left empty."""
         self.settle()
         above = np.zeros((rows, len(self.keys)))
         above[1:] = self.above[: rows - 1]
-        used = above[:, -1].any()
-        needed = np.append((above[:, :-1] != above[:, 1:]).any(axis=0), used)
+        needed = np.append((above[:, :-1] != above[:, 1:]).any(axis=0), above[-1, -1] > 0)
         needed[0] = True
         self.keys = self.keys[needed]
         self.above = above.compress(needed, axis=1)

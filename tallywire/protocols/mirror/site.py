@@ -12,6 +12,8 @@ from .bits import Writer
 
 BeliefT = TypeVar("BeliefT", bound=Belief)
 
+_EARLY = 0.5  # a stream that has used this share of its room joins a frame that is sent anyway
+
 
 class MirrorSite(SlidingSite, Generic[BeliefT]):
     """Holds the truth, and a copy of the belief that it changes as it writes each message."""
@@ -42,6 +44,10 @@ class MirrorSite(SlidingSite, Generic[BeliefT]):
             message = b"" if held <= self._belief.room and self._within_tolerance() else self._update(pane)
         self._checked = self.seen.lifetime
         return message
+
+    def report_early(self, pane: int) -> bytes:
+        held = self.seen.lifetime - self._belief.lifetime
+        return self._update(pane) if pane == self._told_pane and held > _EARLY * self._belief.room else b""
 
     def retell(self, pane: int) -> bytes:
         message = self._speak(pane, Kind.RETELL)
@@ -81,8 +87,7 @@ class MirrorSite(SlidingSite, Generic[BeliefT]):
             self._write_closed_panes(writer, self.pane - self._told_pane, final=final)
         self._told_pane = self.pane
         more = self.seen.counts[0] - self._belief.counts[0]
-        # A lead saves nothing when elements come in lumps that are larger than it, and would only blur the answers.
-        leading = not final and kind != Kind.RETELL and self.seen.lifetime - self._checked <= self._belief.slack
+        leading = not final and kind != Kind.RETELL and self._leads()
         writer.number(more, self._belief.count_order)
         writer.flag(leading)
         self._belief.grow(more, leading=leading)
@@ -93,6 +98,10 @@ class MirrorSite(SlidingSite, Generic[BeliefT]):
                 return message
         assert kind != Kind.RETELL, "docs/mirror.md shows that a retell always meets the tolerance, and fits"
         return self._speak(pane, Kind.RETELL, final=final)
+
+    def _leads(self) -> bool:
+        """A lead saves nothing when elements come in lumps that are larger than it, and would only blur the answers."""
+        return self.seen.lifetime - self._checked <= self._belief.slack
 
     def _write_closed_panes(self, writer: Writer, advance: int, *, final: bool) -> None:
         """Bring the belief's open pane up to ours, which is `advance` panes later."""

@@ -1,7 +1,15 @@
 """The encoder of a rank: the fewest steps that bring a belief back into a corridor."""
 
+from typing import NamedTuple
+
 from ..batch import Floats, Ints
-from .rank_belief import Step
+
+
+class Step(NamedTuple):
+    """A correction: this many more elements at or above `key`, and so at or above every lower key."""
+
+    key: int
+    weight: int
 
 
 def steps_through(keys: Ints, low: Floats, high: Floats) -> list[Step]:
