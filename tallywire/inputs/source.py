@@ -3,9 +3,7 @@
 from tallywire.errors import InputError
 from tallywire.inputs.compression import SIGNATURE_BYTES, Members, compression_of, may_become_signature
 from tallywire.inputs.limits import READ_BYTES
-from tallywire.inputs.streams import File, Stream, extend_edges, open_stream
-
-__all__ = ["Source", "extend_edges", "open_stream"]
+from tallywire.inputs.streams import File, Stream, extend_edges
 
 
 class Source:

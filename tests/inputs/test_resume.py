@@ -9,7 +9,7 @@ from tests.inputs.support import read, skips, values
 # In UTF-16, the middle of these two characters has the bytes of a line feed.
 TRAP = "\u0a15\u4e00"
 ROWS = [f'"{TRAP}\n{n}";1.{n % 1000:03}' for n in range(14_000)]
-TABLE = "\r\n".join(["Title", "k;v", "first;0,5", *ROWS, "ragged", ""])
+TABLE = "\r\n".join(["Title", "k;v", *["first;0,5"] * 2000, *ROWS, "ragged", ""])
 
 
 def append(path, text):
@@ -26,13 +26,13 @@ def test_every_cursor_resumes_exactly(save, content):
     path = save(content)
     chunks = read(path, "k", "v:number")
     assert len(chunks) > 2
-    assert values(chunks, "k") == ["first", *(f"{TRAP}\n{n}" for n in range(14_000))]
+    assert values(chunks, "k") == [*["first"] * 2000, *(f"{TRAP}\n{n}" for n in range(14_000))]
     assert values(chunks, "v:number")[-1] == 1999
     for done, chunk in enumerate(chunks, 1):
         rest = read(path, "k", "v:number", cursor=msgpack.unpackb(msgpack.packb(chunk.cursor)))
         for spec in ("k", "v:number"):
             assert values(rest, spec) == values(chunks[done:], spec)
-        assert [skip[2:] for skip in skips(rest)] == ([(1, 28_004)] if done < len(chunks) else [])
+        assert [skip[2:] for skip in skips(rest)] == ([(1, 30_003)] if done < len(chunks) else [])
 
 
 @pytest.mark.parametrize(("first", "added"), [("a,b\n1,2\n", "3,4\n5,\n"), ("a,b\n1,2", "\n3,4\n5,\n")])

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from tallywire.inputs.formats.layout import Layout, Opening, find_column
 from tallywire.inputs.formats.logs import access, custom, logfmt, w3c
-from tallywire.inputs.formats.logs.parser import LogParser
 from tallywire.inputs.formats.logs.wrappers import is_about_wrapper, unwrap_line
+from tallywire.inputs.formats.parser import Parser
 
-__all__ = ["NAMES", "LogParser", "make_parser", "open_log", "recognise"]
+__all__ = ["NAMES", "make_parser", "open_log", "recognise"]
 
 
 class _Format(NamedTuple):
@@ -17,7 +17,7 @@ class _Format(NamedTuple):
     fits: Callable[[Sequence[str], Collection[str]], bool]
     columns: Callable[[Sequence[str]], list[str]]
     is_always_there: Callable[[str], bool]
-    parser: Callable[[Layout, Collection[str]], LogParser]
+    parser: Callable[[Layout, Collection[str]], Parser]
 
 
 _FORMATS = {
@@ -52,7 +52,7 @@ def open_log(
     return Opening(Layout(name, names))
 
 
-def make_parser(layout: Layout, wanted: Collection[str]) -> LogParser:
+def make_parser(layout: Layout, wanted: Collection[str]) -> Parser:
     if layout.format == "access" and layout.pattern is not None:
         return custom.FormatParser(layout, wanted)
     return _FORMATS[layout.format].parser(layout, wanted)

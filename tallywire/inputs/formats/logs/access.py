@@ -5,7 +5,7 @@ a size of `-` is 0. Values keep the server's escapes.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,11 +15,10 @@ from tallywire.inputs.feed import Block
 from tallywire.inputs.fields import Fields, encode
 from tallywire.inputs.formats.layout import Layout, fold, holds
 from tallywire.inputs.formats.logs import access_fields as open_ended
-from tallywire.inputs.formats.logs.access_fast import RegularLines
-from tallywire.inputs.formats.logs.parser import (
+from tallywire.inputs.formats.logs.access_fast import SIZE_DIGITS, RegularLines
+from tallywire.inputs.formats.logs.parts import (
     QUOTED,
     REQUEST_PARTS,
-    LogParser,
     Part,
     clean_line,
     is_header,
@@ -28,8 +27,9 @@ from tallywire.inputs.formats.logs.parser import (
 )
 from tallywire.inputs.formats.logs.spans import interleave
 from tallywire.inputs.formats.logs.wrappers import unwrap_block
+from tallywire.inputs.formats.parser import Parser
 from tallywire.inputs.limits import LISTED_COLUMNS, SAMPLE_ROWS
-from tallywire.inputs.model import Text
+from tallywire.inputs.model import Floats, Text
 
 NOT_ACCESS = "not an access-log line"
 
@@ -104,7 +104,14 @@ def _field(match: re.Match[str], field: str) -> str:
     return match.string[: match.start()] if field == "head" else match[field] or ""
 
 
-class AccessParser(LogParser):
+def _small_sizes(sizes: Text) -> Floats | None:
+    """None if one is too long for a float to hold exactly."""
+    if any(len(size) > SIZE_DIGITS for size in sizes.values):
+        return None
+    return np.array([float(size or "nan") for size in sizes.values]).take(sizes.codes)
+
+
+class AccessParser(Parser):
     """Splits blocks of an access log."""
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
@@ -119,7 +126,7 @@ class AccessParser(LogParser):
         texts = lines_of(block)
         return self._parse_lines(texts, range(len(texts)))
 
-    def parse_fast(self, block: Block, numbers: Collection[str]) -> Fields | None:
+    def parse_fast(self, block: Block, numbers: Mapping[str, type]) -> Fields | None:
         regular = RegularLines(unwrap_block(block.data))
         if 2 * len(regular.other_lines) > regular.count:
             return None
@@ -128,12 +135,18 @@ class AccessParser(LogParser):
         other_rows = np.array(fields.lines, np.intp)
         is_row = regular.is_regular.copy()
         is_row[other_rows] = True
+        is_regular = regular.is_regular[is_row]
         for name, part in self._parts.items():
             exact = fields.columns[name]
             assert isinstance(exact, Text)
-            is_named = part is _NAMED_PARTS.get(fold(name))
-            fast = regular.column(fold(name) if is_named else None, part)
-            fields.columns[name] = interleave(regular.is_regular[is_row], fast, exact)
+            if name in numbers and part.field == "bytes" and (sizes := _small_sizes(exact)) is not None:
+                column = np.empty(len(is_regular))
+                column[is_regular] = regular.sizes()
+                column[~is_regular] = sizes
+                fields.columns[name] = column
+            else:
+                standard_name = fold(name) if part is _NAMED_PARTS.get(fold(name)) else None
+                fields.columns[name] = interleave(is_regular, regular.column(standard_name, part), exact)
         fields.lines = np.flatnonzero(is_row)
         fields.used = regular.count
         fields.fast = True

@@ -10,14 +10,25 @@ from typing import NamedTuple
 import numpy as np
 
 from tallywire.inputs.formats.logs.access_fields import ADDRESS_CHARACTERS
-from tallywire.inputs.formats.logs.parser import Part
-from tallywire.inputs.formats.logs.spans import Bytes, Mask, Places, Spans, distance_back, interleave, is_digit
-from tallywire.inputs.model import Text
+from tallywire.inputs.formats.logs.parts import Part
+from tallywire.inputs.formats.logs.spans import (
+    Bytes,
+    Mask,
+    Places,
+    Spans,
+    begin_with,
+    distance_back,
+    interleave,
+    is_digit,
+)
+from tallywire.inputs.model import Floats, Text
 
-# How far to look for the other end of a field: a time with its zone, an IPv6 address, and a size.
+# How far to look for the other end of a field: a time with its zone, and an IPv6 address.
 _TIME_REACH = 32
 _ADDRESS_REACH = 48
-_SIZE_REACH = 16
+
+# A float holds every number of this many digits exactly.
+SIZE_DIGITS = 15
 
 _COMMON_METHODS = ("GET", "POST", "HEAD", "PUT", "DELETE", "OPTIONS", "PATCH")
 _PROTOCOL_BYTES = len(" HTTP/1.1")
@@ -60,6 +71,9 @@ class RegularLines:
         else:
             return part.of(self._bytes.text(field))
         return interleave(is_cut, cut, part.of(self._bytes.text(field.where(~is_cut))))
+
+    def sizes(self) -> Floats:
+        return self._bytes.whole_numbers(self._fields["bytes"])
 
     def _find_fields(self) -> dict[str, Spans]:
         """The spans of each field. Those of a line that turns out not to be regular mean nothing."""
@@ -111,7 +125,7 @@ class RegularLines:
         return Spans(starts, ends)
 
     def _find_size(self, starts: Places, line_ends: Places) -> Spans:
-        digits = is_digit(self._bytes.after(starts, _SIZE_REACH)).argmin(axis=1)
+        digits = is_digit(self._bytes.after(starts, SIZE_DIGITS + 1)).argmin(axis=1)
         ends = starts + digits + self._bytes.has(starts, "-")
         self.is_regular &= (starts < ends) & ((ends == line_ends) | self._bytes.has(ends, " "))
         return Spans(starts, ends)
@@ -137,8 +151,9 @@ class RegularLines:
         text = self._bytes
         starts, ends = self._fields["request"]
         lengths = np.zeros(len(starts), np.intp)
+        words = text.words(starts)
         for method in _COMMON_METHODS:
-            lengths[text.has(starts, f"{method} ")] = len(method)
+            lengths[begin_with(words, f"{method} ")] = len(method)
         url = Spans(starts + lengths + 1, ends - _PROTOCOL_BYTES)
         has_version = is_digit(text.codes[ends - 3]) & text.has(ends - 2, ".") & is_digit(text.codes[ends - 1])
         is_plain = (lengths > 0) & (url.starts < url.ends) & text.has(url.ends, " HTTP/") & has_version

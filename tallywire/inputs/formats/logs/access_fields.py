@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from tallywire.inputs.formats.layout import fold
-from tallywire.inputs.formats.logs.parser import QUOTED, unless_dash
+from tallywire.inputs.formats.logs.parts import QUOTED, unless_dash
 
 ADDRESS_CHARACTERS = re.compile(r"[0-9a-fA-F.:]*+")
 
 _ADDRESS = r"(?:\d{1,3}(?:\.\d{1,3}){3}(?::\d+)?|[0-9a-fA-F]{0,4}(?::[0-9a-fA-F]{0,4}){2,7}(?:\.\d{1,3}){0,3})"
 _IS_ADDRESS = re.compile(rf"(?!\d\d:\d\d:\d\d(?:\.\d+)?$){_ADDRESS}", re.ASCII).fullmatch
 # A colour's escape code, brackets, or the file name that grep puts first.
-_AROUND_ADDRESS = re.compile(rf'(?:.*\x1b\[[\d;]*m|.*?[^0-9a-fA-F:]:|[\["(])({_ADDRESS})[\]")]?', re.ASCII)
+_AROUND_ADDRESS = re.compile(rf'(?:.*\x1b\[[\d;]*m|[0-9a-fA-F.:]*+[^:]++:|[\["(])({_ADDRESS})[\]")]?', re.ASCII)
 _ADDRESS_LIST = re.compile(rf"{_ADDRESS}(?:, ?\S+)*", re.ASCII)
 _HOST = re.compile(r"(?:[\w.*-]*[A-Za-z_][\w.-]*|\d+(?:\.\d+){3}|\[[0-9a-fA-F:]+\])(?::\d+)?", re.ASCII)
 _LONGEST_WORD = 260  # a host name with its port; the patterns above need not be tried on more

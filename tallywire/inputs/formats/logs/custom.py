@@ -14,10 +14,9 @@ from tallywire.errors import ConfigError
 from tallywire.inputs.feed import Block
 from tallywire.inputs.fields import Fields, encode
 from tallywire.inputs.formats.layout import Layout, find_column
-from tallywire.inputs.formats.logs.parser import (
+from tallywire.inputs.formats.logs.parts import (
     QUOTED,
     REQUEST_PARTS,
-    LogParser,
     Part,
     lines_of,
     path_of,
@@ -25,6 +24,7 @@ from tallywire.inputs.formats.logs.parser import (
     zero_for_dash,
 )
 from tallywire.inputs.formats.logs.wrappers import without_prefix
+from tallywire.inputs.formats.parser import Parser
 
 NO_MATCH = "line that does not match --log-format"
 
@@ -218,7 +218,8 @@ def _line_pattern(tokens: list[str | _Variable]) -> str:
         if isinstance(successor, _Variable) and not following:
             if successor.name not in _OPENERS:
                 raise ConfigError(f"--log-format has nothing between {variable.name} and {successor.name} to part them")
-            run += f"([^{_OPENERS[successor.name]}]*?)"
+            opener = re.escape(_OPENERS[variable.name]) if run else ""
+            run += f"({opener}[^{_OPENERS[successor.name]}]*?)"
             continue
         shape = _shape(variable, following, follows_variable=bool(run))
         end = "" if successor else r"\s*\Z"
@@ -235,7 +236,7 @@ def _shape(variable: _Variable, following: str, follows_variable: bool) -> str:
     return variable.shape or ".*?"
 
 
-class FormatParser(LogParser):
+class FormatParser(Parser):
     """Splits blocks of a log by the format in its layout's `pattern`."""
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from tallywire.inputs.encoding import decode
-from tallywire.inputs.model import Text
+from tallywire.inputs.model import Floats, Text
 
 Places = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -41,9 +41,23 @@ class Bytes:
 
     def has(self, places: Places, text: str) -> Mask:
         """Whether a text of at most eight bytes begins at each place."""
-        wanted = np.uint64(int.from_bytes(text.encode(), "little"))
-        found: Mask = self._words[places] & np.uint64(256 ** len(text) - 1) == wanted
-        return found
+        if len(text) == 1:
+            found: Mask = self.codes.take(places) == ord(text)
+            return found
+        return begin_with(self.words(places), text)
+
+    def words(self, places: Places) -> NDArray[np.uint64]:
+        """The eight bytes from each place on, as one number."""
+        return self._words[places]
+
+    def whole_numbers(self, spans: Spans) -> Floats:
+        """The numbers that spans of at most 15 digits spell. Any other character counts as 0."""
+        lengths = spans.ends - spans.starts
+        numbers = np.zeros(len(lengths))
+        for place in range(lengths.max(initial=0)):
+            codes = self.codes.take(spans.ends - 1 - place)
+            numbers += (codes - ord("0")) * (is_digit(codes) & (place < lengths)) * 10.0**place
+        return numbers
 
     def after(self, places: Places, reach: int) -> NDArray[np.uint8]:
         """A row of bytes from each place on."""
@@ -88,6 +102,11 @@ def _has_arrow() -> bool:
         return find_spec("pyarrow") is not None
     except ImportError:
         return False
+
+
+def begin_with(words: NDArray[np.uint64], text: str) -> Mask:
+    found: Mask = words & np.uint64(256 ** len(text) - 1) == np.uint64(int.from_bytes(text.encode(), "little"))
+    return found
 
 
 def is_digit(codes: NDArray[np.uint8]) -> Mask:

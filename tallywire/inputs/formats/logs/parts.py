@@ -5,14 +5,12 @@ out once for each distinct spelling of its field.
 """
 
 import re
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 from tallywire.inputs.encoding import decode
 from tallywire.inputs.feed import Block
-from tallywire.inputs.fields import Fields
-from tallywire.inputs.formats.layout import Layout, find_column, holds
+from tallywire.inputs.formats.layout import find_column, holds
 from tallywire.inputs.formats.logs.wrappers import unwrap_block
 from tallywire.inputs.model import Text
 
@@ -62,27 +60,6 @@ class Part(NamedTuple):
 
     def of(self, field: Text) -> Text:
         return Text(field.codes, list(map(self.take, field.values)))
-
-
-class LogParser(ABC):
-    """Splits the blocks of one log.
-
-    `layout` may change as it goes, `notes` says what was assumed, and `units` has the unit of each wanted column
-    whose bare numbers have a known one.
-    """
-
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.notes: list[str] = []
-        self.units: dict[str, str] = {}
-
-    @abstractmethod
-    def parse(self, block: Block) -> Fields:
-        """The fields of a block, line by line."""
-
-    def parse_fast(self, block: Block, numbers: Collection[str]) -> Fields | None:
-        """The same fields sooner, or None if there is no faster way. Columns in `numbers` may come as floats."""
-        return None
 
 
 def clean_line(text: str) -> str:
