@@ -5,7 +5,6 @@ import resource
 import signal
 import socket
 import subprocess
-import time
 from pathlib import Path
 
 import httpx
@@ -17,8 +16,12 @@ from datadog.dogstatsd import DogStatsd
 import tallywire as tw
 from tests.support import FLIGHTS, Relay, free_url, port_of
 
-from .programs import coordinator, report_of, run, started, wait_for
+from .programs import PATIENCE_SECONDS, coordinator, read_until, report_of, run, started, wait_for
 from .test_run import assert_within_eps
+
+pytestmark = pytest.mark.timeout(5 * PATIENCE_SECONDS)
+
+PATIENT = "--timeout", PATIENCE_SECONDS
 
 
 def events(url):
@@ -33,50 +36,49 @@ def test_three_airports_report_to_one_coordinator(tmp_path, flights):
             for airport in ("EWR", "JFK", "LGA"):
                 rows = "".join(f"{row['dest']},{row['dep_delay']}\n" for row in flights if row["origin"] == airport)
                 (tmp_path / airport).write_text("dest,dep_delay\n" + rows)
-                sites.append(
-                    stack.enter_context(started("site", tmp_path / airport, "--connect", server.url, "--name", airport))
-                )
-            assert [site.wait(60) for site in sites] == [0, 0, 0]
+                command = "site", tmp_path / airport, "--connect", server.url, "--name", airport, *PATIENT
+                sites.append(stack.enter_context(started(*command)))
+            assert [site.wait() for site in sites] == [0, 0, 0]
             assert "missing value" in sites[0].stderr.read()
         assert_within_eps(report_of("query", "--connect", server.url)["metrics"], flights)
         flags = "--item", "ORD", "--heavy-hitters", 0.05, "--rank", 0, "--quantile", 0.25, "--top", 2
         dest, delay = list(report_of("query", "--connect", server.url, *flags)["metrics"].values())[1:]
         assert dest["frequencies"][0]["low"] <= 17_283 <= dest["frequencies"][0]["high"] and len(dest["top"]) == 2
         assert {"ORD", "ATL"} <= {row["item"] for row in dest["heavy_hitters"]["0.05"]}
-        assert delay["ranks"]["0"]["low"] <= 183_575 <= delay["ranks"]["0"]["high"] and list(delay["quantiles"]) == [
-            "0.25"
-        ]
+        assert delay["ranks"]["0"]["low"] <= 183_575 <= delay["ranks"]["0"]["high"]
+        assert list(delay["quantiles"]) == ["0.25"]
         assert "ORD" in run("query", "--connect", server.url, *flags).stdout
 
 
-async def test_exactly_once_through_cut_links_and_ten_kills(tmp_path):
-    rows = 1_500_000
-    numbers = np.random.default_rng(1).integers(100, size=rows)
-    for name, part in (("killed", numbers), ("steady", numbers[:200_000])):
-        (tmp_path / name).write_text("n,pad\n" + "".join(f"{number},{'x' * 20}\n" for number in part.tolist()))
+async def test_exactly_once_through_cut_links_ten_kills_and_rotation(tmp_path):
+    turns, part, steady_rows = 5, 150_000, 100_000
+    numbers = np.random.default_rng(1).integers(100, size=turns * part + steady_rows)
     url = free_url()
     flags = "--sites", 2, "--top", "item=n", "--quantiles", "n", "--method", "exact", "--state", tmp_path / "state"
 
-    def site(name):
-        return started(
-            "site", tmp_path / name, "--connect", relay.url, "--name", name, "--state", tmp_path / f"{name}.d"
-        )
+    def write(name, first, count):
+        rows = (f"{number},{row}\n" for row, number in enumerate(numbers[first : first + count].tolist(), first))
+        (tmp_path / name).write_text("n,row\n" + "".join(rows))
 
-    async def progress():
-        """Until the site that gets killed has been heard from on a new link."""
+    def site(name, *more):
+        state = "--name", name, "--state", tmp_path / f"state-of-{name}"
+        return started("site", tmp_path / name, "--connect", relay.url, *state, *PATIENT, *more)
+
+    async def counted(more_than):
         async with tw.AsyncRemote(url) as remote:
-            while (await remote.sites()).get("killed") != "connected":
+            while (await remote["events"].count()).value <= more_than:
                 await asyncio.sleep(0.002)
-            before = (await remote["events"].count()).value
-            while (await remote["events"].count()).value == before:
-                await asyncio.sleep(0.002)
-        assert before < rows
 
+    write("steady", turns * part, steady_rows)
     async with Relay(url) as relay:
         with site("steady") as steady:
-            for turn in range(5):
-                with coordinator(*flags, listen=url) as server, site("killed") as victim:
-                    await progress()
+            for turn in range(turns):
+                if turn:
+                    (tmp_path / "killed").rename(tmp_path / f"killed-2024010{turn}")
+                write("killed", turn * part, part)
+                # A follower never finishes, so it is there to be killed however late this test gets to it.
+                with coordinator(*flags, listen=url) as server, site("killed", "--follow") as victim:
+                    await counted(more_than=steady_rows + turn * part)
                     relay.cut()
                     for process in (server, victim)[:: 1 if turn % 2 else -1]:
                         assert process.poll() is None
@@ -86,13 +88,13 @@ async def test_exactly_once_through_cut_links_and_ten_kills(tmp_path):
                 for _ in range(5):
                     await asyncio.sleep(0.3)
                     relay.cut()
-                assert [await asyncio.to_thread(process.wait, 90) for process in (victim, steady)] == [0, 0]
-                assert 0 < int(victim.stderr.read().split("read ")[1].split()[0].replace(",", "")) < rows
+                assert [await asyncio.to_thread(process.wait) for process in (victim, steady)] == [0, 0]
                 with site("killed") as again:
-                    assert await asyncio.to_thread(again.wait, 60) == 0
+                    assert await asyncio.to_thread(again.wait) == 0
+                    assert "read 0 rows" in again.stderr.read()
                 async with tw.AsyncRemote(url) as remote:
-                    truth = np.bincount(numbers) + np.bincount(numbers[:200_000])
-                    assert (await remote["events"].count()) == (rows + 200_000,) * 3
+                    truth = np.bincount(numbers)
+                    assert (await remote["events"].count()) == (len(numbers),) * 3
                     assert {int(item): e.value for item, e in await remote["item"].top(200)} == dict(enumerate(truth))
                     assert (await remote["n"].rank(50)).value == truth[:50].sum()
 
@@ -113,13 +115,13 @@ def test_the_coordinator_serves_on_through_garbage_silence_and_exhaustion(tmp_pa
         for _ in range(1000 if descriptors > 1000 else 200):
             stack.enter_context(socket.create_connection(address))
         client["events"].observe()
-        assert client.flush(20)
+        assert client.flush(PATIENCE_SECONDS)
         for opening in (b"\xc6\xff\xff\xff\xff", np.random.default_rng(1).bytes(99), b"\xc4\x01\xc1"):
-            with socket.create_connection(address, timeout=20) as rude, contextlib.suppress(ConnectionError):
+            with socket.create_connection(address, timeout=PATIENCE_SECONDS) as rude, contextlib.suppress(ConnectionError):
                 rude.sendall(opening + bytes(30_000_000))
         with tw.Client(server.url, "newcomer") as newcomer:
             newcomer["events"].observe()
-            assert newcomer.flush(20)
+            assert newcomer.flush(PATIENCE_SECONDS)
         assert events(server.url) == 2 and resident_bytes(server.pid) - before < 25_000_000
 
 
@@ -128,7 +130,7 @@ def test_a_signal_ends_every_command_and_leaves_nothing(short_dir, number):
     url, pipe = f"unix://{short_dir}/s", {"stdin": subprocess.PIPE}
     with coordinator("--sites", 1, "--http", "127.0.0.1:0", "--quantiles", "v", listen=url) as server:
         http = server.stdout.readline().removeprefix("http on ").strip()
-        assert "tallywire_elements" in httpx.get(f"{http}/metrics", trust_env=False).text
+        assert "tallywire_elements" in httpx.get(f"{http}/metrics", trust_env=False, timeout=PATIENCE_SECONDS).text
         with (
             started("site", "--connect", url, "--name", "a", **pipe) as site,
             started("watch", "--connect", url) as watch,
@@ -139,12 +141,13 @@ def test_a_signal_ends_every_command_and_leaves_nothing(short_dir, number):
             assert watch.stdout.readline()
             for process, code in ((watch, 0), (job, 128 + number), (server, 0)):
                 process.send_signal(number)
-                assert process.wait(10) == code and "Traceback" not in process.stderr.read()
+                assert process.wait() == code and "Traceback" not in process.stderr.read()
             print("3\n4\n5", file=site.stdin, flush=True)
-            assert "trying again" in site.stderr.readline()
-            time.sleep(0.7)
+            read_until(site.stderr, "trying again")
+            # This is more than the site reads ahead, so once it is written the rows before it have been recorded.
+            print((" " * 999 + "\n") * 10_000, file=site.stdin, flush=True)
             site.send_signal(number)
-            assert site.wait(10) == 1 and "not delivered: about 6 observations" in site.stderr.read()
+            assert site.wait() == 1 and "not delivered: about 6 observations" in site.stderr.read()
     assert not list(short_dir.iterdir())
 
 
@@ -161,23 +164,20 @@ def test_a_site_starts_first_follows_a_rotated_file_and_notices_a_new_run(tmp_pa
             log.write_text('{"a": 4}\n')
             wait_for(lambda: events(url) == 4)
         with coordinator("--sites", 1, listen=url):
-            while "new run" not in site.stderr.readline():
-                assert site.poll() is None
+            read_until(site.stderr, "new run")
             with log.open("a") as file:
                 file.write('{"a": 5}\n')
             wait_for(lambda: events(url) == 1)
             site.terminate()
-            assert site.wait(10) == 0
+            assert site.wait() == 0
 
 
-@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
 def test_a_site_whose_disk_fills_says_so_and_later_resumes(tmp_path):
     with coordinator("--sites", 1, "--quantiles", "dep_delay", "--method", "exact") as server:
-        command = "site", FLIGHTS, "--connect", server.url, "--name", "a", "--state", tmp_path
-        with started(*command) as site:
-            resource.prlimit(site.pid, resource.RLIMIT_FSIZE, (60_000, 60_000))
+        command = "site", FLIGHTS, "--connect", server.url, "--name", "a", "--state", tmp_path, *PATIENT
+        with started(*command, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))) as site:
             errors = site.stderr.read()
-            assert site.wait(30) == 1 and errors.count("\n") == 1 and "cannot write the state" in errors
+            assert site.wait() == 1 and errors.count("\n") == 1 and "cannot write the state" in errors
         assert events(server.url) < 336_776
         assert run(*command).returncode == 0 and events(server.url) == 336_776
 
@@ -186,7 +186,7 @@ def test_a_site_that_never_reached_its_coordinator_says_so_when_stopped():
     with started("site", FLIGHTS, "--follow", "--connect", free_url()) as site:
         assert "trying again" in site.stderr.readline()
         site.terminate()
-        assert site.wait(10) == 1 and "nothing was delivered (cannot reach" in site.stderr.read()
+        assert site.wait() == 1 and "nothing was delivered (cannot reach" in site.stderr.read()
 
 
 def test_tokens_from_a_file_and_from_the_environment(tmp_path):
@@ -194,12 +194,8 @@ def test_tokens_from_a_file_and_from_the_environment(tmp_path):
     with coordinator("--sites", 1, "--token-file", tmp_path / "token") as server:
         refused = run("site", "--connect", server.url, input="a\n")
         assert refused.returncode == 1 and refused.stderr.count("\n") == 1 and "token" in refused.stderr
-        assert (
-            run(
-                "site", "--connect", server.url, input="a\n1\n", env=os.environ | {"TALLYWIRE_TOKEN": "s3cret"}
-            ).returncode
-            == 0
-        )
+        with_token = os.environ | {"TALLYWIRE_TOKEN": "s3cret"}
+        assert run("site", "--connect", server.url, *PATIENT, input="a\n1\n", env=with_token).returncode == 0
         report = report_of("query", "--connect", server.url, "--token-file", tmp_path / "token")
         server.terminate()
         assert report["metrics"]["events"]["count"]["value"] > 0 and "s3cret" not in server.stderr.read()
@@ -243,7 +239,7 @@ def test_real_statsd_and_dogstatsd_clients(tmp_path):
                     raw.sendto(line, ("127.0.0.1", port))
             wait_for(lambda: events(server.url) == 10**9 + 21)
             site.terminate()
-            assert site.wait(10) == 0 and "skipped 2 bad lines" in site.stderr.read()
+            assert site.wait() == 0 and "skipped 2 bad lines" in site.stderr.read()
         with tw.Remote(server.url) as remote:
             assert (remote["hits"].count().value, remote["hits"].label("/a").count().value) == (15, 2)
             assert (remote["latency"].quantile(0).value, remote["latency"].quantile(1).value) == (12, 30)
