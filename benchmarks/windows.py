@@ -1,6 +1,6 @@
 """Top items and percentiles over a sliding window: `mirror` beside timers, real encoders and forwarding.
 
-python -m benchmarks.windows [PART...] [--access-log PATH]
+python -m benchmarks.windows [PART...] [--access-log PATH] [--plot PATH]
 """
 
 import argparse
@@ -11,8 +11,9 @@ from pathlib import Path
 from . import workloads
 from .harness import finish, table, verdict
 from .ways import libraries, timers
+from .ways.picture import draw_incident
 from .ways.tables import compare, size
-from .ways.tracked import tracked
+from .ways.tracked import play, tracked
 
 OURS, TIMER = "`mirror`", "Ideal timer, 10 s"
 WAYS = {
@@ -49,7 +50,7 @@ def labels() -> None:
         ours = tracked(workload).cost.bytes
         whole = workloads.incident(rate, labels=20)
         one_pane = replace(whole, played=[events.between(300, 360) for events in whole.played], seconds=360, onset=None)
-        paned = tracked(one_pane, "dithered").cost.bytes
+        paned = play(one_pane, "dithered").bytes
         met = verdict(f"labels at {rate:,} a second", paned >= LEAST_SAVING * ours)
         row(f"{rate:,}", size(ours), size(paned), f"{paned / ours:.1f}: {met}", size(WAYS[TIMER](workload).cost.bytes))
 
@@ -69,11 +70,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; all if nothing is given")
     parser.add_argument("--access-log", type=Path, metavar="PATH", help="replay a web server's log")
+    parser.add_argument("--plot", type=Path, metavar="PATH", help="draw the incident")
     arguments = parser.parse_args()
     if not set(arguments.parts) <= set(PARTS):
         parser.error(f"the parts are {', '.join(PARTS)}")
-    for name in arguments.parts or ([] if arguments.access_log else PARTS):
+    for name in arguments.parts or ([] if arguments.access_log or arguments.plot else PARTS):
         PARTS[name]()
     if arguments.access_log:
         compare("Access log", workloads.access_log(arguments.access_log), FEW_WAYS)
+    if arguments.plot:
+        draw_incident(arguments.plot)
     finish()

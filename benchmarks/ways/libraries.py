@@ -21,7 +21,7 @@ from opentelemetry.sdk.resources import Resource
 from ..harness import Floats
 from ..workloads import Events, Workload
 from .outcome import SHARES, Cost, Outcome, probes
-from .timers import PRECISION, deflated, flush_times, flushes, timed_answers, to_precision, top_bytes
+from .timers import PRECISION, deflated, flushes, timed_answers, to_precision, top_bytes
 
 PERIOD = 10
 
@@ -31,7 +31,7 @@ _KLL_K, _FREQUENT_LOG = 269, 9  # the smallest sketches whose stated errors are 
 
 def _sampled_cost(workload: Workload, encode: Callable[[Floats], bytes]) -> Cost:
     sites = range(len(workload.played))
-    sent = [events for site in sites for measured, events in flushes(workload, site, PERIOD) if measured]
+    sent = [events for site in sites for time, events in flushes(workload, site, PERIOD) if time >= workload.window]
     sample = sent[:: math.ceil(sum(len(events.times) for events in sent) / _MOST_VALUES)]
     cost = Cost()
     for events in sample:
@@ -79,13 +79,11 @@ def apache_datasketches(workload: Workload) -> Outcome:
     """Frequent strings and single-precision KLL, compressed. It takes a workload without a window."""
     cost = Cost()
     arrivals = []
-    for site, played in enumerate(workload.played):
-        for end in flush_times(workload, site, PERIOD):
-            events = played.between(end - PERIOD, end)
-            if len(events.times) and end < workload.seconds:
-                items, values = _sketches_of(workload, events)
-                cost.write(deflated(items.serialize() + values.serialize()))
-                arrivals.append((end, values))
+    for site in range(len(workload.played)):
+        for time, events in flushes(workload, site, PERIOD):
+            items, values = _sketches_of(workload, events)
+            cost.write(deflated(items.serialize() + values.serialize()))
+            arrivals.append((time, values))
     arrivals.sort(key=lambda arrival: -arrival[0])
     merged = datasketches.kll_floats_sketch(_KLL_K)
     quantiles = []

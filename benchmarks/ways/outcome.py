@@ -15,7 +15,8 @@ P99 = SHARES.index(0.99)
 TICK = 0.25  # seconds; every probe falls on a multiple
 
 _PROBE_SECONDS = 7.25  # so that probes meet every phase of a timer and of a pane
-_WATCHED_SECONDS = INCIDENT_SECONDS + 60  # the slowest timer needs a minute more to see all of the incident
+_CALM_SECONDS = 15  # watched before the incident
+_WATCHED_SECONDS = INCIDENT_SECONDS + 60  # after it begins, since the slowest timer needs a minute more to see it all
 _RISES = (1.05, 1.1, 1.15, 1.2, 1.25)  # of p99, as alerts might be set
 _EXACT = 0.0005  # the relative error of the values that stand for the truth
 _SMALLEST = 1e-9  # a value nearer to zero counts as zero
@@ -68,7 +69,7 @@ class Outcome(NamedTuple):
 
 def probes(workload: Workload) -> Floats:
     """When the answers are read: regularly, and at every tick of the incident."""
-    return np.union1d(_regular(workload), _watched(workload))
+    return np.union1d(_regular(workload), incident_probes(workload))
 
 
 def _regular(workload: Workload) -> Floats:
@@ -76,10 +77,10 @@ def _regular(workload: Workload) -> Floats:
     return np.arange(workload.window or workload.seconds / 2, workload.seconds, _PROBE_SECONDS)
 
 
-def _watched(workload: Workload) -> Floats:
+def incident_probes(workload: Workload) -> Floats:
     if workload.onset is None:
         return np.empty(0)
-    return np.arange(workload.onset, workload.onset + _WATCHED_SECONDS, TICK)
+    return np.arange(workload.onset - _CALM_SECONDS, workload.onset + _WATCHED_SECONDS, TICK)
 
 
 def bucket_of(values: Floats, precision: float) -> Ints:
@@ -129,7 +130,7 @@ def errors(workload: Workload, quantiles: Floats, true: Floats) -> Floats:
 
 def lag(workload: Workload, quantiles: Floats, true: Floats) -> float:
     """How long after the true p99 the answer has risen by 5, 10, 15, 20 and 25%, in seconds on average."""
-    watched = np.isin(probes(workload), _watched(workload))
+    watched = np.isin(probes(workload), incident_probes(workload))
     levels = true[watched][0, P99] * np.array(_RISES)
     seen, happened = (series[watched, P99, None] > levels for series in (quantiles, true))
     if not (seen.any(0).all() and happened.any(0).all()):

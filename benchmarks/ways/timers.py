@@ -6,6 +6,7 @@ sites flush at evenly staggered times.
 
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -27,12 +28,12 @@ def flush_times(workload: Workload, site: int, period: float) -> Floats:
     return np.arange(phase * period, workload.seconds + period, period)
 
 
-def flushes(workload: Workload, site: int, period: float) -> Iterator[tuple[bool, Events]]:
-    """What each flush carries, and whether it falls in the measured time. An empty one is not sent."""
+def flushes(workload: Workload, site: int, period: float) -> Iterator[tuple[float, Events]]:
+    """The time of each flush, and what it carries. An empty one is not sent."""
     for end in flush_times(workload, site, period):
         events = workload.played[site].between(end - period, end)
         if len(events.times) and end < workload.seconds:
-            yield end >= workload.window, events
+            yield end, events
 
 
 def by_label(events: Events) -> list[Events]:
@@ -55,9 +56,9 @@ def _timed_cost(workload: Workload, period: float, new_encoder: Callable[[], Enc
     cost = Cost()
     for site in range(len(workload.played)):
         encode = new_encoder()
-        for measured, events in flushes(workload, site, period):
+        for time, events in flushes(workload, site, period):
             size = encode(events)
-            if measured:
+            if time >= workload.window:
                 cost.write(_FRAME_BYTES + size)
     return cost.for_all(workload)
 
@@ -101,16 +102,17 @@ def top_bytes(workload: Workload, items: Ints) -> int:
     return min(deflated(names + varints(counts)), deflated(names) + deflated(varints(counts)))
 
 
+def ideal_message(workload: Workload, events: Events) -> int:
+    """The size of a 1% histogram and the top 50 items for each label, compressed, in a message that stands alone."""
+    return sum(
+        min(map(deflated, _histogram_forms(part.values))) + top_bytes(workload, part.items) + bool(workload.labels)
+        for part in by_label(events)
+    )
+
+
 def timer(workload: Workload, period: float) -> Outcome:
-    """The ideal timer: a 1% histogram and the top 50 items, in a compressed message that stands alone."""
-
-    def encode(events: Events) -> int:
-        return sum(
-            min(map(deflated, _histogram_forms(part.values))) + top_bytes(workload, part.items) + bool(workload.labels)
-            for part in by_label(events)
-        )
-
-    return Outcome(_timed_cost(workload, period, lambda: encode), timed_answers(workload, period, to_precision))
+    cost = _timed_cost(workload, period, lambda: partial(ideal_message, workload))
+    return Outcome(cost, timed_answers(workload, period, to_precision))
 
 
 class _Connection:

@@ -94,7 +94,7 @@ class Network(Answers):
         return payloads
 
 
-def play(workload: Workload, method: str, look: Callable[[Network], None], linger: float = TICK) -> Cost:
+def play(workload: Workload, method: str, look: Callable[[Network], None] | None = None, linger: float = TICK) -> Cost:
     """Each site sends what it has gathered once in each `linger`. `look` is called at every probe."""
     network = Network(metrics_for(workload, method), workload.sites, len(workload.played))
     ticks = np.arange(round(workload.seconds / linger) + 1) * linger
@@ -108,17 +108,17 @@ def play(workload: Workload, method: str, look: Callable[[Network], None], linge
         network.now = float(ticks[tick])
         if tick == round(workload.window / linger):
             network.cost = Cost()
-        if tick in probed:
+        if look and tick in probed:
             look(network)
     return network.cost.for_all(workload)
 
 
 def tracked(workload: Workload, method: str = "mirror", linger: float = TICK) -> Outcome:
+    if not workload.complete:
+        return Outcome(play(workload, method, linger=linger))
     quantiles = []
 
     def look(network: Network) -> None:
-        if workload.complete:
-            quantiles.append([network["latency"].quantile(share).value for share in SHARES])
+        quantiles.append([network["latency"].quantile(share).value for share in SHARES])
 
-    cost = play(workload, method, look, linger)
-    return Outcome(cost, np.array(quantiles) if quantiles else None)
+    return Outcome(play(workload, method, look, linger), np.array(quantiles))
