@@ -19,7 +19,8 @@ from .losses import Losses
 from .paned import PanedStreams, Place
 from .sliding import SlidingStreams, Slots
 
-_FIRST_ALLOWANCE = 128  # elements of a new stream before the first acknowledgement
+_FIRST_ALLOWANCE = 16  # elements of a new stream before its first news, which may let the site skip its opening phase
+_LEAST_ALLOWANCE = 128  # elements of a young stream between two acknowledgements
 _OVERHEAD = 400  # what a queued batch costs in memory beside its elements
 
 
@@ -299,7 +300,8 @@ class PanedLane(Lane):
 
     def _allowance(self, place: Place) -> int:
         count = self.streams.counts.get(place, 0)
-        return self._ceilings.setdefault(place, count + max(_FIRST_ALLOWANCE, count // 2)) - count
+        allowance = max(_LEAST_ALLOWANCE, count // 2) if count else _FIRST_ALLOWANCE
+        return self._ceilings.setdefault(place, count + allowance) - count
 
     def _expire_queue(self) -> None:
         for label, pane in list(self.queue):

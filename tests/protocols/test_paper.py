@@ -7,9 +7,13 @@ import pytest
 
 import tallywire as tw
 from tallywire.protocols import Setting
+from tallywire.protocols.dithered.count import BOUND
 from tallywire.protocols.dithered.dials import Dials
+from tallywire.protocols.dithered.frequency import FrequencyCoordinator, FrequencySite
+from tallywire.protocols.dithered.rank import RankSite
 from tallywire.protocols.randomized import count as randomized_count
 from tallywire.protocols.randomized import frequency as randomized_frequency
+from tallywire.protocols.shared.forwarding import FORWARDED, TIMES
 from tallywire.protocols.shared.summary import Summary
 from tests.support import METHODS
 
@@ -189,3 +193,45 @@ def test_site_space_stays_level_as_n_grows_tenfold(method, kind, arrivals):
     for done in feed(simulation, data, schedule(arrivals, n, 4, growth=0.02)):
         peak[done <= n // 10] = max([*peak.values(), simulation.sites[0].space])
     assert peak[False] <= 1.5 * peak[True]
+
+
+def test_a_broadcast_does_not_change_which_weighted_values_an_open_node_gets():
+    """The node's own sample may have caused the broadcast, so acting on it would bias the ranks."""
+    sent = []
+    for hears in (False, True):
+        site = RankSite(Setting(0.05, 0.1, 8), np.random.default_rng(6))
+        site.on_element(1.0, 10**5)
+        site.on_element(2.0, 1)
+        if hears:
+            site.on_message((BOUND, 10**6))
+        assert site.filled == 1
+        sent.append(list(site.on_element(1.5, 3 * site.plan.stride)))
+    assert sent[0] == sent[1] == [(TIMES, 1.5, 3 * site.plan.stride)]
+
+
+def test_dials_stay_within_their_radius_when_news_comes_only_with_an_acknowledgement():
+    """The proof has steps that do not depend on the dials. Here they do, as much as a link could make them."""
+    setting = Setting(0.1, 0.01, 8)
+    found = []
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        sites = [FrequencySite(setting, rng) for _ in range(8)]
+        coordinator = FrequencyCoordinator(setting, rng)
+        news = []
+        for site, start, stop in schedule("round robin", 20_000, 8, growth=0.03):
+            sent = sites[site].on_element("a", stop - start)
+            for message in sent:
+                news = [effect.message for effect in coordinator.on_message(site, message)] or news
+            for message in news if any(message[0] in FORWARDED for message in sent) else ():
+                sites[site].on_message(message)
+        reading = coordinator.reading()
+        found.append((reading.items["a"] - 20_000) / reading.error.likely)
+    assert np.abs(found).max() < 1 and abs(np.mean(found)) < 0.1
+
+
+@pytest.mark.parametrize("kind", [tw.Count, tw.Frequency, tw.Rank])
+@pytest.mark.parametrize("method", ["dithered", "randomized", "sampling"])
+def test_a_streams_first_element_is_exact_so_a_horizon_can_spend_it_on_the_panes_expiry(method, kind):
+    simulation = tw.Simulation([kind("x", 0.5, 0.5, method, horizon=1)], 1, seed=1)
+    simulation.sites[0]["x"].observe(None if kind is tw.Count else 1)
+    assert simulation["x"].count() == (1, 1, 1)

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+KINDS = ["count", "frequency", "rank"]
+RANDOM_METHODS = ["dithered", "randomized", "sampling"]
 ARRIVALS = ["one site", "round robin", "skewed"]
 VALUES = ["sorted", "periodic", "tied"]
 ITEMS = ["zipf", "distinct", "flat"]
@@ -17,6 +19,18 @@ def elements(shape, n):
         "distinct": lambda: np.where(index % 5, index + 10, 1),  # all distinct but for one heavy item
         "flat": lambda: np.where(index < n // 3, index + 10, index % 6),  # near-equal heavy items that start late
     }[shape]()
+
+
+def drawn(kind, n, rng):
+    """Items of which a quarter are 1 and many occur once, or values of which half are below 1."""
+    return rng.zipf(1.3, n) if kind == "frequency" else rng.lognormal(size=n)
+
+
+def probe(kind, answers, data):
+    """The bounds of the count, of item 1 or of the rank of 1, and the true answer."""
+    if kind == "count":
+        return answers.count(), len(data)
+    return (answers.frequency(1), (data == 1).sum()) if kind == "frequency" else (answers.rank(1), (data < 1).sum())
 
 
 def schedule(arrivals, n, sites, growth=0.04):

@@ -1,0 +1,126 @@
+"""The arithmetic of queries at its edges: missing elements, unlisted items, sums, and copies."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.halves import Stream, batch_of
+from tallywire.estimates import copies
+from tallywire.estimates.combined import Combined
+from tallywire.protocols import Error, Reading, Setting
+from tests.support import METHODS
+
+from .workloads import drawn
+
+
+def stream_of(method, kind, data, eps=0.01):
+    stream = Stream(method, kind, Setting(eps, 0.01, 1))
+    stream.work(0, np.asarray(data))
+    return stream
+
+
+def exact_reading(values):
+    return stream_of("exact", "rank", values).coordinator.reading()
+
+
+@settings(max_examples=300, deadline=None, derandomize=True, database=None)
+@given(st.lists(st.integers(-5, 5), min_size=1, max_size=30), st.integers(1, 30), st.integers(0, 20))
+def test_a_quantiles_bounds_hold_wherever_the_missing_elements_lie(values, missing, twentieths):
+    def truth(elements):
+        return sorted(elements)[max(math.ceil(Fraction(twentieths, 20) * len(elements)) - 1, 0)]
+
+    _, low, high = Combined([exact_reading(values)], missing, 0.01).quantile(twentieths / 20)
+    assert low == truth(values + [-math.inf] * missing)
+    assert high >= truth(values + [math.inf] * missing)
+    assert high < math.inf or truth(values + [math.inf] * (missing + 1)) == math.inf
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_only_the_quantiles_that_missing_elements_can_reach_are_unbounded(method):
+    reading = stream_of(method, "rank", drawn("rank", 50_000, np.random.default_rng(1)), 0.05).coordinator.reading()
+    answers = Combined([reading], 1000, 0.05)
+    unbounded = [tuple(map(math.isinf, answers.quantile(share)[1:])) for share in (0.01, 0.03, 0.5, 0.97, 0.99)]
+    assert unbounded == [(True, False), (False, False), (False, False), (False, False), (False, True)]
+
+
+def test_a_selection_that_is_wholly_missing_is_not_empty():
+    empty = Combined([], 0, 0.01)
+    unknown = Combined([], 900, 0.01)
+    assert empty.quantile(0.5) is unknown.quantile(0.5) is None
+    assert (empty.missing, empty.count(), empty.wide(counting=False)) == (0, (0, 0, 0), False)
+    assert (unknown.missing, unknown.count(), unknown.wide(counting=False)) == (900, (0, 0, 900), True)
+    assert copies.heavy_hitters([empty], 0.1) == ([], False)
+    assert copies.heavy_hitters([unknown], 0.1) == ([], True)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("share", [0.01, 0.03])
+def test_a_heavy_item_is_listed_or_the_list_says_that_it_may_be_incomplete(method, share):
+    """The item comes last, where a deterministic site holds all of it back."""
+    data = np.concatenate([np.arange(1, 98_201), np.zeros(1800, int)])
+    stream = stream_of(method, "frequency", data[:-1800])
+    stream.feed(0, batch_of("frequency", data[-1800:]))
+    rows, incomplete = copies.heavy_hitters([stream.answers()], share)
+    listed = [item for item, *_ in rows]
+    if share > 0.018:
+        assert not incomplete
+    elif method == "deterministic":
+        assert incomplete and 0 not in listed
+    else:
+        assert 0 in listed
+
+
+def test_a_count_with_no_sure_bound_is_given_twice_its_radius():
+    rough = Combined([Reading(1000, Error(50))], 0, 0.05)
+    bounded = Combined([Reading(1000, Error(50, 300))], 0, 0.05)
+    assert (rough.threshold(0.1), bounded.threshold(0.1)) == pytest.approx((90, 95))
+
+
+def test_errors_of_a_users_protocol_are_added():
+    readings = [Reading(100, Error(3)), Reading(100, Error(4)), Reading(100, Error.certain(5))]
+    assert Combined(readings, 0, 0.1).count() == (300, 288, 312)
+
+
+def test_the_sum_and_mean_of_exact_ranks():
+    answers = Combined([exact_reading([1, 2, 2]), exact_reading([-9, 10])], 0, 0.01)
+    assert answers.sum() == (6, 6, 6)
+    assert answers.mean() == (1.2, 1.2, 1.2)
+    values = np.random.default_rng(1).normal(size=10_000) * 1e9
+    _, low, high = Combined([exact_reading(values)], 0, 0.01).sum()
+    assert low <= math.fsum(values) <= high < low + 2
+
+
+def test_a_mean_divides_the_widest_way():
+    for low, high, expected in ((90, 110, (7.5, 13.75)), (-110, -90, (-13.75, -7.5)), (-90, 110, (-11.25, 13.75))):
+        reading = Reading(10, Error.certain(2), sum=((low + high) / 2, low, high))
+        assert Combined([reading], 0, 0.2).mean()[1:] == expected
+
+
+def test_a_sum_that_cannot_be_had():
+    exact = exact_reading([1, 2])
+    mixed = Combined([exact, stream_of("dithered", "rank", [3]).coordinator.reading()], 0, 0.01)
+    assert mixed.sum() is mixed.mean() is None
+    assert Combined([], 0, 0.01).sum() == (0, 0, 0)
+    assert Combined([], 0, 0.01).mean() is None
+    assert Combined([exact], 1, 0.01).sum() == (3, -math.inf, math.inf)
+    assert Combined([exact], 1, 0.01).mean() == (1.5, -math.inf, math.inf)
+    assert Combined([exact_reading([1e308, 1.1e308])], 0, 0.01).sum()[1:] == (-math.inf, math.inf)
+
+
+def test_streams_with_differing_numbers_of_copies():
+    assert copies.by_copy([]) == [[]]
+    assert copies.by_copy(["a", "bcd", "efghi"]) == [list("abe"), list("acf"), list("adg")]
+    assert copies.median([(5, 1, 9), None, (4, 3, 6), (7, 2, 8)]) == (5, 2, 8)
+    assert copies.median([None]) is None
+    assert copies.most_elements([Reading(10, Error(1)), Reading(90, Error(1)), Reading(12, Error(3))]) == 15
+
+
+def test_one_wild_copy_does_not_move_a_list_of_items():
+    tables = {"a": 60, "b": 30}, {"a": 62, "b": 28}, {"c": 90}
+    each = [Combined([Reading(100, items=table, error=Error.certain(3))], 0, 0.03) for table in tables]
+    assert copies.top(each, 2) == [("a", 60, 57, 63), ("b", 28, 25, 31)]
+    assert copies.heavy_hitters(each, 0.5) == ([("a", 60, 57, 63)], False)
