@@ -45,7 +45,7 @@ async def eventually(condition, seconds=20):
 
 
 class RawSite:
-    """Speaks the wire format by hand."""
+    """Speaks wire format 1 by hand."""
 
     def __init__(self, channel):
         self.channel = channel
@@ -63,7 +63,9 @@ async def raw_site(url, name="raw", *, hello=True, **fields):
     site = RawSite(await open_channel(url, None, limits.FRAME_BYTES))
     try:
         if hello:
-            await site.channel.send(frames.hello(frames.Hello("site", name=name, incarnation=b"1", **fields)))
+            await site.channel.send(
+                frames.hello(frames.Hello("site", name=name, incarnation=b"1", version=1, **fields))
+            )
             site.welcome = await site.receive()
         yield site
     finally:

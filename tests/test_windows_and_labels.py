@@ -68,7 +68,7 @@ def test_old_panes_are_freed():
     for second in range(300):
         for label in "abc":
             simulation.sites[0]["f"].observe("item", label=label, at=second)
-    assert len(simulation.sites[0]._streams.halves) == 6 and len(simulation._ledger.tracks[0].panes) == 2
+    assert len(simulation.sites[0]._streams[0].halves) == 6 and len(simulation._network.ledger.tracks[0].panes) == 2
 
 
 def test_labels_past_the_limit_go_to_a_visible_overflow():
@@ -105,14 +105,3 @@ async def test_a_real_site_checks_labels_at_the_call():
             site["by"].observe(label=label)
         await swarm.settle()
         assert [swarm["by"].label(label).count().value for label in "aé"] == [2, 1]
-
-
-async def test_a_site_with_a_wrong_clock_uses_the_coordinators(monkeypatch):
-    class Skewed:
-        time = staticmethod(lambda: datetime.now(UTC).timestamp() - 86_400)
-
-    monkeypatch.setattr("tallywire.site.intake.time", Skewed)
-    async with tw.Swarm([tw.Count("c", window=60)], 1) as swarm:
-        swarm.sites[0]["c"].observe()
-        await swarm.settle()
-        assert swarm["c"].last(2).count().value == 1

@@ -69,7 +69,9 @@ class Hub:
     def greet(self, hello: Hello) -> Peer:
         """Admit a site that has been authenticated, or raise `Refused`."""
         with self.ledger.lock:
-            self._admit(hello)
+            self._check_history(hello)
+            self._make_way(hello)
+            self._check_history(hello)  # ending its old connection may have made it one departed site too many
             self._tend()
             now = self.clock.now()
             resumed = self.roster.with_origin(hello.origin) is not None
@@ -160,9 +162,6 @@ class Hub:
         with self.ledger.lock:
             self.ledger.reset(name, self.clock.now())
             self._commanded()
-            for peer in list(self.peers.values()):
-                if peer.member.version == 1 and self._is_outdated(peer.member):
-                    self.drop(peer)
 
     def remove(self, name: str) -> None:
         with self.ledger.lock:
@@ -185,7 +184,7 @@ class Hub:
         self.journal.changed_otherwise()
         self._announce()
 
-    def _admit(self, hello: Hello) -> None:
+    def _check_history(self, hello: Hello) -> None:
         member = self.roster.find(hello.name, hello.incarnation)
         lost = hello.run and (hello.run != self.run or member is None or member.applied < hello.acked)
         if lost or (member is not None and member.retired):
@@ -197,6 +196,10 @@ class Hub:
                 raise Refused("one of this site's metrics has been reset, so it must start afresh", "unknown")
             if member is None and not self._run.plan().numbers:
                 raise Refused("the coordinator has no metric that a site of this release can track", "busy")
+
+    def _make_way(self, hello: Hello) -> None:
+        """End the site's own earlier connection, which may not know yet that it is dead."""
+        member = self.roster.find(hello.name, hello.incarnation)
         predecessor = self.roster.with_origin(hello.origin)
         for other in (self.roster.latest.get(hello.name), member, predecessor):
             if other is None or (rival := self.peers.get(other.number)) is None:
@@ -251,17 +254,18 @@ class Hub:
         self._announce()
 
     def _announce(self) -> None:
-        """Tell the sites of version 2 what the changed names mean now."""
-        changed = self.ledger.changed
-        if not changed:
+        """Tell the sites what the changed names mean now. One of version 1 can only be made to start afresh."""
+        if not self.ledger.changed:
             return
-        offers = {name: self.ledger.offer(name) for name in changed}
-        for peer in self.peers.values():
+        offers = {name: self.ledger.offer(name) for name in self.ledger.changed}
+        self.ledger.changed.clear()
+        for peer in list(self.peers.values()):
             if peer.member.version > 1:
                 self._due(peer).offers.update(offers)
                 own = peer.declared.items()
-                self._judge(peer, [serial for serial, it in own if isinstance(it, Metric) and it.name in changed])
-        changed.clear()
+                self._judge(peer, [serial for serial, it in own if isinstance(it, Metric) and it.name in offers])
+            elif self._is_outdated(peer.member):
+                self.drop(peer)
 
     def _judge(self, peer: Peer, serials: Iterable[int]) -> None:
         for serial in serials:

@@ -258,7 +258,10 @@ class SiteLink:
             del active[lane]
         if self._storage is not None and self._run and (self._changed or self._reporter.saved < self.outbox.sealed):
             self._commit(self._storage)
-        self._confirming = self._leaving or (self._confirming and not self.delivered)
+        if self._confirming and self.delivered:
+            self._confirming = self._leaving
+            for lane in self._sliding_lanes():
+                lane.streams.unconfirmed.clear()
 
     def take(self) -> bytes:
         if not self.sendable:
@@ -326,7 +329,8 @@ class SiteLink:
         """The coordinator has merged this site's windows with others', so telling them again would double them."""
         for lane in self._sliding_lanes():
             if lane.streams.overlaps_told:
-                self.drop(lane, lane.discard())
+                self.drop(lane, sum(lane.streams.unconfirmed.values()))  # any of these may never have arrived
+                lane.discard()
 
     def _renumber(self, numbers: Sequence[int]) -> None:
         if len(numbers) != len(self.metrics):

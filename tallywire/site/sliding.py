@@ -55,6 +55,7 @@ class SlidingStreams:
         self.streams: dict[Label, _Stream] = {}
         self.dirty: dict[Label, _Stream] = {}  # those that may have something to say
         self.losses = Losses()
+        self.unconfirmed: dict[int, int] = {}  # elements since the coordinator last confirmed all, by pane
         self._protocol, self._setting = found
         self._slots = slots
         self._newest: int | None = None
@@ -82,6 +83,7 @@ class SlidingStreams:
         stream.count += batch.total
         self.dirty[label] = stream
         self.losses.hold(batch.total, pane)
+        self.unconfirmed[pane] = self.unconfirmed.get(pane, 0) + batch.total
 
     def advance(self, now: float) -> int:
         """Close the streams that have left the window, and return the newest pane, which never falls."""
@@ -94,6 +96,7 @@ class SlidingStreams:
             self._release(self.streams.pop(label))
             self.dirty.pop(label, None)
         self.losses.expire(first)
+        self.unconfirmed = {own: elements for own, elements in self.unconfirmed.items() if own >= first}
         return pane
 
     def kept_labels(self) -> set[Label] | None:
@@ -151,7 +154,7 @@ class SlidingStreams:
         """Forget every element. Return how many of them no connection was told of."""
         unsent = sum(self.losses.unsent.values())
         self.disconnect()
-        for table in (self.streams, self.dirty, self.losses.unsent):
+        for table in (self.streams, self.dirty, self.losses.unsent, self.unconfirmed):
             table.clear()
         self._began = self._last_told = None
         return unsent
@@ -167,11 +170,12 @@ class SlidingStreams:
             "shift": self._shift,
             "began": self._began,
             "last_told": self._last_told,
+            "unconfirmed": self.unconfirmed,
             "losses": self.losses.snapshot(),
         }
 
     def restore(self, stored: Any, version: int) -> None:
-        streams, self._newest, self._shift, self._began, self._last_told, losses = fields_of(
+        streams, self._newest, self._shift, self._began, self._last_told, self.unconfirmed, losses = fields_of(
             stored,
             "window",
             streams=dict,
@@ -179,6 +183,7 @@ class SlidingStreams:
             shift=int,
             began=float | None,
             last_told=int | None,
+            unconfirmed=dict,
             losses=dict,
         )
         self.losses.restore(losses)

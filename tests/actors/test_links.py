@@ -6,6 +6,7 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
+from tallywire.actors.coordinator.serve import internals
 from tallywire.wire import frames
 from tests.support import METHODS, Relay, eventually, free_url, holds, raw_site, trio
 
@@ -99,7 +100,7 @@ async def test_leaving_says_what_was_not_delivered():
 
 @pytest.mark.parametrize("method", METHODS)
 async def test_bounds_stay_true_through_far_more_sites_than_planned(method, monkeypatch):
-    monkeypatch.setattr(limits, "DEPARTED_SITES", 3)
+    monkeypatch.setattr(limits, "RETIRED_SITES", 3)
     async with tw.serve(trio(method, eps=0.1), "memory://many", 1, seed=1) as coordinator:
         for number in range(40):
             async with tw.connect(coordinator.url, f"worker-{number}", seed=number) as site:
@@ -129,19 +130,4 @@ async def test_a_site_that_never_reads_delays_nobody():
                 await site.flush()
             site["plain"].observe()
         assert coordinator["plain"].count().value == 1
-        assert len(next(iter(coordinator._hub.peers.values())).ready.messages) <= 3000
-
-
-async def test_an_outage_costs_a_site_bounded_memory_and_no_elements():
-    async with tw.serve(trio(), LOOPBACK, 1, seed=1) as coordinator, Relay(coordinator.url) as relay:
-        async with tw.connect(relay.url, "a", seed=1) as site:
-            relay.port, port = 0, relay.port
-            relay.cut()
-            await eventually(lambda: not site.connected)
-            link = site._intake.link
-            for start in range(0, 3_000_000, 100_000):
-                site["r"].observe_many(range(start, start + 100_000))
-                await site.drain()
-                assert link.queued_bytes + link.outbox.size < limits.OFFLINE_QUEUE_BYTES + 2**20
-            relay.port = port
-        assert holds(coordinator["r"].rank(1_000_000), 1_000_000) and site.dropped == 0
+        assert len(next(iter(internals(coordinator).hub.peers.values())).ready.messages) <= 3000

@@ -1,7 +1,5 @@
-import shutil
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import anyio
 import numpy as np
@@ -9,13 +7,9 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.actors.site.connect import address_of, running
-from tallywire.metrics.elements import make_batch
-from tallywire.site.link import SiteLink
+from tallywire.actors.coordinator.serve import internals
 from tallywire.storage.store import Store
 from tests.support import METHODS, holds, trio
-
-from .golden import GOLDEN_METRICS, golden_answers
 
 LOOPBACK = "tcp://127.0.0.1:0"
 
@@ -51,19 +45,14 @@ async def test_the_size_follows_the_state_not_the_history(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    ("metrics", "sites", "message"),
-    [
-        (trio(eps=0.02), 2, "eps of 'c' was 0.01, now 0.02"),
-        (trio(), 3, "sites was 2, now 3"),
-        (trio()[:2], 2, "metrics were"),
-    ],
+    ("metrics", "sites"), [(trio(eps=0.02), 2), (trio(), 3), (trio("mirror"), 2), (trio()[:2], None)]
 )
-async def test_a_changed_configuration_is_refused_and_destroys_nothing(tmp_path, metrics, sites, message):
+async def test_a_changed_configuration_keeps_all_data(tmp_path, metrics, sites):
     await record(tmp_path)
-    before = contents(tmp_path)
-    with pytest.raises(tw.StateError, match=message):
-        await record(tmp_path, metrics, sites)
-    assert contents(tmp_path) == before
+    await record(tmp_path, metrics, sites)
+    async with tw.serve([], LOOPBACK, state=tmp_path) as coordinator:
+        assert all(holds(coordinator[name].count(), 10_000) for name in "cfr")
+        assert holds(coordinator["f"].frequency(0), 1430) and coordinator["c"].count().low > 9000
 
 
 async def test_a_second_process_and_the_wrong_role_are_refused(tmp_path):
@@ -109,27 +98,9 @@ async def test_a_full_disk_stops_the_coordinator_and_loses_nothing(tmp_path):
             async with tw.serve(metrics, url, 1, state=tmp_path) as coordinator:
                 site["r"].observe(1)
                 await site.flush()
-                coordinator._hub.storage._db.execute("PRAGMA max_page_count = 8")
+                internals(coordinator).hub.journal.storage._db.execute("PRAGMA max_page_count = 8")
                 site["r"].observe_many(range(50_000))
                 await anyio.sleep(20)
         async with tw.serve(metrics, url, 1, state=tmp_path) as coordinator:
             await site.flush()
             assert coordinator["r"].count().value == 50_001
-
-
-@pytest.mark.parametrize("version", sorted(Path(__file__).parent.glob("stored/*")), ids=lambda path: path.name)
-async def test_state_of_every_released_format_opens_whole_and_goes_on(tmp_path, version):
-    shutil.copytree(version, tmp_path, dirs_exist_ok=True)
-    async with tw.serve(GOLDEN_METRICS, LOOPBACK, 2, state=tmp_path / "coordinator") as coordinator:
-        for got, stored in zip(golden_answers(coordinator), np.load(version / "answers.npy"), strict=True):
-            assert got == pytest.approx(stored)
-        with closing(Store(tmp_path / "site", "site")) as store:
-            link = SiteLink("golden", np.random.default_rng(1), storage=store)
-            assert link.cursors == {"input": 3} and len(link.outbox) > 0
-            async with running(link, address_of(coordinator.url, None, None), 10, wait=True) as site:
-                for index, metric in enumerate(GOLDEN_METRICS):
-                    link.offer(
-                        index, make_batch(metric.kind, [1] * 3000, None), metric.by and "a", metric.time and 5, 5
-                    )
-        assert site.new_runs == 0
-        assert all(holds(coordinator[metric.name].count(), 12_000) for metric in GOLDEN_METRICS)

@@ -1,320 +1,318 @@
-"""Runs the production link and protocol code under delay, cuts at any byte, and crashes on either side.
+"""Runs the production link and protocol code through random histories, and checks the answers against the truth.
 
-    python -m tests.faults.simulator --seeds 10000 [--first N]
+    python -m tests.faults.simulator --seeds 100000 [--first N] [--jobs 2]
 
-A seed fixes everything. The random methods run at a delta so small that any miss is a bug.
+Every history has delay, cuts at any byte, and crashes on either side. Each also draws some of
+`FEATURES`. A seed fixes everything. The random methods run at a delta so small that any miss is a bug.
 """
 
 import argparse
+import logging
+import os
 import random
 import sys
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from unittest.mock import patch
 
 import numpy as np
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.answers.engine import Engine
-from tallywire.answers.view import View
-from tallywire.coordinator.hub import Hub
-from tallywire.metrics.elements import make_batch
-from tallywire.site.link import SiteLink
-from tallywire.transports.codec import FrameSplitter
-from tallywire.wire import frames
+from tallywire.coordinator.members import Roster
+from tests.world import Crash, Disk, Node, ReleasedNode, World
 
-NOW = 1_000_000.0
+from .truth import PANE, PANES, Chunk, verify
+
 EPS = 0.1
-DELTAS = {"exact": 0.01, "dithered": 1e-7, "deterministic": 0.01, "sampling": 1e-7, "randomized": 0.01}
+METHODS = ("exact", "dithered", "deterministic", "sampling", "randomized", "mirror")
+KINDS = {"c": tw.Count, "f": tw.Frequency, "r": tw.Rank}
+
+#: What a history may draw, and how likely each is.
+FEATURES = {
+    "windows": 0.5,
+    "labels": 0.35,
+    "churn": 0.3,  # sites leave, are killed and are replaced, and few of the departed are remembered
+    "clocks": 0.25,  # wall clocks are wrong and are stepped, and machines pause
+    "declarations": 0.4,  # sites bring definitions of their own
+    "changes": 0.25,  # the operator changes metrics and the planned number of sites
+    "resets": 0.12,  # the operator resets and removes metrics, or the coordinator loses its state
+    "released": 0.25,  # some sites speak wire format 1
+    "small buffers": 0.1,
+}
 
 
-class Crash(Exception):
-    pass
-
-
-class Disk:
-    """Storage whose process may die just before or just after a commit."""
-
-    def __init__(self, chance):
-        self.snapshot, self.records = b"", []
-        self.chance, self.risk = chance, 0
-
-    def load(self):
-        return self.snapshot, list(self.records)
-
-    def write(self, records, snapshot=None, keep=None):
-        if self.chance.random() < self.risk:
-            raise Crash
-        self.records += records
-        self.snapshot = self.snapshot if snapshot is None else snapshot
-        if keep is not None:
-            self.records = self.records[len(self.records) - keep :]
-        if self.chance.random() < self.risk:
-            raise Crash
-
-
-class Wire:
-    """One connection. Each end learns of a cut in its own time, and bytes on their way may still arrive."""
-
-    def __init__(self, hello):
-        self.up, self.down = bytearray(hello), bytearray()
-        self.at_hub, self.at_site = FrameSplitter(limits.FRAME_BYTES), FrameSplitter(limits.FRAME_BYTES)
-        self.peer = None
-        self.hub_open = self.site_open = True
-
-
-class Node:
-    def __init__(self, world, number):
-        self.world, self.name = world, f"site-{number}"
-        self.durable = world.chance.random() < 0.7
-        self.disk = Disk(world.chance) if self.durable else None
-        self.chunks = [world.chunk() for _ in range(world.chance.randint(0, 14))]
-        self.position = 0
-        self.wire = None
-        self.boot()
-
-    def boot(self):
-        self.hang_up()
-        self.link = SiteLink(self.name, self.world.rng(), storage=self.disk)
-        if self.durable:
-            self.position = self.link.cursors.get("input", 0)
-
-    def hang_up(self):
-        if self.wire:
-            self.wire.site_open, self.wire = False, None
-            self.link.disconnect()
-
-    def dial(self):
-        if self.wire is None:
-            self.wire = Wire(self.link.hello(""))
-            self.world.wires.append(self.wire)
-
-    def record(self):
-        if self.link.metrics and self.position < len(self.chunks):
-            label, values, weights = self.chunks[self.position]
-            for index, metric in enumerate(self.link.metrics):
-                self.link.offer(index, make_batch(metric.kind, values, weights), metric.by and label, None, NOW)
-            self.position += 1
-            self.link.move_cursor("input", self.position)
-            self.work()
-
-    def work(self):
-        self.link.pump()
-        if self.wire:
-            self.wire.up += self.link.take()
-
-    def read(self, size):
-        wire = self.wire
-        if wire is None:
-            return
-        wire.at_site.feed(take(wire.down, size))
-        try:
-            for payload in iter(wire.at_site.next, None):
-                self.link.receive(payload, NOW)
-        except tw.Refused as refusal:
-            assert refusal.code == "name", refusal
-        if not wire.hub_open and not wire.down:
-            self.hang_up()
-        self.work()
-
-    def restart(self):
-        """A site without storage is restarted only when it has nothing to lose but what the bounds cover."""
-        if self.durable or self.link.delivered:
-            self.boot()
-
-    @property
-    def done(self):
-        quiet = self.link.connected and self.wire.hub_open and not self.wire.down and not self.wire.up
-        return quiet and self.link.delivered and self.position == len(self.chunks)
-
-
-def take(buffer, size):
-    data = bytes(buffer[:size])
-    del buffer[:size]
-    return data
-
-
-class World:
-    def __init__(self, seed, method=None, faults=True):
+class History(World):
+    def __init__(self, seed, method=None, faults=True, features=None):
         self.chance = chance = random.Random(seed)
-        self.method = method or chance.choice([*DELTAS, "exact", "dithered"])
+        self.method = method or chance.choice([*METHODS, "exact", "mirror", "mirror"])
         self.faults = faults
-        options = {"eps": EPS, "delta": DELTAS[self.method], "method": self.method}
-        if chance.random() < 0.25:
-            options |= {"by": "label", "max_labels": 2, "window": 60}
-        self.metrics = [tw.Count("c", **options), tw.Frequency("f", **options), tw.Rank("r", **options)]
-        count = chance.randint(1, 5)
-        self.planned = max(1, count - (faults and chance.random() < 0.3))
-        self.disk = Disk(chance)
-        self.wires = []
+        drawn = {name for name, likelihood in FEATURES.items() if chance.random() < likelihood}
+        self.features = drawn if features is None else set(features)
+        self.names = chance.choice(["c", "f", "r", "r", "cf", "cfr"]) if faults else "cfr"
+        self.methods = {self.method}  # of all definitions
+        self.risk = 0
+        self.chunks, self.everyone = [], []
         self.events = Counter()
-        self.boot()
-        self.nodes = [Node(self, number) for number in range(count)]
+        self.data = np.random.default_rng(seed)
+        self.by = ("route",) if "labels" in self.features else ()
+        count = chance.randint(1, 4)
+        metrics = [self.metric(name, self.method, EPS, self.by) for name in self.names]
+        super().__init__(metrics, max(1, count - (faults and chance.random() < 0.3)), disk=self.new_disk(), seed=seed)
+        for _ in range(count):
+            self.add_node()
 
-    def rng(self):
-        return np.random.default_rng(self.chance.getrandbits(64))
+    def new_disk(self):
+        return Disk(lambda: self.chance.random() < self.risk)
 
-    def chunk(self):
-        chance, rng = self.chance, self.rng()
-        size = chance.choice([1, 3, 40, 300, 900])
-        values = (rng.zipf(1.4, size) % 500).tolist() if chance.random() < 0.7 else list(range(size))
-        return chance.choice("abc"), values, rng.integers(1, 60, size) if chance.random() < 0.3 else None
+    def metric(self, name, method, eps, by):
+        options = {"by": by or None, "max_labels": 2}
+        if "windows" in self.features:
+            sliding = method == "mirror" or (method == "exact" and self.chance.random() < 0.5)
+            options |= {"over": PANE * PANES} if sliding else {"window": PANE}
+        # Chebyshev's bound is so loose that `randomized` does not miss at this delta either.
+        return KINDS[name](name, eps, 0.001 if method == "randomized" else 1e-9, method, panes=PANES, **options)
+
+    def variant(self, name, most_labels=2):
+        method = self.chance.choice([self.method, self.method, "exact", "mirror", "dithered"])
+        self.methods.add(method)
+        by = self.chance.choice([self.by, self.by, ("route", "status")[: self.chance.randint(0, most_labels)]])
+        return self.metric(name, method, self.chance.choice([EPS, EPS / 2]), by)
+
+    def add_node(self):
+        chance, features = self.chance, self.features
+        released = "released" in features and "mirror" not in self.methods and chance.random() < 0.5
+        declaring = "declarations" in features and not released and chance.random() < 0.7
+        node = self.site(
+            f"site-{len(self.everyone)}",
+            *(self.variant(name) for name in self.names if declaring),
+            kind=ReleasedNode if released else Node,
+            connect=False,
+            disk=self.new_disk() if not released and chance.random() < 0.6 else None,
+            wrong_by=chance.choice([0, 0, 45, -45, 86_400]) if "clocks" in features and not released else 0,
+        )
+        node.inputs = [self.draw_input() for _ in range(chance.randint(0, 8 if self.faults else 14))]
+        node.position = 0
+        node.chunks = {}  # by position and metric, since a restart from storage reads some again
+        self.everyone.append(node)
+
+    def draw_input(self):
+        chance = self.chance
+        size = chance.choice([1, 3, 40, 200] if self.faults else [1, 3, 40, 300, 900])
+        values = self.data.zipf(1.4, size) % 500 if chance.random() < 0.7 else np.arange(size)
+        weights = self.data.integers(1, 60, size) if chance.random() < 0.4 else None
+        return values, weights, {"route": chance.choice("abc"), "status": chance.choice("xy")}
+
+    def record(self, node):
+        if node.position == len(node.inputs) or not (node.link.met or node.declares):
+            return
+        values, weights, labels = node.inputs[node.position]
+        for name in self.names:
+            if node.offer(name, values, weights, **labels):
+                node.chunks[node.position, name] = Chunk(self, node, name, values, weights, labels)
+        node.position += 1
+        if node.disk:
+            node.link.move_cursor("input", node.position)
+        node.work()
+
+    def reboot(self, node):
+        node.boot()
+        if node.disk:
+            node.position = node.link.cursors.get("input", 0)
+            node.chunks = {key: chunk for key, chunk in node.chunks.items() if key[0] < node.position}
+
+    def note_deliveries(self):
+        for node in self.nodes:
+            if node.link.delivered and node.link.connected:
+                for chunk in node.chunks.values():
+                    chunk.confirmed = True
+
+    def doubt(self, chunks):
+        for chunk in chunks:
+            chunk.doubtful = True
+
+    def command(self, change):
+        """An operator is answered only after the commit, so this one cannot fail."""
+        risk, self.risk = self.risk, 0
+        change()
+        self.hub_write()
+        self.risk = risk
 
     def boot(self):
-        for wire in self.wires:
-            wire.hub_open = False
-        self.wires = []
-        risk, self.disk.risk = self.disk.risk, 0
-        self.hub = Hub(self.metrics, self.planned, self.rng(), self.disk)
-        self.disk.risk = risk
+        risk, self.risk = self.risk, 0
+        super().boot()
+        self.risk = risk
 
-    def hub_read(self, wire, size):
-        wire.at_hub.feed(take(wire.up, size))
-        try:
-            for payload in iter(wire.at_hub.next, None):
-                if wire.peer is None:
-                    wire.peer = self.hub.greet(frames.parse_hello(payload), NOW)
-                else:
-                    self.hub.receive(wire.peer, payload, NOW)
-        except tw.Refused as refusal:
-            wire.down += frames.refusal(refusal)
-            self.close(wire)
+    # Faults. Each takes a site and a connection that were drawn for it.
 
-    def close(self, wire):
-        wire.hub_open = False
-        self.wires.remove(wire)
-        if wire.peer:
-            self.hub.drop(wire.peer)
-
-    def hub_write(self):
-        self.hub.commit()
-        self.hub.release()
-        for wire in list(self.wires):
-            if wire.peer and wire.peer.closed:
-                self.close(wire)
-            elif wire.peer:
-                wire.down += wire.peer.take()
-
-    def fault(self, node, wire):
-        kind = self.chance.choice(["cut", "cut", "hub notices", "site crash", "hub crash"])
-        self.events[kind] += 1
-        if kind == "cut" and node.wire:
+    def cut_at_any_byte(self, node, wire):
+        if node.wire:
             del node.wire.up[self.chance.randint(0, len(node.wire.up)) :]
             node.hang_up()
-        elif kind == "hub notices" and wire:
+
+    def hub_notices_a_cut(self, node, wire):
+        if wire:
             del wire.down[self.chance.randint(0, len(wire.down)) :]
             self.close(wire)
-        elif kind == "site crash":
-            node.restart()
-        elif kind == "hub crash":
-            self.boot()
+
+    def site_crash(self, node, wire):
+        """A site without storage is restarted only when it has nothing to lose but what the bounds cover."""
+        if node.disk or (node.link.delivered and "resets" not in self.features):
+            self.reboot(node)
+
+    def hub_crash(self, node, wire):
+        self.boot()
+
+    def site_leaves(self, node, wire):
+        self.command(lambda: self.leave(node))
+        node.left = True
+        self.add_node()
+
+    def site_is_killed(self, node, wire):
+        self.note_deliveries()
+        self.doubt(chunk for chunk in node.chunks.values() if not chunk.confirmed)
+        self.command(lambda: self.kill(node))
+        self.add_node()
+
+    def clock_step(self, node, wire):
+        machine = self.chance.choice([self.machine, node.machine])
+        if machine is self.machine or not isinstance(node, ReleasedNode):
+            machine.wall_error += self.chance.choice([-3600, -120, -7, 7, 120, 3600])
+
+    def machine_pauses(self, node, wire):
+        seconds = self.chance.choice([3, 30])
+        self.time += seconds
+        node.machine.steady_error -= seconds
+
+    def metric_change(self, node, wire):
+        released = any(isinstance(other, ReleasedNode) for other in self.nodes) or "released" in self.features
+        place = self.chance.randrange(len(self.names))
+        changed = self.variant(self.names[place], most_labels=1 if released else 2)
+        if not (released and changed.method == "mirror"):
+            self.configured[place] = changed
+        self.planned = self.chance.choice([self.planned, 2, 5])
+        self.command(self.chance.choice([self.boot, lambda: self.hub.configure(self.configured, self.planned)]))
+
+    def metric_reset(self, node, wire):
+        name = self.chance.choice(self.names)
+        self.note_deliveries()
+        if self.chance.random() < 0.5:
+            self.command(lambda: self.hub.reset(name))
+        else:
+            self.command(lambda: (self.hub.remove(name), self.hub.configure(self.configured, self.planned)))
+        self.destroyed(lambda chunk: chunk.name == name)
+
+    def state_loss(self, node, wire):
+        self.note_deliveries()
+        self.disk = self.new_disk()
+        self.boot()
+        self.destroyed(lambda chunk: not chunk.sliding)
+
+    def destroyed(self, affects):
+        """What was confirmed must be gone. What was not may arrive yet, and all that comes later must."""
+        for node in self.everyone:
+            for chunk in node.chunks.values():
+                chunk.gone = chunk.gone or (affects(chunk) and chunk.confirmed and not chunk.sliding)
+                if affects(chunk) or not chunk.confirmed or node not in self.nodes or "declarations" in self.features:
+                    chunk.doubtful = True
+                chunk.doubtful = chunk.doubtful or bool(self.features & {"changes", "churn"})
+        self.command(lambda: self.settle(confirm=True))
+
+    def fault(self, node, wire):
+        faults = [self.cut_at_any_byte, self.cut_at_any_byte, self.hub_notices_a_cut, self.site_crash, self.hub_crash]
+        faults += [self.site_leaves, self.site_is_killed] * ("churn" in self.features and len(self.everyone) < 8)
+        faults += [self.clock_step, self.clock_step, self.machine_pauses] * ("clocks" in self.features)
+        faults += [self.metric_change] * 2 * ("changes" in self.features)
+        faults += [self.metric_reset, self.state_loss] * ("resets" in self.features)
+        fault = self.chance.choice(faults)
+        self.events[fault.__name__.replace("_", " ")] += 1
+        fault(node, wire)
 
     def step(self):
         chance = self.chance
         node, wire = chance.choice(self.nodes), chance.choice(self.wires) if self.wires else None
-        size, roll = chance.choice([1, 7, 100, 5000, 10**6, 10**6]), chance.random()
+        size, roll = chance.choice([1, 7, 100, 5000, 10**6, 10**6, 10**6]), chance.random()
         try:
-            if roll < 0.2:
-                node.record()
-            elif roll < 0.45:
+            if roll < 0.15:
+                self.record(node)
+            elif roll < 0.4:
                 node.dial()
                 node.read(size)
-            elif roll < 0.7 and wire:
+            elif roll < 0.65 and wire:
                 self.hub_read(wire, size)
-            elif roll > 0.96 and self.faults:
+            elif 0.88 <= roll < 0.9:
+                node.link.confirm()
+                node.work()
+            elif 0.9 <= roll < 0.95 and "windows" in self.features:
+                self.time += chance.choice([0.25, 0.25, 2, 2, 7, 12, 45])
+            elif roll > 0.95 and self.faults:
                 self.fault(node, wire)
         except Crash:
             self.events["site crash in a commit"] += 1
-            node.boot()
+            self.reboot(node)
         try:
-            if 0.7 <= roll <= 0.96:
+            if 0.65 <= roll < 0.88:
                 self.hub_write()
         except Crash:
             self.events["hub crash in a commit"] += 1
             self.boot()
 
-    def set_risk(self, risk):
-        for disk in filter(None, [self.disk, *(node.disk for node in self.nodes)]):
-            disk.risk = risk
+    def limits(self):
+        chosen = {"JOURNAL_BYTES": self.chance.choice([0, 3000, 10**6, 10**6])}
+        if "churn" in self.features:
+            chosen |= {"RETIRED_SITES": 0, "DEPARTED_SITES": self.chance.choice([0, 100])}
+        if "small buffers" in self.features:
+            chosen |= {"OUTBOX_BYTES": 400, "OFFLINE_QUEUE_BYTES": 1000, "UNBOUND_QUEUE_BYTES": 1000}
+        return chosen
 
-    def run(self):
-        with patch.multiple(limits, JOURNAL_BYTES=self.chance.choice([0, 3000, 10**6]), DEPARTED_SITES=10**6):
-            self.set_risk(0.01 * self.faults)
-            for _ in range(120 * len(self.nodes)):
+    def play(self):
+        surplus = Roster.surplus  # without its allowance for the planned sites, so that they are really forgotten
+        with patch.multiple(limits, **self.limits()), patch.object(Roster, "surplus", lambda own, _: surplus(own, 0)):
+            self.forgetful = limits.DEPARTED_SITES == 0
+            self.risk = 0.01 * self.faults
+            for _ in range((70 if self.faults else 120) * len(self.nodes)):
                 self.step()
-            self.set_risk(0)
-            self.settle()
-        return self
-
-    def settle(self):
-        for _ in range(500):
-            for node in self.nodes:
-                node.dial()
-                node.read(10**9)
-                node.record()
-            for wire in list(self.wires):
-                self.hub_read(wire, 10**9)
-                if wire.hub_open and not wire.site_open:
-                    self.close(wire)
-            self.hub_write()
-            if all(node.done for node in self.nodes):
-                return
-        raise AssertionError("the system never settled")
-
-    def view(self, name):
-        engine = Engine(self.hub.ledger, lambda: NOW, self.hub.disconnected)
-        return View(engine.track(name).metric, engine.answer)
-
-    def truth(self, label=None):
-        tally = Counter()
-        for own, values, weights in (chunk for node in self.nodes for chunk in node.chunks):
-            for value, weight in zip(values, [1] * len(values) if weights is None else weights.tolist(), strict=True):
-                tally[value] += weight * (label in (None, own))
-        return tally
-
-    def answers(self, label=None):
-        """Pairs of an estimate and the truth."""
-        tally = self.truth(label)
-        c, f, r = (self.view(name) if label is None else self.view(name).label(label) for name in "cfr")
-        pairs = [(view.count(), tally.total()) for view in (c, f, r)]
-        pairs += [(f.frequency(item), tally[item]) for item in (1, 2, 7, 499, -1)]
-        return pairs + [(r.rank(x), sum(n for value, n in tally.items() if value < x)) for x in (1, 2, 5, 100, 1000)]
-
-    def verify(self):
-        n = self.truth().total()
-        assert self.hub.disconnected() == ()
-        for estimate, truth in self.answers():
-            assert estimate.low <= truth <= estimate.high, (estimate, truth)
-            assert self.method != "exact" or estimate == (truth, truth, truth), (estimate, truth)
-            planned = self.hub.incarnations <= self.planned or self.method == "deterministic"
-            assert not planned or abs(estimate.value - truth) <= EPS * n, (estimate, truth)
-        for estimate, truth in self.answers("a") if self.metrics[0].by else ():
-            assert estimate.low <= truth <= estimate.high, ("label", estimate, truth)
-        before = self.answers()
-        self.boot()
-        assert [estimate[:] for estimate, _ in self.answers()] == [estimate[:] for estimate, _ in before], "recovery"
+            self.risk = 0
+            self.settle(confirm=True)
+            while unread := [node for node in self.nodes if node.position < len(node.inputs)]:
+                for node in unread:
+                    self.record(node)
+                self.exchange(self.nodes)
+            self.settle(confirm=True)
+            verify(self)
         return self
 
 
 def check(seed, **options):
     try:
-        return World(seed, **options).run().verify()
+        return History(seed, **options).play()
     except Exception as error:
         raise AssertionError(
             f"seed {seed} failed; python -m tests.faults.simulator --first {seed} --seeds 1"
         ) from error
 
 
+def _events(seeds):
+    logging.getLogger("tallywire").setLevel(logging.CRITICAL)
+    return sum((check(seed).events for seed in seeds), Counter())
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=10_000)
+    parser.add_argument("--seeds", type=int, default=100_000)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
+    end = arguments.first + arguments.seeds
+    batches = [range(first, min(first + 500, end)) for first in range(arguments.first, end, 500)]
     events = Counter()
-    for seed in range(arguments.first, arguments.first + arguments.seeds):
-        events += check(seed).events
-        if seed % 500 == 499:
-            print(f"{seed + 1} seeds", file=sys.stderr)
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        try:
+            for seeds, found in zip(batches, pool.map(_events, batches), strict=True):
+                events += found
+                print(f"{seeds.stop - arguments.first} seeds", file=sys.stderr)
+        finally:
+            pool.shutdown(cancel_futures=True)
     print(f"{arguments.seeds} seeds passed, with", ", ".join(f"{count} × {kind}" for kind, count in events.items()))
 
 

@@ -2,36 +2,48 @@ from collections import Counter
 
 import pytest
 
+from tallywire._clock import SiteClock
 from tallywire.coordinator.hub import Hub
+from tallywire.coordinator.journal import Journal
+from tallywire.coordinator.sliding import SlidingTrack
+from tallywire.coordinator.track import Track
+from tallywire.site.losses import Losses
 from tallywire.site.outbox import Outbox
-from tests.support import METHODS
+from tallywire.site.sliding import SlidingStreams
 
-from .simulator import check
+from .simulator import METHODS, check
+from .truth import answers
 
 
-@pytest.mark.parametrize("first", range(0, 300, 100))
-def test_answers_survive_delay_cuts_and_crashes(first):
-    events = sum((check(seed).events for seed in range(first, first + 100)), Counter())
-    assert len(events) == 6 and min(events.values()) >= 10
+@pytest.mark.parametrize("first", range(0, 600, 300))
+def test_answers_survive_every_kind_of_fault(first):
+    events = sum((check(seed).events for seed in range(first, first + 300)), Counter())
+    assert len(events) == 13 and min(events.values()) >= 5
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_guarantee_holds_when_messages_are_delayed_across_rounds(method):
-    worlds = [check(seed, method=method, faults=False) for seed in range(15)]
-    inexact = sum(estimate.low < estimate.high for world in worlds for estimate, _ in world.answers())
+    worlds = [check(seed, method=method, faults=False, features=()) for seed in range(12)]
+    inexact = sum(found.low < found.high for world in worlds for name in "cfr" for found, *_ in answers(world, name))
     assert inexact == 0 if method == "exact" else inexact > 50
 
 
-def test_simulator_notices_an_acknowledgement_before_the_commit(monkeypatch):
-    commit = Hub.commit
-    monkeypatch.setattr(Hub, "commit", lambda hub, compact=False: compact and commit(hub, compact=True))
+@pytest.mark.parametrize(
+    ("owner", "name", "broken", "method", "features"),
+    [
+        (Journal, "received", lambda *_: None, "exact", ()),
+        (Outbox, "rewind", lambda _: None, "exact", ()),
+        (SlidingStreams, "touch_all", lambda _: None, "mirror", ()),
+        (SiteClock, "correct", lambda *_: 0.0, "mirror", ("windows", "clocks")),
+        (Losses, "drop", lambda *_: None, "exact", ("small buffers",)),
+        (Track, "missing_since", lambda *_: 0, "dithered", ("small buffers",)),
+        (SlidingTrack, "forget", lambda track, site: track._take_from(site), "mirror", ("churn",)),
+        (Hub, "_is_outdated", lambda *_: False, "exact", ("released", "resets")),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_the_simulator_notices_broken_code(monkeypatch, owner, name, broken, method, features):
+    monkeypatch.setattr(owner, name, broken)
     with pytest.raises(AssertionError, match=r"seed \d+ failed"):
-        for seed in range(20):
-            check(seed, method="exact")
-
-
-def test_simulator_notices_a_report_that_is_not_sent_again(monkeypatch):
-    monkeypatch.setattr(Outbox, "rewind", lambda outbox: None)
-    with pytest.raises(AssertionError, match=r"seed \d+ failed"):
-        for seed in range(20):
-            check(seed, method="exact")
+        for seed in range(100):
+            check(seed, method=method, features=features)

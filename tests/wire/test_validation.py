@@ -6,9 +6,11 @@ from hypothesis import strategies as st
 from tallywire.errors import PeerError, Refused
 from tallywire.transports.codec import decode
 from tallywire.wire import frames
+from tallywire.wire.news import parse_notice
+from tallywire.wire.reports import parse_report
 from tests.transports.test_codec import values
 
-from .victim import METRICS, NOW, fresh, survives, warmed
+from .victim import METRICS, numbered, sliding
 
 INDEX = {metric.name: index for index, metric in enumerate(METRICS)}
 words = st.sampled_from([0, 1, 2, 3, 64, 400, -1, 2**62, 2**63, 1.5, 1e308, float("nan"), "a", None, ("a", 1), ((),)])
@@ -17,33 +19,43 @@ entries = st.tuples(st.integers(0, len(METRICS)), st.lists(messages, max_size=3)
 
 
 def next_report(*rows):
-    return msgpack.packb((decode(warmed()[2][0])[0], *rows))
+    return msgpack.packb((decode(numbered().report)[0], *rows))
 
 
-def test_the_true_next_report_is_applied():
-    assert survives(*warmed()[2]) == len(warmed()[2]) > 0
+@pytest.mark.parametrize("victim", [numbered, sliding])
+def test_the_true_next_frames_are_applied(victim):
+    assert victim().survives(*victim().frames) == len(victim().frames) > 0
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
+@given(st.data())
+def test_a_true_bundle_with_some_bytes_changed(data):
+    payload = bytearray(sliding().frames[0])
+    for _ in range(data.draw(st.integers(1, 3))):
+        payload[data.draw(st.integers(0, len(payload) - 1))] = data.draw(st.integers(0, 255))
+    sliding().survives(bytes(payload))
+
+
+@settings(max_examples=200)
 @given(st.lists(entries, min_size=1, max_size=2))
 def test_any_report_is_applied_whole_or_changes_nothing(rows):
-    survives(next_report(*[(stream, *[(kind, *rest) for kind, rest in own]) for stream, own in rows]))
+    numbered().survives(next_report(*[(stream, *[(kind, *rest) for kind, rest in own]) for stream, own in rows]))
 
 
 @settings(max_examples=200)
 @given(st.data())
 def test_a_true_report_with_one_word_changed(data):
-    number, *rows = msgpack.unpackb(warmed()[2][0])
+    number, *rows = msgpack.unpackb(numbered().report)
     message = data.draw(st.sampled_from([message for row in rows for message in row[1:]]))
     message[data.draw(st.integers(0, len(message) - 1))] = data.draw(words)
-    survives(msgpack.packb((number, *rows)))
+    numbered().survives(msgpack.packb((number, *rows)))
 
 
 @given(values, st.sampled_from([None, ("tallywire", 1), (frames.WELCOME,), (frames.NEWS, 0), (1,)]))
 def test_parsers_raise_only_our_errors(value, head):
     payload = msgpack.packb(value if head is None else (*head, value))
     refused = 0
-    for parse in (frames.parse_hello, frames.parse_welcome, frames.parse_news, frames.parse_report):
+    for parse in (frames.parse_hello, frames.parse_welcome, parse_notice, parse_report):
         try:
             parse(payload)
         except (PeerError, Refused):
@@ -76,17 +88,17 @@ def test_parsers_raise_only_our_errors(value, head):
 )
 def test_a_wrong_message_undoes_the_good_ones_beside_it(metric, message, cause):
     payload = next_report((INDEX["deterministic count"], (2, 10**6)), (INDEX.get(metric, 99), message))
-    hub, peer = fresh()
+    world, peer = numbered().fresh()
     with pytest.raises(PeerError, match=cause):
-        hub.receive(peer, payload, NOW)
-    assert survives(payload) == 0
+        world.hub.receive(peer, payload)
+    assert numbered().survives(payload) == 0
 
 
 def test_a_gap_in_the_sequence_is_refused_and_a_repeat_is_ignored():
-    hub, peer = fresh()
+    world, peer = numbered().fresh()
     entry, applied = (INDEX["exact count"], (0, 1)), peer.member.applied
     with pytest.raises(PeerError, match="cannot follow"):
-        hub.receive(peer, msgpack.packb((applied + 2, entry)), NOW)
+        world.hub.receive(peer, msgpack.packb((applied + 2, entry)))
     for _ in range(3):
-        hub.receive(peer, msgpack.packb((applied + 1, entry)), NOW)
-    assert hub.ledger.tracks[INDEX["exact count"]].panes[0].streams[None].half.count == 3 * 77 + 1
+        world.hub.receive(peer, msgpack.packb((applied + 1, entry)))
+    assert world["exact count"].count().value == 3 * 77 + 1

@@ -1,91 +1,116 @@
-"""A hub in mid-run, and the property that property tests and the fuzzer both check."""
+"""A coordinator and a site in mid-run, and the properties that property tests and the fuzzer both check."""
 
 import functools
 
 import numpy as np
 
 import tallywire as tw
-from tallywire.answers.engine import Engine, Query
-from tallywire.coordinator.hub import Hub
-from tallywire.errors import PeerError
-from tallywire.metrics.elements import make_batch
-from tallywire.site.link import SiteLink
+from tallywire.errors import LinkError
 from tallywire.storage.packing import pack
-from tallywire.transports.codec import FrameSplitter
 from tallywire.wire import frames
-from tests.faults.simulator import Disk
+from tallywire.wire.bundles import Numbered, is_bundle, parse_bundle
 from tests.support import METHODS
+from tests.world import Disk, World, payloads
 
-NOW = 1000.0
 KINDS = tw.Count, tw.Frequency, tw.Rank
 METRICS = [kind(f"{method} {kind.kind}", 0.3, 0.4, method) for method in METHODS for kind in KINDS]
 METRICS += [tw.Rank("median", 0.5, 0.4, "randomized", horizon=20), tw.Rank("panes", window=10, by="x", max_labels=1)]
+SLIDING = [kind(f"sliding {kind.kind}", 0.1, over=50, by=("x", "y"), max_labels=2) for kind in KINDS]
+SLIDING += [tw.Rank("mirror panes", window=10, method="mirror"), tw.Count("mirror", method="mirror")]
 
 
-class _Steady:
-    random = staticmethod(lambda: 1)
+def _disk(stored):
+    disk = Disk()
+    disk.snapshot, disk.records = stored[0], list(stored[1])
+    return disk
+
+
+class Victim:
+    """`frames` would rightly come next, after the `earlier` ones of the same connection."""
+
+    def __init__(self, metrics):
+        self.metrics = metrics
+        world, rng = World(metrics, 2, disk=Disk()), np.random.default_rng(1)
+        node = world.site("a", metrics[0], disk=Disk())
+        for turn in range(4):
+            if turn == 2:
+                world.boot()
+                world.settle()
+                node.sent.clear()
+                world.cut(node)
+                world.hub.configure(metrics, 2)
+                world.hub_write()
+                self.stored, self.hello = world.disk.load(), frames.parse_hello(*payloads(node.link.hello("")))
+            world.settle()
+            self.earlier = payloads(b"".join(node.sent))
+            for metric in metrics:
+                node.offer(metric.name, rng.integers(9, size=77), x="x", y=str(turn))
+            node.work()
+        self.frames = payloads(node.sent[-1])
+        self.journalled, self.site_stored = world.disk.load(), node.disk.load()
+
+    @property
+    def report(self):
+        """The numbered one among `frames`."""
+        parts = parse_bundle(self.frames[0]) if is_bundle(self.frames[0]) else [Numbered(self.frames[0])]
+        return next(part.payload for part in parts if isinstance(part, Numbered))
+
+    def fresh(self):
+        world = World(self.metrics, 2, disk=_disk(self.stored))
+        peer = world.hub.greet(self.hello)
+        for payload in self.earlier:
+            world.hub.receive(peer, payload)
+        return world, peer
+
+    def survives(self, *sent):
+        """Each payload is refused with nothing changed, or applied so that all still works. Count the applied."""
+        world, peer = self.fresh()
+        hub, applied = world.hub, 0
+        for payload in sent:
+            before = pack([hub.ledger.snapshot(), hub.roster.snapshot()])
+            try:
+                hub.receive(peer, payload)
+                applied += 1
+            except LinkError:
+                assert pack([hub.ledger.snapshot(), hub.roster.snapshot()]) == before
+        if applied:
+            pack(world.report())
+            world.hub_write()
+            peer.take()
+            world.boot()
+            world.hub.forget("a")
+            world.hub.commit()
+        return applied
+
+    def site_survives(self, payload, *, welcomed):
+        """A site takes a frame from the coordinator or raises one of our errors, and then still records."""
+        world = World(self.metrics, 2, disk=_disk(self.journalled))
+        node = world.site("a", self.metrics[0], disk=_disk(self.site_stored), connect=welcomed)
+        try:
+            node.link.receive(payload)
+        except (LinkError, tw.ConfigError):
+            node.link.disconnect()
+        node.offer(self.metrics[0].name, [1])
+        node.link.pump()
+        node.link.take()
+
+    def opens_or_refuses(self, snapshot, records, *, role):
+        """Damaged state gives a `StateError` and nothing else. Return whether it opened."""
+        try:
+            if role == "site":
+                World().site("a", disk=_disk((snapshot, records)), connect=False)
+            else:
+                World(disk=_disk((snapshot, records)))
+        except tw.StateError:
+            return False
+        return True
 
 
 @functools.cache
-def warmed():
-    """The stored state, the site's hello, and the reports that would rightly come next."""
-    disk, rng = Disk(_Steady), np.random.default_rng(1)
-    hub, link = Hub(METRICS, 2, rng, disk), SiteLink("a", rng)
-    peer = hub.greet(hello_of(link), NOW)
-    for turn in range(4):
-        hub.commit(compact=True)
-        hub.release()
-        for payload in payloads(peer.take()):
-            link.receive(payload, NOW)
-        for index, metric in enumerate(METRICS):
-            link.offer(index, make_batch(metric.kind, rng.integers(9, size=77), None), metric.by and "x", None, NOW)
-        link.pump(paced=False)
-        reports = payloads(link.take())
-        for payload in reports if turn < 3 else ():
-            hub.receive(peer, payload, NOW)
-    return disk.snapshot, hello_of(link), reports
+def numbered():
+    return Victim(METRICS)
 
 
-def payloads(data):
-    splitter = FrameSplitter(2**24)
-    splitter.feed(data)
-    return list(iter(splitter.next, None))
-
-
-def hello_of(link):
-    return frames.parse_hello(*payloads(link.hello("")))
-
-
-def fresh():
-    snapshot, hello, _ = warmed()
-    disk = Disk(_Steady)
-    disk.snapshot = snapshot
-    hub = Hub(METRICS, 2, np.random.default_rng(), disk)
-    return hub, hub.greet(hello, NOW)
-
-
-def survives(*sent):
-    """Each payload is refused with nothing changed, or applied so that all still works. Count the applied."""
-    hub, peer = fresh()
-    applied = 0
-    for payload in sent:
-        before = pack(hub.ledger.snapshot())
-        try:
-            hub.receive(peer, payload, NOW)
-            applied += 1
-        except PeerError:
-            assert pack(hub.ledger.snapshot()) == before
-    if applied:
-        engine = Engine(hub.ledger, lambda: NOW, tuple)
-        for metric in METRICS:
-            asked = {"count": ("count", None), "frequency": ("top", 3), "rank": ("quantile", 0.5)}[metric.kind]
-            for query in (("count", None), asked):
-                found = engine.answer(Query(metric.name, None, None, *query)).value
-                rows = [row[1:] for row in found] if isinstance(found, list) else [found] if found else []
-                assert all(np.isfinite(np.array(row, float)).all() for row in rows), (metric.name, found)
-        hub.drop(peer)
-        hub.ledger.forget(peer.member.number)
-        hub.commit(compact=True)
-        hub.release()
-        peer.take()
-    return applied
+@functools.cache
+def sliding():
+    return Victim(SLIDING)

@@ -1,0 +1,124 @@
+"""What a history's answers must be, by plain counting of what its sites recorded.
+
+Some faults leave it open whether a chunk is in an answer: its site was killed before a
+confirmation, say, or a wrong clock dated it. So each truth is a range, from the chunks that must
+be there to those that may be. Without such faults the range is one number.
+"""
+
+import numpy as np
+
+from tallywire.metrics import label_names, sliding_protocol_of
+from tests.world import ReleasedNode
+
+PANE, PANES = 10, 5
+
+
+class Chunk:
+    """Elements that a site has recorded in one call."""
+
+    def __init__(self, world, node, name, values, weights, labels):
+        self.name, self.values, self.labels = name, values, labels
+        self.weights = np.ones(len(values), int) if weights is None else weights
+        self.total = int(self.weights.sum())
+        self.confirmed = self.doubtful = self.gone = False
+        link, now = node.link, world.hub.clock.now()
+        if isinstance(node, ReleasedNode):
+            metric = next(streams.metric for streams in link.streams if streams.metric.name == name)
+            dated = link.wall() + link.offset
+        else:
+            metric, dated = link.lane(name).metric, link.clock.now()
+        self.sliding = sliding_protocol_of(metric) is not None
+        self.labelled = "route" in label_names(metric)
+        # Putting a clock right moves what a site holds by whole panes, and by what the site could tell of its error.
+        slack = 2 * PANE if "clocks" in world.features else 0
+        self.earliest, self.latest = min(now, dated) - slack, max(now, dated) + slack
+        self.doubtful = bool(slack) and "windows" in world.features and node.link.met is False
+
+
+class Truth:
+    """Of one metric, and perhaps one route."""
+
+    def __init__(self, world, name, route=None):
+        now = world.hub.clock.now()
+        edge = (now // PANE - PANES + 1) * PANE if "windows" in world.features else -np.inf
+        chunks = [chunk for node in world.everyone for chunk in node.chunks.values() if chunk.name == name]
+        chunks = [chunk for chunk in chunks if not chunk.gone and route in (None, chunk.labels["route"])]
+        self.possible = [chunk for chunk in chunks if chunk.latest >= edge or chunk.doubtful]
+        self.sure = [chunk for chunk in self.possible if chunk.earliest >= edge and not chunk.doubtful]
+
+    def range(self, counts=lambda values: slice(None)):
+        return tuple(
+            sum(int(chunk.weights[counts(chunk.values)].sum()) for chunk in chunks)
+            for chunks in (self.sure, self.possible)
+        )
+
+
+def answers(world, name, route=None):
+    """Estimates, each with the least and the most that the truth can be."""
+    truth = Truth(world, name, route)
+    view = world[name] if route is None else world[name].where(route=route)
+    found = [(view.count(), *truth.range())]
+    if name == "f":
+        found += [(view.frequency(item), *truth.range(lambda values, item=item: values == item)) for item in (1, 7, -1)]
+    if name == "r":
+        found += [(view.rank(x), *truth.range(lambda values, x=x: values < x)) for x in (1.5, 4.5, 100.5)]
+    return found
+
+
+def verify(world):
+    if world.forgetful:
+        allow_for_forgotten_sites(world)
+    check_bounds(world)
+    check_losses(world)
+    before = [answers(world, name) for name in world.names]
+    world.boot()
+    after = [answers(world, name) for name in world.names]
+    if not world.forgetful:  # else the restart has forgotten every site, and merged their reports
+        assert [[found[0][:] for found in own] for own in after] == [[found[0][:] for found in own] for own in before]
+    check_recovery(world)
+
+
+def allow_for_forgotten_sites(world):
+    """A site that comes back after it was forgotten starts afresh, and counts what that costs it in `dropped`."""
+    for node in world.everyone:
+        if any(refusal.code == "unknown" for refusal in node.refusals):
+            world.doubt(node.chunks.values())
+
+
+def check_bounds(world):
+    for name in world.names:
+        routes = [None, "a"] if "route" in label_names(world[name].metric) else [None]
+        for route in routes:
+            for estimate, least, most in answers(world, name, route):
+                assert estimate.low <= most and least <= estimate.high, (name, route, estimate, least, most)
+
+
+def check_losses(world):
+    """Nothing is refused as wrong, and where counting is exact, each element is counted or is said to be lost."""
+    for node in world.everyone:
+        assert all(refusal.code in ("name", "unknown", "busy") for refusal in node.refusals), node.refusals
+    for name in world.names:
+        count, (least, most) = world[name].count(), Truth(world, name).range()
+        assert not set(count.disconnected) & {node.name for node in world.nodes}
+        if not world.features & {"small buffers", "churn", "resets"}:
+            assert count.dropped == 0
+        if world.methods == {"exact"}:
+            assert least <= count.value + count.dropped and count.value <= most, (name, count, least, most)
+        elif not world.features and world.hub.roster.joined <= world.planned:
+            assert abs(count.value - most) <= world.configured[0].eps * most, (name, count, most)
+
+
+def check_recovery(world):
+    """Whatever has happened, what a site records now is counted, in the newest panes."""
+    world.settle(confirm=True)
+    nodes = [node for node in world.nodes if not isinstance(node, ReleasedNode)]
+    for node in nodes:
+        assert abs(node.link.clock.now() - world.hub.clock.now()) <= 1
+    if "small buffers" in world.features or not nodes:
+        return
+    name = world.names[0]
+    view = world[name].last(2) if "windows" in world.features else world[name]
+    before = view.count()
+    nodes[0].record(name, [1], [10**7], route="a", status="x")
+    world.settle(confirm=True)
+    assert view.count().low >= before.low + 0.5 * 10**7, (before, view.count())

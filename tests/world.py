@@ -1,0 +1,343 @@
+"""A coordinator and its sites without I/O or real time: the production code, with wires, disks and clocks by hand."""
+
+import numpy as np
+
+import tallywire as tw
+from tallywire import limits
+from tallywire._clock import Clocks
+from tallywire.answers.engine import Engine
+from tallywire.answers.source import Answers
+from tallywire.coordinator.hub import Hub
+from tallywire.metrics import from_dict, label_names
+from tallywire.metrics.elements import make_batch
+from tallywire.site.link import SiteLink
+from tallywire.site.outbox import Outbox
+from tallywire.site.paned import PanedStreams
+from tallywire.storage.store import FORMAT
+from tallywire.transports.codec import FrameSplitter
+from tallywire.wire import frames
+from tallywire.wire.news import News, parse_notice
+from tallywire.wire.reports import GOODBYE
+
+START = 1_800_000_000.0  # the start of a minute
+
+
+class Crash(Exception):
+    pass
+
+
+class Disk:
+    """Storage whose process dies just before or just after a commit, whenever `fails` says so."""
+
+    def __init__(self, fails=lambda: False):
+        self.snapshot, self.records = b"", []
+        self.version = FORMAT
+        self.fails = fails
+
+    def load(self):
+        return self.snapshot, list(self.records)
+
+    def write(self, records, snapshot=None, keep=None):
+        if self.fails():
+            raise Crash
+        self.records += records
+        if snapshot is not None:
+            self.snapshot, self.version = snapshot, FORMAT
+        if keep is not None:
+            self.records = self.records[len(self.records) - keep :]
+        if self.fails():
+            raise Crash
+
+
+class Machine:
+    """Two clocks that follow the world's true time, each with an error of its own."""
+
+    def __init__(self, world, wrong_by=0.0):
+        self.wall_error, self.steady_error = wrong_by, -START
+        self.clocks = Clocks(lambda: world.time + self.wall_error, lambda: world.time + self.steady_error)
+
+
+class Wire:
+    """One connection. Each end learns of a cut in its own time, and bytes on their way may still arrive."""
+
+    def __init__(self, hello):
+        self.up, self.down = bytearray(hello), bytearray()
+        self.at_hub, self.at_site = FrameSplitter(limits.FRAME_BYTES), FrameSplitter(limits.FRAME_BYTES)
+        self.peer = None
+        self.hub_open = self.site_open = True
+
+
+def payloads(data):
+    splitter = FrameSplitter(limits.FRAME_BYTES)
+    splitter.feed(data)
+    return list(iter(splitter.next, None))
+
+
+def _take(buffer, size):
+    data = bytes(buffer[:size])
+    del buffer[:size]
+    return data
+
+
+class Node:
+    """A site's process. `labels` are given by name, and each definition takes those that it has."""
+
+    def __init__(self, world, name, declares=(), disk=None, wrong_by=0.0):
+        self.world, self.name, self.declares, self.disk = world, name, list(declares), disk
+        self.machine = Machine(world, wrong_by)
+        self.wire = None
+        self.refusals = []
+        self.sent = []  # each write
+        self.boot()
+
+    def new_link(self):
+        return SiteLink(self.name, self.world.rng(), storage=self.disk, clocks=self.machine.clocks)
+
+    def boot(self):
+        self.hang_up()
+        self.link = self.new_link()
+        for metric in self.declares:
+            self.link.declare(metric)
+
+    def hang_up(self):
+        if self.wire:
+            self.wire.site_open, self.wire = False, None
+            self.link.disconnect()
+
+    def dial(self):
+        if self.wire is None:
+            self.wire = Wire(self.link.hello(""))
+            self.world.wires.append(self.wire)
+
+    def offer(self, name, values, weights=None, at=None, **labels):
+        """Return whether the site has such a metric."""
+        lane = self.link.lane(name)
+        if lane is None:
+            return False
+        label = tuple(labels.get(own, "") for own in label_names(lane.metric))
+        label = label if len(label) > 1 else label[0] if label else None
+        self.link.offer(lane, make_batch(lane.metric.kind, values, weights), label, at, self.link.clock.steady())
+        return True
+
+    def record(self, name, values, weights=None, at=None, **labels):
+        assert self.offer(name, values, weights, at, **labels)
+        self.work()
+
+    def work(self):
+        self.link.pump()
+        while self.wire and (data := self.link.take()):
+            self.wire.up += data
+            self.sent.append(data)
+
+    def read(self, size=10**9):
+        wire = self.wire
+        if wire is None:
+            return
+        wire.at_site.feed(_take(wire.down, size))
+        try:
+            for payload in iter(wire.at_site.next, None):
+                self.link.receive(payload)
+        except tw.Refused as refusal:
+            self.refusals.append(refusal)
+        if not wire.hub_open and not wire.down:
+            self.hang_up()
+        self.work()
+
+    @property
+    def quiet(self):
+        wire = self.wire
+        return wire is not None and self.link.connected and wire.hub_open and not wire.down and not wire.up
+
+
+class ReleasedLink:
+    """A site's link in wire format 1: it knows only numbered reports, and metrics by their place in the welcome."""
+
+    def __init__(self, name, rng, clocks):
+        self.name, self.rng, self.wall = name, rng, clocks.wall
+        self.connected = self.met = False
+        self.offset, self.cursors = 0.0, {}
+        self.start_over()
+
+    def start_over(self):
+        self.incarnation, self.run, self.outbox = self.rng.bytes(8), b"", Outbox()
+        self.configuration, self.streams = None, []
+
+    @property
+    def delivered(self):
+        return not self.outbox
+
+    def hello(self, token):
+        acked, sealed = self.outbox.acked, self.outbox.sealed
+        return frames.hello(
+            frames.Hello("site", token, self.name, self.incarnation, self.run, acked, sealed, version=1)
+        )
+
+    def receive(self, payload):
+        try:
+            if self.connected:
+                self._hear(parse_notice(payload))
+            else:
+                self._join(frames.parse_welcome(payload))
+        except tw.Refused as refusal:
+            if refusal.code == "unknown":
+                self.start_over()
+            raise
+
+    def _join(self, welcome):
+        assert welcome.metrics and not welcome.offers
+        if self.configuration is None:
+            self.configuration = welcome.sites, welcome.metrics
+            self.streams = [PanedStreams(from_dict(options), welcome.sites, self.rng) for options in welcome.metrics]
+        assert self.configuration == (welcome.sites, welcome.metrics), "a released site cannot follow a change"
+        self.outbox.acknowledge(welcome.acked)
+        self.run, self.connected, self.met = welcome.run, True, True
+        self.offset = welcome.now - self.wall() if abs(welcome.now - self.wall()) > 1 else 0.0
+
+    def _hear(self, news):
+        assert isinstance(news, News), "a released site knows no other notice"
+        self.outbox.acknowledge(news.acked)
+        for index, pane, labels in news.admitted:
+            self.streams[index].admit(pane, labels)
+        for (index, label, pane), messages in news.entries.items():
+            self.streams[index].hear((label, pane), messages)
+
+    def pump(self):
+        for index, streams in enumerate(self.streams):
+            if streams.pending or streams.losses:
+                losses = [streams.losses.take(index)._replace(pane=None)] if streams.losses else []
+                self.outbox.seal(streams.take(index), losses)
+
+    def take(self):
+        return b"".join(report.frame for report in self.outbox.take()) if self.connected else b""
+
+    def disconnect(self):
+        self.connected = False
+        self.outbox.rewind()
+
+    def goodbye(self):
+        return GOODBYE
+
+    def confirm(self):
+        pass
+
+    leave = confirm
+
+
+class ReleasedNode(Node):
+    def new_link(self):
+        return ReleasedLink(self.name, self.world.rng(), self.machine.clocks)
+
+    def offer(self, name, values, weights=None, at=None, **labels):
+        for streams in self.link.streams:
+            if (metric := streams.metric).name == name:
+                batch = make_batch(metric.kind, values, weights)
+                pane = streams.pane(at, self.link.wall() + self.link.offset, batch.total)
+                if pane is not None:
+                    streams.add_batch(streams.route(metric.by and labels.get(metric.by, ""), pane), batch)
+                return True
+        return False
+
+
+class World(Answers):
+    """`world["name"]` answers as a coordinator does. With a `disk`, `boot` is a crash and a restart."""
+
+    def __init__(self, metrics=(), sites=None, *, disk=None, seed=0, closed=False):
+        self.time = START
+        self.configured, self.planned, self.disk, self.closed = list(metrics), sites, disk, closed
+        self.machine = Machine(self)
+        self.wires, self.nodes = [], []
+        self._seeds = np.random.SeedSequence(seed)
+        self.boot()
+
+    def rng(self):
+        return np.random.default_rng(self._seeds.spawn(1)[0])
+
+    @property
+    def traffic(self):
+        return self.hub.meter.traffic
+
+    def boot(self):
+        for wire in self.wires:
+            wire.hub_open = False
+        self.wires = []
+        clocks = self.machine.clocks
+        self.hub = Hub(self.configured, self.planned, self.rng(), self.disk, closed=self.closed, clocks=clocks)
+        self._engine = Engine(self.hub.reader)
+
+    def site(self, name, *declares, kind=Node, connect=True, **options):
+        node = kind(self, name, declares, **options)
+        self.nodes.append(node)
+        if connect:
+            self.settle(node)
+        return node
+
+    def hub_read(self, wire, size=10**9):
+        wire.at_hub.feed(_take(wire.up, size))
+        try:
+            for payload in iter(wire.at_hub.next, None):
+                if wire.peer is None:
+                    wire.peer = self.hub.greet(frames.parse_hello(payload))
+                else:
+                    self.hub.receive(wire.peer, payload)
+        except tw.Refused as refusal:
+            wire.down += frames.refusal(refusal)
+            self.close(wire)
+
+    def close(self, wire):
+        wire.hub_open = False
+        self.wires.remove(wire)
+        if wire.peer:
+            self.hub.drop(wire.peer)
+
+    def hub_write(self):
+        self.hub.commit()
+        self.hub.release()
+        for wire in list(self.wires):
+            if wire.peer and wire.peer.closed:
+                self.close(wire)
+            elif wire.peer:
+                wire.down += wire.peer.take()
+
+    def exchange(self, nodes):
+        """One round trip for these sites."""
+        for node in nodes:
+            node.dial()
+            node.work()
+        for wire in list(self.wires):
+            if wire.up:
+                self.hub_read(wire)
+            if wire.hub_open and not wire.site_open:
+                self.close(wire)
+        self.hub_write()
+        for node in nodes:
+            node.read()
+
+    def settle(self, *nodes, confirm=False):
+        """Until these sites, or all, have nothing in flight. With `confirm`, it is a flush."""
+        nodes = nodes or self.nodes
+        for _ in range(200):
+            for node in nodes if confirm else ():
+                node.link.confirm()
+            self.exchange(nodes)
+            if all(node.quiet and (node.link.delivered or not confirm) for node in nodes):
+                return
+        raise AssertionError(f"the system never settled: {[node.refusals[-1:] for node in nodes]}")
+
+    def cut(self, node):
+        wire = node.wire
+        node.hang_up()
+        if wire in self.wires:
+            self.close(wire)
+        self.hub_write()
+
+    def kill(self, node):
+        self.cut(node)
+        self.nodes.remove(node)
+
+    def leave(self, node):
+        self.settle(node)
+        node.link.leave()
+        self.settle(node, confirm=True)
+        node.wire.up += node.link.goodbye()
+        self.hub_read(node.wire)
+        self.kill(node)
