@@ -14,14 +14,17 @@ NOTE = "text that is not UTF-8 was read as cp1252, the Western code page of Wind
 _INVALID_BYTE = re.compile("[\udc80-\udcff]")
 
 # What other scripts, the letters of central Europe and DOS, and a cut UTF-8 character turn into.
-_NONSENSE = re.compile(r"[^\0-\x7f]{4}|[\ufffdƒˆ˜¤¦¨¬¯¸]|[‚„†‡‰‹›£¥¹³¼¾Ÿ][a-zß-ÿ]|[a-z][ŸŠŽŒ‹›¹¥„]|[ÂÃ][^A-Z]|[ÂÃ]$")
+_NONSENSE = re.compile(r"[^\0-\x7f]{4}|^ÿ|[ƒˆ˜¤¦¨¬¯¸]|[‚„†‡‰‹›£¥¹³¼¾Ÿ][a-zß-ÿ]|[a-z][ŸŠŽŒ‹›¹¥„]|[ÂÃ][^A-Z]|[ÂÃ]$")
 
 
 def as_western(spelling: str) -> str:
     """The text as cp1252, if it is not UTF-8 and makes sense so. Otherwise it stays as it is."""
     if spelling.isascii() or not _INVALID_BYTE.search(spelling):
         return spelling
-    western = spelling.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+    try:
+        western = spelling.encode("utf-8", "surrogateescape").decode("cp1252")
+    except UnicodeError:
+        return spelling
     return spelling if _NONSENSE.search(western) else western
 
 
@@ -33,17 +36,17 @@ class CodePageReader:
         self._sensible = 0
         self._senseless = 0
 
-    def respell(self, name: str, cells: Cells, is_text: bool) -> Cells:
-        """Raises if the items of a column that `is_text` are in another code page."""
+    def respell(self, name: str, cells: Cells, is_strict: bool) -> Cells:
+        """If it `is_strict`, raise where more than a few values seem to be in another code page."""
         spellings = cells.text.values
         if all(map(str.isascii, spellings)):
             return cells
         respelt = list(map(as_western, spellings))
         self.is_used |= respelt != spellings
         senseless = [index for index, text in enumerate(respelt) if _INVALID_BYTE.search(text)]
-        self._senseless += len(senseless) if is_text else 0
+        self._senseless += len(senseless) if is_strict else 0
         self._sensible += sum(not text.isascii() for text in respelt) - len(senseless)
-        if senseless and is_text and not are_strays(self._senseless, self._sensible):
+        if senseless and is_strict and not are_strays(self._senseless, self._sensible):
             example = cells.example(senseless[0])
             advice = "name the file's code page, as in --encoding cp1251, or skip such values with --encoding utf-8"
             shown = example._replace(text=_INVALID_BYTE.sub("?", example.text))

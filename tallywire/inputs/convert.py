@@ -61,10 +61,11 @@ class Converter:
             column: _reader(column, options, layout, learnt.setdefault(column.name, {}), bare_units.get(column.name))
             for column in columns
         }
-        # A log may hold any stray byte, but in a table it means a code page.
-        self._code_page = code_page.CodePageReader() if layout.delimiter and not options.encoding else None
+        # A log may hold any stray byte. In JSON it may mean a code page, and in a table it must.
+        may_have_code_page = layout.format in ("csv", "jsonl") and not options.encoding
+        self._code_page = code_page.CodePageReader() if may_have_code_page else None
         self._whole = {column.name for column in columns if column.kind == "weight"}
-        self._items = {column.name for column in columns if column.kind == "text"}
+        self._table_items = {column.name for column in columns if column.kind == "text" and layout.format == "csv"}
 
     def plain_numbers(self) -> dict[str, type]:
         """The columns that a format may parse itself, as float with a decimal point or only as int."""
@@ -82,7 +83,7 @@ class Converter:
                     continue
                 raw = spell(raw)
             cells = Cells(raw, fields.lines, first_line)
-            columns[name] = self._code_page.respell(name, cells, name in self._items) if self._code_page else cells
+            columns[name] = self._code_page.respell(name, cells, name in self._table_items) if self._code_page else cells
         for column, reader in self._readers.items():
             reader.weigh(columns[column.name])
         return Weighed(columns, fields.lines, first_line)

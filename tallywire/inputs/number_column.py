@@ -13,7 +13,7 @@ from tallywire.inputs.evidence import MISSING, Ambiguous, Cells, ColumnReader, E
 from tallywire.inputs.fields import Numeral
 from tallywire.inputs.limits import MANY_VALUES, MAX_WEIGHT
 from tallywire.inputs.model import Column, Floats
-from tallywire.inputs.numbers import COMMA, POINT, UNGROUPED, is_number, tidy, to_float, to_plain
+from tallywire.inputs.numbers import COMMA, POINT, UNGROUPED, is_missing, is_number, tidy, to_float, to_plain
 from tallywire.inputs.text_column import why_no_value
 from tallywire.inputs.units import BARE, UNITS, Unit, split_terms
 
@@ -171,7 +171,9 @@ class NumberReader(ColumnReader):
         takes_bare = self._dimension() == BARE or self._target is not None
         joined = "".join(spellings)
         if takes_bare and not (_NOT_WHOLE if notation == COMMA else _NOT_PLAIN).search(joined):
-            return self._from_bare(np.fromiter(map(to_float, spellings), np.float64, len(spellings)))
+            values = np.fromiter(map(to_float, spellings), np.float64, len(spellings))
+            if all(is_missing(spellings[index]) for index in np.flatnonzero(np.isnan(values)).tolist()):
+                return self._from_bare(values)
         plain = [text if isinstance(text, Numeral) else to_plain(tidy(text), notation) for text in spellings]
         values = self._from_bare(np.fromiter(map(to_float, plain), np.float64, len(plain)))
         with_units = np.flatnonzero(np.isnan(values)).tolist()

@@ -13,6 +13,7 @@ OTHER_MARK = {POINT: COMMA, COMMA: POINT}
 # The notation of logs, which has a decimal point and never groups digits.
 UNGROUPED = "ungrouped"
 
+_ACCOUNTANTS_MINUS = re.compile(r"\(([$€£¥₹\d][^()]*)\)|(\d[\d., ]*)-")
 _MISSING = frozenset(word.casefold() for word in MISSING_WORDS)
 
 
@@ -54,10 +55,13 @@ def to_float(plain: str) -> float:
 
 
 def tidy(spelling: str) -> str:
-    """Without padding, and with ASCII for its spaces, minus signs and full-width digits."""
+    """Without padding, and with ASCII for its spaces, minus signs and full-width digits. (12) and 12- become -12."""
     if not spelling.isascii():
         # Not NFKC as a whole: that would turn 10² into 102.
         spelling = "".join(
             unicodedata.normalize("NFKC", char) if char.isspace() or "！" <= char <= "～" else char for char in spelling
         ).replace("−", "-")
-    return spelling.strip().strip("\0")
+    text = spelling.strip().strip("\0")
+    if text.endswith((")", "-")) and (match := _ACCOUNTANTS_MINUS.fullmatch(text)):
+        return "-" + (match[1] or match[2])
+    return text

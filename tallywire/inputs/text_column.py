@@ -35,6 +35,9 @@ class TextReader(ColumnReader):
     def read(self, cells: Cells) -> tuple[Text, Faults]:
         raw = cells.text
         stripped = list(map(str.strip, raw.values))
+        if "\0" in "".join(stripped):
+            # Fixed-width exports pad their values with zeros.
+            stripped = [item.rstrip("\0").strip() for item in stripped]
         if _are_clean(stripped):
             return Text(raw.codes, stripped), {}
         items: dict[str, int] = {}

@@ -153,7 +153,7 @@ class Feeder:
         starts = [0, *ends]
         for rank, label in enumerate(labels):
             is_time_to_ask = rank % metric.max_labels == 0 and len(labels) > metric.max_labels
-            kept = getattr(self._site, "kept_labels", lambda *_: None)(metric.name, at) if is_time_to_ask else None
+            kept = self._site.kept_labels(metric.name, at) if is_time_to_ask else None
             if kept is not None:
                 break
             yield label, rows[starts[rank] : ends[rank]]

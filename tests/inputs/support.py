@@ -36,6 +36,11 @@ def skips(chunks):
     return [tuple(skip[1:]) for skip in merge_skips(skip for chunk in chunks for skip in chunk.skipped)]
 
 
+def notes(chunks):
+    """All that was assumed, as one text."""
+    return "\n".join(note.partition(": ")[2] for chunk in chunks for note in chunk.notes)
+
+
 def read(path, *specs, cursor=None, **options):
     return list(read_chunks(str(path), columns(*specs), ReadOptions(**options), cursor=cursor))
 

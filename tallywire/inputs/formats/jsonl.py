@@ -10,7 +10,7 @@ from typing import Any
 
 from tallywire.inputs.encoding import decode
 from tallywire.inputs.feed import Block
-from tallywire.inputs.fields import NESTED, Fields, Numeral, encode
+from tallywire.inputs.fields import NESTED, Fields, Numeral, encode, quote
 from tallywire.inputs.formats.json_fast import FastDecoder
 from tallywire.inputs.formats.json_paths import Route, find_route, follow, paths_of
 from tallywire.inputs.formats.layout import Layout, Opening, UnknownColumn, find_column
@@ -47,13 +47,23 @@ def open_json(lines: Sequence[str], wanted: Collection[str], must_occur: bool) -
         unseen = [path for path in unseen if not isinstance(follow(row, find_route(row, path)), str | bool)]
         if not unseen:
             break
+    wrapped = _wrapped_rows(load(sample[0])) if len(sample) == 1 else None
+    if unseen and not any(_objects(lines, prefixed)):
+        raise UnknownColumn(f"no line holds a JSON object; the first is {quote(sample[0].strip())} (see --format)")
     for path in unseen:
-        try:
-            find_column(path, _names(lines, prefixed))
-        except UnknownColumn as error:
-            raise UnknownColumn(f"{error} (if it first appears further on, give --format jsonl)") from None
+        advice = wrapped or "if it first appears further on, give --format jsonl"
+        find_column(path, _names(lines, prefixed), f" ({advice})")
     names = [name for name in _names(sample, prefixed) if name.isprintable()][:LISTED_COLUMNS]
-    return Opening(Layout("jsonl", names, prefixed=prefixed), notes=[_PREFIX_NOTE] if prefixed else [])
+    notes = [*([_PREFIX_NOTE] if prefixed else []), *([wrapped] if wrapped else [])]
+    return Opening(Layout("jsonl", names, prefixed=prefixed), notes=notes)
+
+
+def _wrapped_rows(only_row: dict[str, Any] | None) -> str | None:
+    """Advice for a file of one object, if the rows that the user means may be an array within it."""
+    for key, value in (only_row or {}).items():
+        if isinstance(value, list) and len(value) > 1 and isinstance(value[0], dict) and key.isidentifier():
+            return f"its one object is one row; to read those in {key!r}, pipe it through jq -c '.{key}[]'"
+    return None
 
 
 def _objects(lines: Sequence[str], prefixed: bool) -> Iterator[dict[str, Any]]:
