@@ -58,6 +58,7 @@ CAUSE_CHARS = 300
 BUFFER_ELEMENTS = 65_536  # single observations that one recorder gathers into a batch
 EARLY_ELEMENTS = 1_000_000  # observations kept for one metric before the first contact
 QUEUE_BYTES = 32 * MIB  # batches that wait for the coordinator's newest step
+QUEUED_LABELS = 1000  # beyond those that can be admitted, which wait apart to hear whether they are
 OFFLINE_QUEUE_BYTES = 4 * MIB  # the same while disconnected
 OUTBOX_BYTES = 64 * MIB  # unacknowledged reports; past it, new elements are dropped and counted
 UNBOUND_QUEUE_BYTES = 32 * MIB  # batches of declared metrics that wait for the coordinator's first answer

@@ -76,6 +76,8 @@ class Swarm(Answers):
         hub, _, coordinator_changed = internals(self._coordinator)
         while restless := [driver for driver in self._drivers if not _at_rest(hub, driver)]:
             for driver in restless:
+                driver.work()  # it cuts the linger short
+            for driver in restless:
                 await driver.changed.until(partial(_has_said_all, driver))
                 await coordinator_changed.until(partial(_has_heard_all, hub, driver))
                 await driver.changed.until(partial(_has_been_told_all, hub, driver))

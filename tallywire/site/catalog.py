@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import limits
-from .._log import log
+from .._log import aloud, log
 from ..errors import ConfigError, PeerError
 from ..metrics import Metric, from_dict, pane_seconds, sliding_protocol_of, to_dict
 from ..metrics.variants import Identity, identity
@@ -43,6 +43,7 @@ class Catalog:
         self.revision = 0  # rises whenever `lane` or a lane's `trouble` may have changed
         self.queues = QueueSize()
         self.problems: Counter[tuple[str, str]] = Counter()  # not reported yet, by name and cause
+        self.ever_rejected: Counter[tuple[str, str]] = Counter()  # the same, reported or not
         self.given_up = 0  # elements that the lanes' own losses do not count
         self._rng = rng
         self._protocols = tuple(protocols)
@@ -81,9 +82,9 @@ class Catalog:
 
     def reject(self, name: str, cause: str, times: int) -> None:
         key = _sendable(name, limits.NAME_CHARS), _sendable(cause, limits.CAUSE_CHARS)
-        if key not in self.problems and len(self.problems) >= limits.PROBLEMS:
-            key = _OTHERS
-        self.problems[key] = min(self.problems[key] + times, limits.TOTAL)
+        for table in (self.problems, self.ever_rejected):
+            row = key if key in table or len(table) < limits.PROBLEMS else _OTHERS
+            table[row] = min(table[row] + times, limits.TOTAL)
 
     def take_problems(self) -> list[Problem]:
         problems = [Problem(name, cause, times) for (name, cause), times in self.problems.items()]
@@ -120,7 +121,7 @@ class Catalog:
         if verdict.trouble != lane.trouble:
             self.revision += 1
             if verdict.trouble:
-                log.warning(verdict.trouble, metric=lane.metric.name)
+                aloud.warning(verdict.trouble, metric=lane.metric.name)
         if verdict.binding is None:
             self._refuse(lane, verdict.trouble)
         else:

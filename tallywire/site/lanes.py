@@ -13,7 +13,7 @@ from ..metrics import Metric, pane_seconds
 from ..metrics.elements import pieces
 from ..protocols.batch import Batch
 from ..storage.fields import fields_of
-from ..wire.keys import UNSURE, Label, pane_at
+from ..wire.keys import OVERFLOW, UNSURE, Label, pane_at
 from ..wire.news import Binding
 from .losses import Losses
 from .paned import PanedStreams, Place
@@ -33,6 +33,7 @@ class Lane(ABC):
         self.serial: int | None = None  # of its declaration, if this site has declared it
         self.trouble = ""  # why the coordinator refused it, or what it conflicts with
         self.refused = False  # its elements are then dropped, and counted under `trouble`
+        self.lingering = False  # its elements were offered early to save memory, so its window need not speak yet
 
     @property
     def linger(self) -> float:
@@ -242,6 +243,16 @@ class PanedLane(Lane):
 
     def kept_labels(self, at: float | None, now: float) -> Collection[Label] | None:
         return self.streams.kept_labels(pane_at(self.metric, now if at is None else at))
+
+    def stand_in(self, label: Label, at: float | None, now: float) -> Label:
+        """The label, or the overflow that it should join, so that a flood of new labels can be one batch."""
+        pane = pane_at(self.metric, now if at is None else at)
+        if (label, pane) in self.queue or self.streams.keeps(label, pane):
+            return label
+        if self.streams.route(label, pane) == (OVERFLOW, pane):
+            return OVERFLOW
+        crowded = len(self.queue) > self.metric.max_labels * self.metric.panes + limits.QUEUED_LABELS
+        return UNSURE if crowded else label
 
     def lift_ceilings(self) -> None:
         self._ceilings.clear()

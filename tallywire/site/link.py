@@ -9,14 +9,14 @@ anything is sent, so a restart continues the same sequence.
 """
 
 import os
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import limits
 from .._clock import SYSTEM, Clocks, SiteClock
-from .._log import log
+from .._log import aloud, log
 from ..errors import PeerError, Refused, StateError
 from ..metrics import Metric, pane_seconds, to_dict
 from ..protocols.base import Protocol
@@ -36,6 +36,14 @@ from .lanes import Lane, SlidingLane
 from .outbox import Outbox, Sealed
 from .reporter import Reporter
 from .sender import Sender
+
+
+class Mark(NamedTuple):
+    """How far a link had got at some moment. A flush waits for it, since a busy link is never `delivered`."""
+
+    sender: Sender
+    sync: int
+    report: int
 
 
 class SiteLink:
@@ -94,6 +102,11 @@ class SiteLink:
     def dropped(self) -> int:
         return self._catalog.given_up + sum(lane.losses.ever_dropped for lane in self._catalog.lanes.values())
 
+    @property
+    def problems(self) -> Mapping[tuple[str, str], int]:
+        """All that was rejected or given up in this process, by name and cause."""
+        return self._catalog.ever_rejected
+
     def lane(self, name: str) -> Lane | None:
         return self._catalog.lane(name, self.clock.now())
 
@@ -112,7 +125,7 @@ class SiteLink:
         if self._catalog.queues.bytes > (limits.QUEUE_BYTES if self.connected else limits.OFFLINE_QUEUE_BYTES):
             self._reporter.feed(paced=False)
         if lane.losses.ever_dropped and not had_dropped:
-            log.warning("a buffer is full, so elements are being dropped", site=self.name, metric=lane.metric.name)
+            aloud.warning("a buffer is full, so elements are being dropped", site=self.name, metric=lane.metric.name)
 
     def kept_labels(self, lane: Lane, at: float | None = None) -> Collection[Label] | None:
         """The labels that have a stream of their own, or None while there is room for more."""
@@ -227,6 +240,18 @@ class SiteLink:
         """Ask the coordinator to confirm all that is sent, until `delivered` is true."""
         self._confirming = True
 
+    def mark(self) -> Mark | None:
+        """Call it after `confirm` and `pump(paced=False)`. None while something is in no report or part yet."""
+        if not self.connected or any(lane.busy for lane in self._catalog.active):
+            return None
+        return Mark(self._sender, self._sender.covering, self.outbox.sealed)
+
+    def has_passed(self, mark: Mark) -> bool | None:
+        """Whether the coordinator has confirmed all up to the mark. None if the mark's connection has ended."""
+        if mark.sender is not self._sender:
+            return None
+        return self._sender.has_answered(mark.sync) and self.outbox.acked >= mark.report
+
     def leave(self) -> None:
         """Take no more elements, and hand over what is held back. Then wait for `delivered`, and say `goodbye`."""
         self._leaving = self._confirming = True
@@ -292,7 +317,7 @@ class SiteLink:
         if any(isinstance(part, Tell) for part in parts):
             return  # the connection is slow, and what can wait in the window needs no backlog
         for lane in self._catalog.active:
-            if isinstance(lane, SlidingLane) and lane.binding is not None:
+            if isinstance(lane, SlidingLane) and lane.binding is not None and (self._confirming or not lane.lingering):
                 parts += lane.streams.tell(lane.binding.number, leaving=self._leaving)
 
     def _expire(self) -> None:

@@ -70,18 +70,22 @@ class PanedStreams:
 
     def route(self, label: Label, pane: int) -> Place:
         """The label's own stream, or an overflow if it cannot be admitted."""
-        if label is None or (label, pane) in self.halves:
+        if label is None or label == UNSURE or (label, pane) in self.halves:
             return label, pane
         admitted = self._admitted.get(pane)
         if admitted is not None:
             return (label if label in admitted else OVERFLOW), pane
-        return (label if self._opened[pane] < self.metric.max_labels else UNSURE), pane
+        return (label if is_own(label) and self._opened[pane] < self.metric.max_labels else UNSURE), pane
+
+    def keeps(self, label: Label, pane: int) -> bool:
+        """Whether the label has a stream of its own, or is admitted to one."""
+        return label is None or (label, pane) in self.halves or label in self._admitted.get(pane, ())
 
     def kept_labels(self, pane: int) -> set[Label] | None:
-        if pane not in self._admitted and self._opened[pane] < self.metric.max_labels:
+        """None until the coordinator has said which it admits, since any label may yet turn out to be one."""
+        if pane not in self._admitted:
             return None
-        opened = {label for label, own in self.halves if own == pane and is_own(label)}
-        return opened | self._admitted.get(pane, set())
+        return self._admitted[pane] | {label for label, own in self.halves if own == pane and is_own(label)}
 
     def add(self, place: Place, element: Any, weight: int) -> None:
         half = self._half(place, weight)

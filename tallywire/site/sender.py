@@ -20,6 +20,14 @@ class Sender:
     def confirmed(self) -> bool:
         return not (self.parts or self._unasked) and self._answered == self._asked
 
+    @property
+    def covering(self) -> int:
+        """The serial number of the `Sync` that covers all parts so far. It may be the next one."""
+        return self._asked + bool(self.parts or self._unasked)
+
+    def has_answered(self, serial: int) -> bool:
+        return self._answered >= serial or self.confirmed
+
     def has_output(self, outbox: Outbox, *, confirm: bool) -> bool:
         return bool(self.parts) or outbox.sendable or (confirm and self._unasked)
 

@@ -22,13 +22,13 @@ _CHUNK_BYTES = 96 * limits.KIB  # below the size at which malloc maps fresh page
 _open: "weakref.WeakSet[socket.socket]" = weakref.WeakSet()
 
 
-def _close_inherited() -> None:
+def close_inherited() -> None:
     """A forked child must not hold its parent's links open."""
     for sock in list(_open):
         sock.close()
 
 
-os.register_at_fork(after_in_child=_close_inherited)
+os.register_at_fork(after_in_child=close_inherited)
 
 
 def prepare(sock: socket.socket) -> socket.socket:

@@ -24,12 +24,13 @@ def trickle(world, node, seconds):
 def test_arrival_time_survives_a_step_of_either_clock(window, step, whose):
     world = World([tw.Count("c", **window)], disk=Disk())
     node = world.site("a")
+    world.time += 0.5
     trickle(world, node, 10)
     (node if whose == "site" else world).machine.wall_error += step
     trickle(world, node, 10)
     world.boot()
     trickle(world, node, 10)
-    assert world["c"].count() == (30, 30, 30) and 9 <= world["c"].last(2).count().value <= 11
+    assert world["c"].count() == (30, 30, 30) and world["c"].last(2).count().value == 10
     world.time += 60
     assert world["c"].count() == (0, 0, 0)
 
@@ -99,7 +100,7 @@ def test_an_outage_holds_only_the_window_and_counts_the_rest(window, stored, mon
         node.record("r", [second + 0.5 + number for number in range(500)], route="ab"[second % 2])
         node.record("lasting", [None])
         node.link.hello("")  # an attempt to connect, which fails
-    assert node.link.outbox.size < 100_000 and len(node.disk.records if stored else ()) < 10
+    assert node.link.outbox.size < 100_000 and sum(map(len, node.disk.records if stored else ())) < 100_000
     world.settle(confirm=True)
     assert holds(world["r"].count(), 9 * 500) and node.link.dropped == 0 and world["lasting"].count().value == 200
     assert world.hub.reader.status("r").late == (200 - 9) * 500

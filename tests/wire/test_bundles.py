@@ -83,7 +83,7 @@ def test_a_slow_connection_gets_the_present_state_instead_of_a_backlog():
         node.offer("c", [None], [1000])
         node.link.pump()
     world.settle()
-    assert len(node.sent) == 2 and world["c"].count().low == 10**6
+    assert len(node.sent) == 2 and world["c"].count().value == 10**6
 
 
 @pytest.mark.parametrize(
