@@ -80,6 +80,16 @@ def test_a_count_with_no_sure_bound_is_given_twice_its_radius():
     assert (rough.threshold(0.1), bounded.threshold(0.1)) == pytest.approx((90, 95))
 
 
+def test_bounds_under_selection_leave_a_quarter_of_delta_for_such_a_count():
+    def radius(count_error):
+        error = Error(1, selected=lambda share, _: 1 / share)
+        value, _, high = Combined([Reading(1e6, count_error, {"a": 1e5}, error=error)], 0, 0.05).selected("a")
+        return high - value
+
+    assert radius(Error(50)) / radius(Error(50, 100)) == pytest.approx(4 / 3)
+    assert radius(Error(50, 1e6)) / radius(Error(50, 100)) == pytest.approx(2, rel=0.25)
+
+
 def test_errors_of_a_users_protocol_are_added():
     readings = [Reading(100, Error(3)), Reading(100, Error(4)), Reading(100, Error.certain(5))]
     assert Combined(readings, 0, 0.1).count() == (300, 288, 312)

@@ -111,7 +111,6 @@ def virtual_steps(stream):
 
 def counters_selected(stream, log):
     steps = virtual_steps(stream)
-    log += math.log(4 / 3)  # a quarter of delta is for n
     return 3 * (math.sqrt(2 * (steps**2).sum() * log) + steps.max() * log)
 
 
@@ -170,9 +169,7 @@ FORMULAS = {
 #: The radius for an item of this frequency, at the exponent that its share of delta gives.
 SELECTED = {
     "dithered": dials_radius,
-    "randomized": lambda stream, log, frequency: max(
-        counters_selected(stream, log), FORMULAS["randomized", "frequency", "frequency"](stream)
-    ),
+    "randomized": lambda stream, log, frequency: counters_selected(stream, log),
     "sampling": lambda stream, log, frequency: sample_share(stream, log),
 }
 
@@ -203,9 +200,13 @@ def test_a_quantiles_bounds_are_a_radius_away_in_rank(method):
 @pytest.mark.parametrize("method", RANDOM_METHODS)
 def test_the_bounds_from_top_hold_each_frequency_that_could_give_the_estimate(method):
     stream = overheard(method, "frequency")
+    alone = FORMULAS[method, "frequency", "frequency"](stream)
+    error = stream.coordinator.reading().error
     for _, value, low, high in copies.top([stream.answers()], 3):
+        (selected,) = error.under_selection(np.array([value / N]), np.array([value]))
+        assert_about(selected, SELECTED[method](stream, LOG + math.log(N / value), value))
         near = np.linspace(max(value - 3 * EPS * N, 1), value + 3 * EPS * N, 400)
-        possible = [f for f in near if abs(f - value) <= SELECTED[method](stream, LOG + math.log(N / f), f)]
+        possible = [f for f in near if abs(f - value) <= max(alone, SELECTED[method](stream, LOG + math.log(N / f), f))]
         assert_about(high - value, max(possible) - value)
         assert_about(value - low, value - min(possible))
 
