@@ -9,32 +9,29 @@ anything is sent, so a restart continues the same sequence.
 """
 
 import os
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import limits
-from .._clock import SYSTEM, Clocks, SiteClock
-from .._log import aloud, log
+from .._clock import SYSTEM, Clocks
+from .._log import log
 from ..errors import PeerError, Refused, StateError
-from ..metrics import Metric, pane_seconds, to_dict
+from ..metrics import pane_seconds, to_dict
 from ..protocols.base import Protocol
-from ..protocols.batch import Batch
-from ..storage.fields import fields_of, recovering
-from ..storage.migrations import site_state
-from ..storage.packing import pack
+from ..storage.fields import recovering
 from ..storage.store import Storage
 from ..wire import frames
 from ..wire.bundles import Declare, Retire, Stamp, Tell, encode_bundles
 from ..wire.frames import Hello, Welcome
-from ..wire.keys import Label
 from ..wire.news import News, Notice, Offer, Synced, Time, Verdict, parse_notice, parse_offer
 from ..wire.reports import GOODBYE
-from .catalog import Catalog
-from .lanes import Lane, SlidingLane
-from .outbox import Outbox, Sealed
+from .inlet import Inlet
+from .lanes import SlidingLane
+from .outbox import Outbox
 from .reporter import Reporter
+from .saved import Saved, load, save
 from .sender import Sender
 
 
@@ -46,7 +43,7 @@ class Mark(NamedTuple):
     report: int
 
 
-class SiteLink:
+class SiteLink(Inlet):
     """One site, through all its connections and incarnations."""
 
     def __init__(
@@ -57,15 +54,9 @@ class SiteLink:
         storage: Storage | None = None,
         clocks: Clocks = SYSTEM,
     ) -> None:
-        self.name = name
-        self.clock = SiteClock(clocks)
-        self.met = False  # whether `metrics` are a coordinator's, from a welcome or from storage
+        super().__init__(name, rng, protocols, clocks)
         self.heard = 0  # frames on this connection
         self.new_runs = 0
-        self.cursors: dict[str, Any] = {}
-        self._catalog = Catalog(rng, protocols)
-        self._reporter = Reporter(self._catalog, Outbox())
-        self._sender = Sender()
         self._storage = storage
         self._origin = os.urandom(8)
         self._incarnation = os.urandom(8)
@@ -76,89 +67,9 @@ class SiteLink:
         self._declared = 0  # declarations that this connection has been sent
         self._unconfirmed = False  # whether a connection ended before it had confirmed all
         self._confirming = False
-        self._leaving = False
-        self._changed = False  # since the last commit
         if storage is not None:
             with recovering():
                 self._recover(storage)
-
-    # What recorders use.
-
-    @property
-    def metrics(self) -> Sequence[Metric]:
-        return self._catalog.metrics()
-
-    @property
-    def configured(self) -> Sequence[Metric]:
-        """The metrics that the coordinator's operator gave, as opposed to those that sites declared."""
-        return self._catalog.metrics(only_configured=True)
-
-    @property
-    def revision(self) -> int:
-        """When this has changed, look lanes up again: a name may mean another one now."""
-        return self._catalog.revision
-
-    @property
-    def dropped(self) -> int:
-        return self._catalog.given_up + sum(lane.losses.ever_dropped for lane in self._catalog.lanes.values())
-
-    @property
-    def problems(self) -> Mapping[tuple[str, str], int]:
-        """All that was rejected or given up in this process, by name and cause."""
-        return self._catalog.ever_rejected
-
-    def lane(self, name: str) -> Lane | None:
-        return self._catalog.lane(name, self.clock.now())
-
-    def declare(self, metric: Metric) -> Lane:
-        """The lane takes elements at once. Declaring the same metric again gives the same lane."""
-        return self._catalog.declare(metric, self.clock.now())
-
-    def offer(self, lane: Lane, batch: Batch, label: Label, at: float | None, when: float) -> None:
-        """Take elements that were recorded when `clock.steady()` read `when`. `at` is their own time, if any."""
-        if lane.refused or self._leaving:
-            self.give_up(lane.metric.name, lane.trouble or "recorded after the site had closed", batch.total)
-            return
-        had_dropped = lane.losses.ever_dropped
-        lane.add(batch, label, at, when + self.clock.offset + (0 if at is None else max(0, self.clock.lag)))
-        self._touch(lane)
-        if self._catalog.queues.bytes > (limits.QUEUE_BYTES if self.connected else limits.OFFLINE_QUEUE_BYTES):
-            self._reporter.feed(paced=False)
-        if lane.losses.ever_dropped and not had_dropped:
-            aloud.warning("a buffer is full, so elements are being dropped", site=self.name, metric=lane.metric.name)
-
-    def kept_labels(self, lane: Lane, at: float | None = None) -> Collection[Label] | None:
-        """The labels that have a stream of their own, or None while there is room for more."""
-        return lane.kept_labels(at, self.clock.now())
-
-    def drop(self, lane: Lane, elements: int) -> None:
-        """Count elements that belong to a metric but found no room. They widen its bounds."""
-        lane.drop(elements, self.clock.now())
-        self._touch(lane)
-
-    def reject(self, name: str, cause: str, times: int = 1) -> None:
-        """Count calls or samples that became no element. The coordinator shows them by name and cause."""
-        self._catalog.reject(name, cause, times)
-
-    def give_up(self, name: str, cause: str, elements: int) -> None:
-        """Like `reject`, for sound elements that have nowhere to go. They count in `dropped` too."""
-        self._catalog.give_up(name, cause, elements)
-
-    def move_cursor(self, source: str, cursor: Any) -> None:
-        self.cursors[source] = cursor
-        self._changed = True
-
-    def inherit(self, parent: "SiteLink") -> None:
-        """In a forked child: know the parent's metrics, declarations and time, and nothing that it recorded."""
-        self.met = parent.met
-        self.clock.offset = parent.clock.offset
-        self._catalog.inherit(parent._catalog, self.clock.now())
-
-    # What a driver uses.
-
-    @property
-    def connected(self) -> bool:
-        return self._reporter.connected
 
     @property
     def outbox(self) -> Outbox:
@@ -301,12 +212,6 @@ class SiteLink:
     def _wants_answer(self) -> bool:
         return self._confirming or (bool(self.outbox) and self._reporter.queued)
 
-    def _touch(self, lane: Lane) -> None:
-        self._catalog.active[lane] = None
-        self._changed = True
-        if self.connected and pane_seconds(lane.metric) and self.clock.disturbed:
-            self._sender.parts.append(Stamp(self.clock.stamp()))
-
     def _sliding_lanes(self) -> list[SlidingLane]:
         return [lane for lane in self._catalog.lanes.values() if isinstance(lane, SlidingLane)]
 
@@ -398,50 +303,34 @@ class SiteLink:
 
     def _commit(self, storage: Storage) -> None:
         outbox = self.outbox
-        snapshot = {
-            "name": self.name,
-            "origin": self._origin,
-            "incarnation": self._incarnation,
-            "run": self._run,
-            "sealed": outbox.sealed,
-            "exposed": outbox.sealed if self.connected else outbox.exposed,
-            "by_index": self._by_index,
-            "skew": self.clock.skew,
-            "cursors": self.cursors,
-            "catalog": self._catalog.snapshot(),
-        }
-        unsaved = outbox.newest(outbox.sealed - max(self._reporter.saved, outbox.acked))
-        storage.write(unsaved, pack(snapshot), keep=len(outbox))
+        saved = Saved(
+            name=self.name,
+            origin=self._origin,
+            incarnation=self._incarnation,
+            run=self._run,
+            sealed=outbox.sealed,
+            exposed=outbox.sealed if self.connected else outbox.exposed,
+            by_index=self._by_index,
+            skew=self.clock.skew,
+            cursors=self.cursors,
+            catalog=self._catalog.snapshot(),
+        )
+        save(storage, saved, outbox, self._reporter.saved)
         self._reporter.saved = outbox.sealed
         self._changed = False
 
     def _recover(self, storage: Storage) -> None:
-        snapshot, reports = storage.load()
-        if not snapshot:
+        if (found := load(storage)) is None:
             return
-        name, self._origin, self._incarnation, self._run, sealed, exposed, self._by_index, skew, *rest = fields_of(
-            site_state(snapshot, storage.version),
-            "site",
-            name=str,
-            origin=bytes,
-            incarnation=bytes,
-            run=bytes,
-            sealed=int,
-            exposed=int,
-            by_index=bool,
-            skew=float,
-            cursors=dict,
-            catalog=dict,
-        )
-        if name != self.name:
-            raise StateError(f"the stored state belongs to the site {name!r}, not {self.name!r}")
-        self.cursors, catalog = rest
-        self.clock.offset += skew
-        self._catalog.restore(catalog, storage.version, self.clock.now())
-        outbox = Outbox(sealed - len(reports))
-        for report in reports:
-            outbox.append(Sealed(report))
-        outbox.exposed = min(max(exposed, outbox.acked), sealed)
+        saved, outbox = found
+        if saved.name != self.name:
+            raise StateError(f"the stored state belongs to the site {saved.name!r}, not {self.name!r}")
+        self._origin = saved.origin
+        self._incarnation = saved.incarnation
+        self._run = self._last_run = saved.run
+        self._by_index = saved.by_index
+        self.cursors = saved.cursors
+        self.clock.offset += saved.skew
+        self._catalog.restore(saved.catalog, storage.version, self.clock.now())
         self._reporter = Reporter(self._catalog, outbox)
-        self._last_run = self._run
         self.met = self._unconfirmed = True

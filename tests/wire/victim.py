@@ -114,3 +114,8 @@ def numbered():
 @functools.cache
 def sliding():
     return Victim(SLIDING)
+
+
+@functools.cache
+def declaring():
+    return Victim([tw.Rank("r", 0.3), tw.Count("c", over=50)])

@@ -1,0 +1,174 @@
+"""A month of a busy service in compressed time, through the production code: `make soak`.
+
+    python -m tests.faults.soak [--days 30] [--sites 100000]
+
+Short-lived workers come and go, and a tenth of them are killed. A few sites run throughout.
+Routes change every hour, a metric's name changes every day, and each day the coordinator is away
+for an hour and then recovers from its stored state. It fails if memory, stored state or query
+time on the last day is over 1.2 times that on the day a third of the way through.
+"""
+
+import argparse
+import gc
+import logging
+import sys
+import time
+from statistics import mean
+from types import FunctionType, MethodType, ModuleType
+from typing import NamedTuple
+
+import numpy as np
+
+import tallywire as tw
+from tallywire.answers.engine import Engine
+from tests.support import holds
+from tests.world import START, Disk, World
+
+DAY, HOUR = 86_400, 3600
+GROWTH = 1.2
+BATCH = 200
+
+SLIDING = [
+    tw.Rank("latency", over="5m", by=("route", "status")),
+    tw.Frequency("paths", over="5m"),
+    tw.Distinct("users", over="5m"),
+]
+OTHERS = [
+    tw.Count("count"),
+    tw.Frequency("frequency", 0.05),
+    tw.Rank("rank", 0.05),
+    tw.Rank("hourly", 0.05, window="1h", by="route", max_labels=5),
+    tw.Rank("mirrored", method="mirror", by="route", max_labels=5),
+    tw.Frequency("deterministic", 0.05, method="deterministic"),
+    tw.Rank("randomized", 0.1, 0.1, "randomized"),
+    tw.Rank("sampled", 0.1, method="sampling"),
+]
+
+
+class Figures(NamedTuple):
+    memory: float  # bytes that the coordinator holds
+    site_memory: float  # and the long-lived sites
+    state: float  # bytes of a snapshot
+    query: float  # CPU seconds of a report, as a share of a fixed piece of work
+
+
+class Month(World):
+    def __init__(self, sites_a_day):
+        self.sites_a_day = sites_a_day
+        self.data = np.random.default_rng(1)
+        self.recorded = {metric.name: 0 for metric in OTHERS}
+        self.workers = 0
+        super().__init__(OTHERS, 8, disk=Disk())
+        self.lasting = [self.site(f"lasting-{number}", *SLIDING) for number in range(2)]
+
+    def feed(self, node, metrics):
+        route = f"/hour/{int(self.time - START) // HOUR}/{self.data.integers(3)}"
+        for metric in metrics:
+            items = self.data.zipf(1.3, BATCH)
+            values = self.data.lognormal(-4, 1, BATCH) if metric.kind == "rank" else items
+            node.offer(metric.name, values, route=route, status="200")
+            if metric.name in self.recorded:
+                self.recorded[metric.name] += BATCH
+        node.work()
+
+    def worker(self, day):
+        """It records one sliding metric and one other, which keeps the month to minutes."""
+        self.workers += 1
+        own = [*SLIDING, tw.Count(f"deploy-{day}", over="5m")][self.workers % 4]
+        node = self.site(f"worker-{self.workers}", own)
+        self.feed(node, [own, OTHERS[self.data.integers(len(OTHERS))]])
+        if self.data.random() < 0.1:
+            self.settle(node, confirm=True)
+            self.kill(node)
+        else:
+            self.leave(node)
+
+    def outage(self):
+        for node in self.lasting:
+            self.cut(node)
+        for _ in range(60):
+            self.time += HOUR / 60
+            for node in self.lasting:
+                self.feed(node, [*SLIDING, OTHERS[3]])
+                node.link.hello("")
+        self.boot()
+        self.settle()
+
+    def day(self, number, *, measured):
+        probes = []
+        self.outage()
+        for worker in range(1, self.sites_a_day + 1):
+            self.time += (DAY - HOUR) / self.sites_a_day
+            self.worker(number)
+            if worker % 10 == 0:
+                self.feed(self.lasting[worker // 10 % 2], SLIDING)
+                self.settle(*self.lasting)
+            if measured and worker * 8 // self.sites_a_day > len(probes):
+                probes.append(self.measure())
+        for node in self.lasting:
+            node.sent.clear()
+        for metric in OTHERS:
+            assert metric.window or holds(self[metric.name].count(), self.recorded[metric.name]), metric.name
+        return Figures(*map(mean, zip(*probes, strict=True))) if measured else None
+
+    def measure(self):
+        self.hub.journal.changed_otherwise()
+        self.hub.commit()
+        query = min(_cpu(self.cold_report) for _ in range(5)) / min(_cpu(_yardstick) for _ in range(5))
+        memory = _deep_size([self.hub.ledger, self.hub.roster, self.hub.peers])
+        return Figures(memory, _deep_size([node.link for node in self.lasting]), len(self.disk.snapshot), query)
+
+    def cold_report(self):
+        self._engine = Engine(self.hub.reader)
+        self.report()
+
+
+def _yardstick():
+    """Dividing by this takes out changes in the machine's speed during the run."""
+    sorted(str(number) for number in range(50_000))
+
+
+def _cpu(work):
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def _deep_size(root):
+    seen, waiting, size = set(), [root], 0
+    while waiting:
+        found = waiting.pop()
+        if id(found) not in seen and not isinstance(found, type | ModuleType | FunctionType | MethodType | Disk):
+            seen.add(id(found))
+            size += sys.getsizeof(found)
+            waiting += gc.get_referents(found)
+    return size
+
+
+def soak(days, sites, show=print):
+    """Return the figures of the day a third of the way through, and of the last."""
+    month, figures = Month(-(-sites // days)), {}
+    for day in range(1, days + 1):
+        if found := month.day(day, measured=day in (days // 3, 2 * days // 3, days)):
+            figures[day] = found
+            show(
+                f"day {day}: {month.workers:,} workers; coordinator {found.memory / 1e6:.2f} MB, two sites"
+                f" {found.site_memory / 1e3:.0f} kB, state {found.state / 1e6:.2f} MB, report {found.query:.2f} units"
+            )
+    return figures[days // 3], figures[days]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=int, default=30)
+    parser.add_argument("--sites", type=int, default=100_000)
+    arguments = parser.parse_args()
+    logging.getLogger("tallywire").setLevel(logging.CRITICAL)
+    early, late = soak(arguments.days, arguments.sites, lambda line: print(line, flush=True))
+    ratios = {name: after / before for name, before, after in zip(Figures._fields, early, late, strict=True)}
+    print("growth:", ", ".join(f"{name.replace('_', ' ')} {ratio:.2f}×" for name, ratio in ratios.items()))
+    sys.exit(max(ratios.values()) > GROWTH)
+
+
+if __name__ == "__main__":
+    main()
