@@ -117,7 +117,10 @@ def test_the_coordinator_serves_on_through_garbage_silence_and_exhaustion(tmp_pa
         client["events"].observe()
         assert client.flush(PATIENCE_SECONDS)
         for opening in (b"\xc6\xff\xff\xff\xff", np.random.default_rng(1).bytes(99), b"\xc4\x01\xc1"):
-            with socket.create_connection(address, timeout=PATIENCE_SECONDS) as rude, contextlib.suppress(ConnectionError):
+            with (
+                socket.create_connection(address, timeout=PATIENCE_SECONDS) as rude,
+                contextlib.suppress(ConnectionError),
+            ):
                 rude.sendall(opening + bytes(30_000_000))
         with tw.Client(server.url, "newcomer") as newcomer:
             newcomer["events"].observe()

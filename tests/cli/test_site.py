@@ -296,15 +296,14 @@ async def test_a_unix_datagram_socket(short_dir):
     path = f"{short_dir}/statsd"
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as stale:
         stale.bind(path)
-    async with serving(exact(tw.Count, "hits")) as server:
-        async with taking_statsd(server, also=[f"unix://{path}?mode=660"]):
-            assert stat.S_IMODE(os.stat(path).st_mode) == 0o660
-            with pytest.raises(LinkError, match="another program is using this socket"):
-                await run_to_end(server, statsd=[path])
-            dog = DogStatsd(socket_path=path, disable_telemetry=True, origin_detection_enabled=False)
-            dog.increment("hits", 3)
-            dog.close_socket()
-            await counted(server, "hits", 3)
+    async with serving(exact(tw.Count, "hits")) as server, taking_statsd(server, also=[f"unix://{path}?mode=660"]):
+        assert stat.S_IMODE(os.stat(path).st_mode) == 0o660
+        with pytest.raises(LinkError, match="another program is using this socket"):
+            await run_to_end(server, statsd=[path])
+        dog = DogStatsd(socket_path=path, disable_telemetry=True, origin_detection_enabled=False)
+        dog.increment("hits", 3)
+        dog.close_socket()
+        await counted(server, "hits", 3)
     assert not os.path.exists(path)
 
 

@@ -112,12 +112,12 @@ def cursor_after(log, count):
     return read(log.path, "line")[-1].cursor
 
 
-def assert_resumes(log, cursor, done, gaps=()):
+def assert_resumes(log, cursor, done):
     with Follower(log.path, cursor) as follower:
         assert follower.read(len(log.written) - done) == log.written[done:]
         log.write(1)
         assert follower.read(len(log.written) - done) == log.written[done:]
-        assert follower.gaps == list(gaps)
+        assert follower.gaps == []
 
 
 @pytest.mark.parametrize("copy", [False, True], ids=["renamed", "copied"])
@@ -221,6 +221,17 @@ def test_a_copy_is_not_read_while_the_log_still_holds_it(log):
     log.write(3)
     shutil.copy(log.path, log.path.with_name("app.log.1"))
     log.path.with_name("app.log.2.gz").write_bytes(b"\x1f\x8b half written")
+    assert_resumes(log, cursor, 3)
+
+
+def test_a_copy_whose_time_is_set_back_when_it_is_compressed(log):
+    """logrotate does this with copytruncate."""
+    log.write(3)
+    original = log.path.stat()
+    copy = log.rotate(copy=True)
+    cursor = read(copy, "line")[-1].cursor
+    os.utime(log.compress(copy), ns=(original.st_atime_ns, original.st_mtime_ns))
+    log.write(3)
     assert_resumes(log, cursor, 3)
 
 

@@ -91,7 +91,7 @@ class FileFeeder:
             if skip.reason != MISSING:
                 self._site.reject(name, f"{skip.column}: {skip.reason}" if skip.column else skip.reason, skip.rows)
         for gap in chunk.gaps:
-            self._site.reject(name, gap, 1)
+            self._site.reject(name, gap.removeprefix(f"{self._path}: "), 1)
         for metric, cause in self._left_out.items():
             if chunk.rows and metric in self._targets.current():
                 self._site.reject(metric.name, cause, chunk.rows)
