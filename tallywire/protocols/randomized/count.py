@@ -49,7 +49,8 @@ class CountSite(SiteProtocol):
             out += self._thin()
         heads = self.coin.span(weight)
         if heads:
-            self.last = before + heads.last + 1
+            _, last_head = heads
+            self.last = before + last_head + 1
             out.append((REPORT, self.last))
         return out
 

@@ -96,9 +96,10 @@ class FrequencySite(SiteProtocol):
         for item, weight in batch:
             heads = toss(weight)
             if heads:
-                before = counters.get(item, -heads.first)  # a new counter starts at the first sampled copy
+                first, last = heads
+                before = counters.get(item, -first)  # a new counter starts at the first sampled copy
                 counters[item] = before + weight
-                reports += item, before + heads.last + 1
+                reports += item, before + last + 1
             elif item in counters:
                 counters[item] += weight
         if reports:

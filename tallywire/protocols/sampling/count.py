@@ -49,12 +49,11 @@ class ThinnedCount(NamedTuple):
         setting = noises[0].setting
         _, expected, capacity = levels(setting)
         rare = rare_exponent(setting, len(noises))
-        # Unless it is unlucky, n times the chance of a stream's level is above a level's worth of `fewest`...
-        fewest = (math.sqrt(max(capacity - rare / 2, 0)) - math.sqrt(rare / 2)) ** 2 if capacity > rare else 0
-        # ...and below `most`.
-        most = capacity + math.sqrt(2 * capacity * rare) + 2 * rare
-        if not fewest:
+        if capacity <= rare:
             return Error()
+        # But for bad luck, a level fills if it leaves `most` elements on average, and not if it leaves `fewest`.
+        fewest = (math.sqrt(capacity - rare / 2) - math.sqrt(rare / 2)) ** 2
+        most = capacity + math.sqrt(2 * capacity * rare) + 2 * rare
         eps = setting.eps * max(1, expected / fewest)
         radius = eps * math.hypot(*(most / noise.chance for noise in noises))
         if eps < 1:

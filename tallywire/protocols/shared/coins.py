@@ -1,17 +1,8 @@
 """A coin for every arrival, tossed in bulk: only the gaps between heads are drawn."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..base import Part
-
-
-class Heads(NamedTuple):
-    """The positions of the first and the last head among some tosses."""
-
-    first: int
-    last: int
 
 
 class Coin(Part):
@@ -45,13 +36,13 @@ class Coin(Part):
         self.skip = position - tosses
         return found
 
-    def span(self, tosses: int) -> Heads | None:
-        """The outer heads of the next tosses, in time that does not depend on how many there are."""
+    def span(self, tosses: int) -> tuple[int, int] | None:
+        """The positions of the first and the last head, in time that does not depend on how many there are."""
         first = self.skip
         if first >= tosses:
             self.skip -= tosses
             return None
         self.skip = self.gap()
         if first == tosses - 1:
-            return Heads(first, first)
-        return Heads(first, max(first, tosses - 1 - self.gap()))  # seen from the end, the gap is geometric too
+            return first, first
+        return first, max(first, tosses - 1 - self.gap())  # seen from the end, the gap is geometric too
