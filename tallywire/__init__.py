@@ -9,7 +9,8 @@ from .actors.coordinator.serve import Coordinator, serve
 from .actors.site.connect import Site, connect
 from .actors.supervisor import Supervisor
 from .actors.swarm import Swarm
-from .answers.estimate import Estimate
+from .answers.estimate import Estimate, Items
+from .answers.view import AsyncView, View
 from .client.client import Client
 from .client.remote import AsyncRemote, Remote
 from .errors import (
@@ -26,9 +27,11 @@ from .errors import (
     Undelivered,
     UnknownMetric,
 )
-from .metrics import Count, Frequency, Metric, Rank
-from .simulation import Simulation
+from .metrics import Count, Distinct, Frequency, Metric, Rank
+from .simulation import SimulatedSite, Simulation
+from .site.recorder import Recorder
 from .transports import TLS
+from .wire.keys import Traffic
 
 __version__ = "0.1.0"
 
@@ -39,28 +42,35 @@ __all__ = [
     "ActorRef",
     "AskTimeout",
     "AsyncRemote",
+    "AsyncView",
     "Client",
     "ConfigError",
     "Coordinator",
     "Count",
+    "Distinct",
     "Estimate",
     "Frequency",
     "InputError",
     "InvalidValue",
+    "Items",
     "LinkError",
     "MailboxFull",
     "Metric",
     "Rank",
+    "Recorder",
     "Refused",
     "Remote",
+    "SimulatedSite",
     "Simulation",
     "Site",
     "StateError",
     "Supervisor",
     "Swarm",
     "TallywireError",
+    "Traffic",
     "Undelivered",
     "UnknownMetric",
+    "View",
     "connect",
     "serve",
 ]

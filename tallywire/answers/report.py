@@ -1,74 +1,246 @@
 """All answers as one JSON-ready document. docs/cli.md describes it."""
 
-import math
+import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgpack
 
-from ..metrics import method_name, pane_seconds
-from .estimate import Estimate
-from .view import View
+from ..coordinator.reader import Reader
+from ..coordinator.selection import Scope
+from ..errors import InvalidValue, UnknownMetric
+from ..metrics import Metric, kind_of, label_names, method_name, pane_seconds, sliding_protocol_of
+from ..metrics.labels import named_values
+from ..wire.keys import Traffic
+from . import limits
+from .engine import check_length
+from .narrowing import Narrowing, scope_of
+from .pacing import Steps
+from .part import Part
+from .queries import QUERIES, Shape, Unanswerable, result_of, shaped
+from .request import FAR_QUANTILE, QUANTILES, Request, chosen_metrics
+from .spelling import bounds, item_rows, json_item, label_key, quantile_name, spelt
 
-QUANTILES = (0.5, 0.9, 0.99)
+__all__ = ["QUANTILES", "Reporter", "bounds", "item_rows", "json_item", "label_key", "quantile_name"]
 
-
-def bounds(estimate: Estimate) -> dict[str, Any]:
-    """A bound that is not finite, which only a custom protocol gives, becomes null."""
-    found = {name: value if math.isfinite(value) else None for name, value in estimate._asdict().items()}
-    return found | {"wide": True} if estimate.wide else found
-
-
-def json_item(item: Any) -> Any:
-    if isinstance(item, tuple):
-        return [json_item(part) for part in item]
-    return item.decode(errors="backslashreplace") if isinstance(item, bytes) else item
-
-
-def item_rows(estimates: Sequence[tuple[Any, Estimate]]) -> list[dict[str, Any]]:
-    """JSON has no bytes, so such an item is marked, to keep it apart from text that is spelt the same."""
-    return [
-        {"item": json_item(item), **bounds(estimate), **({"bytes": True} if isinstance(item, bytes) else {})}
-        for item, estimate in estimates
-    ]
+Document = dict[str, Any]
 
 
-def quantile_name(share: float) -> str:
-    return f"{share:.12g}"
+class _Question(NamedTuple):
+    """A query that every section of a metric answers, for each of these arguments."""
+
+    name: str
+    arguments: Sequence[Any] = (None,)
 
 
-def answers_of(view: View, top: int, quantiles: Sequence[float]) -> dict[str, Any]:
+class Reporter:
+    """Makes one report, in steps. Each section is true at its own moment. If `limited`, it refuses to be large."""
+
+    def __init__(self, reader: Reader, request: Request, *, limited: bool) -> None:
+        self._reader = reader
+        self._request = request
+        self._limited = limited
+
+    def steps(self, traffic: Traffic, metrics: Sequence[Metric]) -> Steps[Document]:
+        reader = self._reader
+        chosen = chosen_metrics(self._request, metrics)
+        if self._limited:
+            yield from self._check_size(chosen)
+        found = {}
+        for metric, narrowing in chosen:
+            with contextlib.suppress(UnknownMetric):  # it has been removed meanwhile
+                found[metric.name] = yield from self._metric(metric, narrowing)
+        unweighted = [found[metric.name] for metric, _ in chosen if metric.weight is None and metric.name in found]
+        return {
+            "metrics": found,
+            "traffic": traffic._asdict() | {"forwarding_bytes": round(sum(map(_forwarding_bytes, unweighted)))},
+            "planned_sites": reader.planned_sites,
+            "sites": reader.site_states(capped=True),
+            "site_counts": reader.site_counts(),
+            "disconnected": list(reader.all_disconnected()),
+            "problems": [problem._asdict() for problem in reader.problems()],
+        }
+
+    def _check_size(self, chosen: Sequence[tuple[Metric, Narrowing]]) -> Steps[None]:
+        request = self._request
+        if len(request.quantiles or ()) > limits.QUANTILES:
+            raise InvalidValue(f"a report may have at most {limits.QUANTILES:,} quantiles")
+        answers = 0
+        for metric, narrowing in chosen:
+            yield
+            labels = len(self._labels(metric, scope_of(self._reader, metric, narrowing)))
+            sections = 2 + min(labels, labels if request.most_labels is None else request.most_labels)
+            sections += min(len(self._sites(metric)), limits.SITES_SIDE_BY_SIDE)
+            answers += sections * sum(map(_answers_to, self._questions(metric)))
+        if answers > limits.REPORT_ANSWERS:
+            raise InvalidValue(
+                f"this report could hold {answers:,} answers, and the most is {limits.REPORT_ANSWERS:,};"
+                " ask for fewer metrics, labels, top items or quantiles"
+            )
+
+    def _metric(self, metric: Metric, narrowing: Narrowing) -> Steps[Document]:
+        scope = scope_of(self._reader, metric, narrowing)
+        questions = self._questions(metric)
+        # The labels come first: they read the streams one by one, which the whole would do without a pause.
+        labelled = yield from self._by_label(metric, scope, questions)
+        by_site = yield from self._by_site(metric, scope, questions)
+        whole = yield from self._section(metric, scope, questions)
+        return self._heading(metric, scope) | whole | labelled | by_site
+
+    def _questions(self, metric: Metric) -> list[_Question]:
+        request = self._request
+        shares = request.quantiles
+        if shares is None:
+            shares = (*QUANTILES, FAR_QUANTILE) if metric.over or metric.method == "mirror" else QUANTILES
+        arguments: dict[str, Sequence[Any]] = {"top": (request.top,), "quantile": shares}
+        # A rate moves with the clock, so without being asked for it would make two reports of one state differ.
+        names = ("count", "rate") if metric.over or request.rates else ("count",)
+        return [_Question(name, arguments.get(name, (None,))) for name in (*names, *kind_of(metric).reported)]
+
+    def _heading(self, metric: Metric, scope: Scope) -> Document:
+        status, request = self._reader.status(metric.name), self._request
+        found: Document = {"kind": metric.kind, "method": method_name(metric), "eps": metric.eps, "delta": metric.delta}
+        if metric.method == "mirror" and "values" in kind_of(metric).subjects:
+            found |= {"tail": metric.tail, "precision": metric.precision}
+        found |= {"unit": metric.unit, "description": metric.description}
+        if metric.over:
+            found["over"] = metric.over
+        if seconds := pane_seconds(metric):
+            found["window"] = {
+                "seconds": seconds,
+                "panes": (scope.last or metric.panes) if scope.pane is None else 1,
+                "time": metric.time,
+                "end": status.end if scope.pane is None else (scope.pane + 1) * seconds,
+                "late": status.late,
+                "late_reports": status.late_reports,
+            }
+        narrowed = {"label": json_item(request.label), "where": dict(scope.where) or None, "site": scope.site}
+        found |= {name: value for name, value in narrowed.items() if value is not None}
+        return found | {
+            "configured": status.configured,
+            "used": status.used,
+            "dropped": status.dropped,
+            "conflicts": list(status.conflicts),
+        }
+
+    def _by_label(self, metric: Metric, scope: Scope, questions: Sequence[_Question]) -> Steps[Document]:
+        names = label_names(metric)
+        if not names:
+            return {}
+        found: Document = {"by": json_item(metric.by), "label_names": list(names)}
+        if len(scope.where) == len(names):
+            return found
+        scopes = {}
+        for label in self._labels(metric, scope):
+            yield
+            scopes[label_key(label)] = scope._replace(where=tuple(named_values(metric, label).items()))
+        most = self._request.most_labels
+        if most is not None and len(scopes) > most:
+            found["more_labels"] = len(scopes) - most
+            scopes = yield from self._largest(metric, scopes, most)
+        found["labels"] = {}
+        for key, own in scopes.items():
+            found["labels"][key] = (yield from self._section(metric, own, questions)) | {"where": dict(own.where)}
+        if not scope.where:
+            found["overflow"] = yield from self._section(metric, scope._replace(overflow=True), questions)
+        return found
+
+    def _by_site(self, metric: Metric, scope: Scope, questions: Sequence[_Question]) -> Steps[Document]:
+        sites = self._sites(metric)
+        if not sites:
+            return {}
+        found: Document = {"sites": {}}
+        for site in sites[: limits.SITES_SIDE_BY_SIDE]:
+            with contextlib.suppress(InvalidValue):  # it has been forgotten meanwhile
+                found["sites"][site] = yield from self._section(metric, scope._replace(site=site), questions)
+        if len(sites) > limits.SITES_SIDE_BY_SIDE:
+            found["more_sites"] = len(sites) - limits.SITES_SIDE_BY_SIDE
+        return found
+
+    def _labels(self, metric: Metric, scope: Scope) -> list[Any]:
+        return self._reader.labels(metric.name, scope) if len(scope.where) < len(label_names(metric)) else []
+
+    def _sites(self, metric: Metric) -> list[str]:
+        request = self._request
+        if not request.by_site or sliding_protocol_of(metric) is None:
+            return []
+        sites = self._reader.sites_of(metric.name)
+        return [site for site in sites if request.site is None or f"{site}/".startswith(f"{request.site}/")]
+
+    def _largest(self, metric: Metric, scopes: Mapping[str, Scope], most: int) -> Steps[dict[str, Scope]]:
+        counts = {}
+        for key, scope in scopes.items():
+            yield
+            with self._reader.lock:
+                counts[key], _, _ = result_of(Part(self._reader, metric, scope), "count", None).value
+        kept = set(sorted(counts, key=counts.__getitem__, reverse=True)[:most])
+        return {key: scope for key, scope in scopes.items() if key in kept}
+
+    def _section(self, metric: Metric, scope: Scope, questions: Sequence[_Question]) -> Steps[Document]:
+        yield
+        part = Part(self._reader, metric, scope)
+        found: Document = {}
+        with self._reader.lock:
+            for question in questions:
+                with contextlib.suppress(Unanswerable):
+                    self._answer(part, question, found)
+            if part.missing:
+                found["missing"] = part.missing
+        return found
+
+    def _answer(self, part: Part, question: _Question, section: Document) -> None:
+        name, operation = question.name, QUERIES[question.name]
+        answers = []
+        for argument in question.arguments:
+            if self._limited and operation.shape is Shape.ITEMS:
+                check_length(part, name, argument)
+            result = result_of(part, name, argument)
+            answers.append(spelt(shaped(name, result)))
+            if result.incomplete:
+                section["incomplete"] = [name]
+        if operation.listed_as is None:
+            section[name] = answers[0]
+        else:
+            section[operation.listed_as] = dict(zip(map(quantile_name, question.arguments), answers, strict=True))
+
+
+def _answers_to(question: _Question) -> int:
+    if QUERIES[question.name].shape is Shape.ITEMS:
+        return min(int(question.arguments[0]), limits.LISTED_ITEMS)
+    return len(question.arguments)
+
+
+def _forwarding_bytes(metric: Document) -> float:
+    """Roughly what a metric's elements would take as msgpack: each like its top items or its quantiles."""
+    size = 0.0
+    values = [found["value"] for found in metric.get("quantiles", {}).values() if found and found["value"] is not None]
+    if values:
+        size = min(len(msgpack.packb(_shortest(value))) for value in values)
+    if weight := sum(row["value"] for row in metric.get("top", ())):
+        size = sum(len(msgpack.packb(row["item"])) * row["value"] for row in metric["top"]) / weight
+    return float(size * (metric["count"]["value"] or 0))
+
+
+def _shortest(value: float) -> float:
+    return int(value) if value == int(value) and abs(value) < 2**32 else value
+
+
+# TEMPORARY, until the page takes its sections from a report.
+
+
+def answers_of(view: Any, top: int, quantiles: Sequence[float]) -> dict[str, Any]:
     found: dict[str, Any] = {"count": bounds(view.count())}
     if view.metric.kind == "frequency":
         found["top"] = item_rows(view.top(top))
     elif view.metric.kind == "rank":
-        estimates = {quantile_name(share): view.quantile(share) for share in quantiles}
-        found["quantiles"] = {name: estimate and bounds(estimate) for name, estimate in estimates.items()}
+        found["quantiles"] = {quantile_name(share): spelt(view.quantile(share)) for share in quantiles}
     return found
 
 
-def metric_report(view: View, top: int, quantiles: Sequence[float], last: int | None) -> dict[str, Any]:
-    metric = view.metric
-    found = {"kind": metric.kind, "method": method_name(metric), "eps": metric.eps, "delta": metric.delta}
-    if metric.window:
-        view = view if last is None else view.last(last)
-        found["window"] = {"seconds": pane_seconds(metric), "panes": last or metric.panes, "time": metric.time}
-    found |= answers_of(view, top, quantiles)
-    if metric.by:
-        found["by"] = metric.by
-        found["labels"] = {label: answers_of(view.label(label), top, quantiles) for label in view.labels()}
-        found["overflow"] = answers_of(view.overflow(), top, quantiles)
-    return found
+def metric_report(view: Any, top: int, quantiles: Sequence[float], last: int | None) -> dict[str, Any]:
+    source = view._answer.__self__.reader
+    from .pacing import at_once
+    from .request import plain_request
 
-
-def forwarding_bytes(metrics: Mapping[str, dict[str, Any]]) -> int:
-    """Roughly what the elements in a report would take as msgpack: each like the top items or the quantiles."""
-    total = 0.0
-    for metric in metrics.values():
-        size = 0.0
-        if values := [found["value"] for found in metric.get("quantiles", {}).values() if found]:
-            size = min(len(msgpack.packb(int(v) if v.is_integer() and abs(v) < 2**32 else v)) for v in values)
-        if weight := sum(row["value"] for row in metric.get("top", ())):
-            size = sum(len(msgpack.packb(row["item"])) * row["value"] for row in metric["top"]) / weight
-        total += size * metric["count"]["value"]
-    return round(total)
+    request = plain_request(top, quantiles, last, {})
+    return at_once(Reporter(source, request, limited=False)._metric(view.metric, Narrowing(last=last)))

@@ -1,115 +1,193 @@
 """The object that `coordinator["name"]` returns, and its twin for asynchronous remote callers."""
 
 from collections.abc import Awaitable, Callable
-from typing import Any, Generic, Self, TypeVar
+from datetime import UTC, date, datetime
+from typing import Any, Generic, Self, TypeVar, cast
 
+from ..errors import InvalidValue
 from ..metrics import Metric
-from ..metrics.elements import plain_label
+from ..metrics.elements import plain_time, shown
 from ..protocols.shapes import Item
-from ..wire.keys import OVERFLOW
-from .engine import Query, Result, check_scope, checked_argument
-from .estimate import Estimate
+from .engine import Query
+from .estimate import Estimate, Items
+from .narrowing import WHOLE, Narrowing, check_narrowing, plain_where, where_label
+from .queries import Result, plain_argument, shaped
 
-_Ask = TypeVar("_Ask")
+_Answer = TypeVar("_Answer")
+
+LabelValue = str | int
 
 
-class _Scope(Generic[_Ask]):
-    def __init__(self, metric: Metric, ask: _Ask, scope: Query | None = None) -> None:
+class _Narrowable(Generic[_Answer]):
+    """Each method gives a new view of less, or raises `InvalidValue` if the metric has no such part."""
+
+    def __init__(
+        self,
+        metric: Metric,
+        answer: Callable[[Query], _Answer],
+        look_up: Callable[[str], Metric] | None = None,
+        narrowing: Narrowing = WHOLE,
+    ) -> None:
+        #: The metric's definition when the view was made.
         self.metric = metric
-        self._ask = ask
-        self._scope = scope or Query(metric.name)
+        self._answer = answer
+        self._look_up = look_up
+        self._narrowing = narrowing
 
-    def last(self, panes: int) -> Self:
-        """Only the newest panes. The one that is still filling counts as one."""
-        return self._narrow(self._scope._replace(last=panes))
+    def where(self, /, **labels: LabelValue) -> Self:
+        """Only the elements with these values, for any subset of the label names. Calls add up."""
+        where = plain_where(dict(self._narrowing.where) | labels)
+        return self._narrow(lambda _: self._narrowing._replace(where=where))
 
-    def label(self, value: str | int) -> Self:
-        """Only the elements with this label."""
-        return self._narrow(self._scope._replace(label=plain_label(value)))
+    def label(self, value: LabelValue | tuple[LabelValue, ...]) -> Self:
+        """Only the elements with this label: one value, or a tuple with one for each name in `by`."""
+        return self._narrow(lambda metric: self._narrowing._replace(where=where_label(metric, value), overflow=False))
 
     def overflow(self) -> Self:
         """Only the elements whose label came after `max_labels` others."""
-        return self._narrow(self._scope._replace(label=OVERFLOW))
+        return self._narrow(lambda _: self._narrowing._replace(where=(), overflow=True))
 
-    def _narrow(self, scope: Query) -> Self:
-        check_scope(self.metric, scope)
-        return type(self)(self.metric, self._ask, scope)
+    def site(self, name: str) -> Self:
+        """Only what one site and its forked children saw. The metric's method must be `mirror` or `hyperloglog`."""
+        if not isinstance(name, str):
+            raise InvalidValue(f"a site is named by text, not {shown(name)}")
+        return self._narrow(lambda _: self._narrowing._replace(site=name))
 
-    def _query(self, operation: str, argument: Any = None) -> Query:
-        return Query(*self._scope[:3], operation, checked_argument(operation, argument))
+    def last(self, panes: int) -> Self:
+        """Only the newest panes. The one that is still filling counts as one."""
+        return self._narrow(lambda _: self._narrowing._replace(last=panes, age=None, at=None))
+
+    def pane(self, age: int | date | None = None, *, at: float | date | None = None) -> Self:
+        """Only one kept pane of a metric with `window=`: `pane(1)` is the one before the newest.
+
+        `pane(at=...)` is the one that holds a datetime, a Unix time, or the start of a date in UTC.
+        """
+        if isinstance(age, date) and at is None:
+            age, at = None, age
+        if (age is None) == (at is None):
+            raise InvalidValue("pane() takes an age, such as 1 for the pane before the newest, or a time as at=")
+        if isinstance(at, date) and not isinstance(at, datetime):
+            at = datetime(at.year, at.month, at.day, tzinfo=UTC)
+        seconds = None if at is None else plain_time(at)
+        return self._narrow(lambda _: self._narrowing._replace(last=None, age=cast(int, age), at=seconds))
+
+    def _narrow(self, narrowed: Callable[[Metric], Narrowing]) -> Self:
+        metric = self.metric
+        try:
+            check_narrowing(metric, narrowing := narrowed(metric))
+        except InvalidValue:
+            if self._look_up is None or (metric := self._look_up(metric.name)) == self.metric:
+                raise
+            check_narrowing(metric, narrowing := narrowed(metric))  # it has been changed since, as by a deploy
+        return type(self)(metric, self._answer, self._look_up, narrowing)
+
+    def _send(self, query: str, argument: Any) -> _Answer:
+        return self._answer(Query(self.metric.name, query, plain_argument(query, argument), self._narrowing))
 
 
-def _estimate(result: Result, bounds: Any) -> Estimate:
-    estimate = Estimate(*bounds)
-    if result.wide or result.disconnected or result.dropped:
-        estimate.wide, estimate.disconnected, estimate.dropped = result.wide, tuple(result.disconnected), result.dropped
-    return estimate
+class View(_Narrowable[Result]):
+    """Live answers about one metric: all labels, sites and kept panes, unless narrowed.
 
+    A query raises `InvalidValue` if the metric's kind or method does not have it, and `UnknownMetric` once the
+    metric has been removed.
+    """
 
-def _one(result: Result) -> Estimate:
-    return _estimate(result, result.value)
-
-
-def _optional(result: Result) -> Estimate | None:
-    return None if result.value is None else _one(result)
-
-
-def _many(result: Result) -> list[tuple[Item, Estimate]]:
-    return [(row[0], _estimate(result, row[1:])) for row in result.value]
-
-
-class View(_Scope[Callable[[Query], Result]]):
-    """Live answers about one metric: all labels and all kept panes, unless narrowed."""
+    def ask(self, query: str, argument: Any = None) -> Any:
+        """Any query by its name: `ask("quantile", 0.99)`."""
+        return shaped(query, self._send(query, argument))
 
     def count(self) -> Estimate:
         """How many elements there were."""
-        return _one(self._ask(self._query("count")))
+        return cast(Estimate, self.ask("count"))
+
+    def rate(self) -> Estimate:
+        """Elements a second: the count, divided by the time that the view covers since the metric's first element."""
+        return cast(Estimate, self.ask("rate"))
 
     def frequency(self, item: Item) -> Estimate:
         """How often an item occurred."""
-        return _one(self._ask(self._query("frequency", item)))
+        return cast(Estimate, self.ask("frequency", item))
 
-    def top(self, count: int = 10) -> list[tuple[Item, Estimate]]:
+    def top(self, count: int = 10) -> Items:
         """The most frequent items, largest first. Their bounds allow for their having been picked."""
-        return _many(self._ask(self._query("top", count)))
+        return cast(Items, self.ask("top", count))
 
-    def heavy_hitters(self, share: float) -> list[tuple[Item, Estimate]]:
-        """All items that may make up this share of the elements or more, largest first."""
-        return _many(self._ask(self._query("heavy_hitters", share)))
+    def heavy_hitters(self, share: float) -> Items:
+        """All items that may make up this share of the elements or more, unless the list says it is `incomplete`."""
+        return cast(Items, self.ask("heavy_hitters", share))
 
     def rank(self, value: float) -> Estimate:
         """How many elements are smaller than the value."""
-        return _one(self._ask(self._query("rank", value)))
+        return cast(Estimate, self.ask("rank", value))
 
     def quantile(self, share: float) -> Estimate | None:
-        """The smallest value with this share of the elements at or below it. None while empty."""
-        return _optional(self._ask(self._query("quantile", share)))
+        """The smallest value with this share of the elements at or below it. None if there are surely no elements."""
+        return cast("Estimate | None", self.ask("quantile", share))
 
-    def labels(self) -> list[str]:
-        """The labels that have an answer of their own."""
-        return list(self._ask(self._query("labels")).value)
+    def sum(self) -> Estimate:
+        """The sum of the values. The method must be `mirror` or `exact`."""
+        return cast(Estimate, self.ask("sum"))
+
+    def mean(self) -> Estimate | None:
+        """Their mean, with the same methods. None if there are surely no elements."""
+        return cast("Estimate | None", self.ask("mean"))
+
+    def distinct(self) -> Estimate:
+        """How many different items there were."""
+        return cast(Estimate, self.ask("distinct"))
+
+    def labels(self) -> list[Any]:
+        """The labels that have an answer of their own, in order: text for one name, and tuples for several."""
+        return cast("list[Any]", self.ask("labels"))
 
 
-class AsyncView(_Scope[Callable[[Query], Awaitable[Result]]]):
-    """The queries of `View`, awaited."""
+class AsyncView(_Narrowable[Awaitable[Result]]):
+    """The queries of `View`, awaited. Narrowing is not awaited."""
+
+    async def ask(self, query: str, argument: Any = None) -> Any:
+        """Any query by its name."""
+        return shaped(query, await self._send(query, argument))
 
     async def count(self) -> Estimate:
-        return _one(await self._ask(self._query("count")))
+        """See `View.count`."""
+        return cast(Estimate, await self.ask("count"))
+
+    async def rate(self) -> Estimate:
+        """See `View.rate`."""
+        return cast(Estimate, await self.ask("rate"))
 
     async def frequency(self, item: Item) -> Estimate:
-        return _one(await self._ask(self._query("frequency", item)))
+        """See `View.frequency`."""
+        return cast(Estimate, await self.ask("frequency", item))
 
-    async def top(self, count: int = 10) -> list[tuple[Item, Estimate]]:
-        return _many(await self._ask(self._query("top", count)))
+    async def top(self, count: int = 10) -> Items:
+        """See `View.top`."""
+        return cast(Items, await self.ask("top", count))
 
-    async def heavy_hitters(self, share: float) -> list[tuple[Item, Estimate]]:
-        return _many(await self._ask(self._query("heavy_hitters", share)))
+    async def heavy_hitters(self, share: float) -> Items:
+        """See `View.heavy_hitters`."""
+        return cast(Items, await self.ask("heavy_hitters", share))
 
     async def rank(self, value: float) -> Estimate:
-        return _one(await self._ask(self._query("rank", value)))
+        """See `View.rank`."""
+        return cast(Estimate, await self.ask("rank", value))
 
     async def quantile(self, share: float) -> Estimate | None:
-        return _optional(await self._ask(self._query("quantile", share)))
+        """See `View.quantile`."""
+        return cast("Estimate | None", await self.ask("quantile", share))
 
-    async def labels(self) -> list[str]:
-        return list((await self._ask(self._query("labels"))).value)
+    async def sum(self) -> Estimate:
+        """See `View.sum`."""
+        return cast(Estimate, await self.ask("sum"))
+
+    async def mean(self) -> Estimate | None:
+        """See `View.mean`."""
+        return cast("Estimate | None", await self.ask("mean"))
+
+    async def distinct(self) -> Estimate:
+        """See `View.distinct`."""
+        return cast(Estimate, await self.ask("distinct"))
+
+    async def labels(self) -> list[Any]:
+        """See `View.labels`."""
+        return cast("list[Any]", await self.ask("labels"))

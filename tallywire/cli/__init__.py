@@ -11,11 +11,20 @@ import typer
 from .. import __version__
 from ..errors import ConfigError, TallywireError
 from ..outputs.text import printable
-from . import coordinator, query, run, simulate, site, watch
+from . import coordinator, operate, query, run, simulate, site, watch
 from .process import err, out
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-for _command in (run.run, coordinator.coordinator, site.site, query.query, watch.watch, simulate.simulate):
+for _command in (
+    run.run,
+    coordinator.coordinator,
+    site.site,
+    query.query,
+    watch.watch,
+    operate.metrics,
+    operate.sites,
+    simulate.simulate,
+):
     app.command()(_command)
 
 

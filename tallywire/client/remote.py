@@ -1,185 +1,219 @@
 """Queries to a coordinator from another process."""
 
 import asyncio
+import contextlib
 import os
-from collections.abc import AsyncIterator, Coroutine, Sequence
-from typing import Any, Self, TypeVar
+from collections.abc import AsyncGenerator, AsyncIterator, Coroutine, Sequence
+from typing import Any, Self, TypeVar, Unpack
 
 from .. import limits
-from ..actors.tasks import Deadlines
-from ..answers.engine import Query, Result, checked_argument
-from ..answers.report import QUANTILES
+from ..actors.coordinator.watching import to_show
+from ..answers.engine import Query
+from ..answers.narrowing import WHOLE
+from ..answers.queries import Result
+from ..answers.request import QUANTILES, ReportOptions, plain_request
 from ..answers.view import AsyncView, View
-from ..errors import InvalidValue, LinkError, Refused, UnknownMetric
-from ..metrics import Metric, from_dict
-from ..protocols.catalog import METHODS
+from ..errors import InvalidValue, LinkError, TallywireError, UnknownMetric
+from ..metrics import Metric, described
 from ..transports.base import TLS
-from ..transports.channel import Channel, cause, greeted
-from ..transports.codec import decode, encode
 from ..transports.schemes import transport_for
-from ..wire import frames
 from ..wire.access import READ_TOKEN_VARIABLE, TOKEN_VARIABLE, find_token
 from ..wire.keys import Traffic, unknown_metric
+from .asking import Asker
 from .thread import LoopThread
 
 _T = TypeVar("_T")
 
 
+def default_url() -> str:
+    return os.environ.get("TALLYWIRE_URL") or limits.DEFAULT_URL
+
+
 class AsyncRemote:
     """`async with AsyncRemote(url) as remote:`, then `await remote["latency"].quantile(0.99)`.
 
-    A lost connection is made again by the next query. `token` defaults to the variable
-    TALLYWIRE_READ_TOKEN, or else TALLYWIRE_TOKEN. `timeout` is for each query.
+    url: the coordinator's. It defaults to the variable TALLYWIRE_URL, or else tcp://127.0.0.1:7400.
+    token: defaults to the variable TALLYWIRE_READ_TOKEN, or else TALLYWIRE_TOKEN.
+    timeout: the seconds for each query.
+
+    A query raises `LinkError` if the coordinator cannot be reached, and the next one connects again.
+    `remote["name"]` cannot wait for an answer, so a second connection keeps the list of metrics up to date.
     """
 
     def __init__(
-        self, url: str, *, token: str | None = None, tls: TLS | None = None, timeout: float = limits.ASK_SECONDS
+        self,
+        url: str | None = None,
+        *,
+        token: str | None = None,
+        tls: TLS | None = None,
+        timeout: float = limits.ASK_SECONDS,
     ) -> None:
-        transport_for(url, tls)
-        self.url = url
-        self._token, self._tls = find_token(token, READ_TOKEN_VARIABLE, TOKEN_VARIABLE), tls
-        self._deadlines = Deadlines(timeout)
-        self._metrics: dict[str, Metric] = {}
-        self._channel: Channel | None = None
-        self._turn = asyncio.Lock()
+        self.url = default_url() if url is None else url
+        transport_for(self.url, tls)
+        self._asker = Asker(self.url, find_token(token, READ_TOKEN_VARIABLE, TOKEN_VARIABLE), tls, timeout, self._learn)
+        self._metrics: dict[str, Metric] | None = None
+        self._following: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
-        self._channel = self._channel or await self._open()
+        await self._asker.connect()
+        if self._following is None or self._following.done():
+            self._following = asyncio.create_task(self._follow_metrics())
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
 
     async def aclose(self) -> None:
-        channel, self._channel = self._channel, None
-        if channel is not None:
-            await channel.close()
+        """Close its connections."""
+        following, self._following = self._following, None
+        if following is not None:
+            following.cancel()
+        await self._asker.close()
+        if following is not None:
+            await asyncio.wait([following])
 
     def __getitem__(self, name: str) -> AsyncView:
-        if not self._metrics:
-            raise LinkError("a remote answers once it has been entered with `async with`")
-        if name not in self._metrics:
-            raise unknown_metric(name, self._metrics)
-        return AsyncView(self._metrics[name], self._query)
+        return AsyncView(self._metric(name), self._query, self._metric)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._known()
 
     @property
     def metrics(self) -> Sequence[Metric]:
-        return tuple(self._metrics.values())
+        """All that the coordinator tracks."""
+        return tuple((self._metrics or {}).values())
 
     async def report(
-        self, top: int = 10, quantiles: Sequence[float] = QUANTILES, last: int | None = None
+        self,
+        top: int = 10,
+        quantiles: Sequence[float] | None = QUANTILES,
+        last: int | None = None,
+        **options: Unpack[ReportOptions],
     ) -> dict[str, Any]:
-        """See `Coordinator.report`."""
-        shares = [checked_argument("quantile", share) for share in quantiles]
-        return _listed(await self._request("report", checked_argument("top", top), shares, last))  # type: ignore[no-any-return]
+        """See `Coordinator.report`. One that would be too large raises `InvalidValue`."""
+        report = await self._asker.request("report", *plain_request(top, quantiles, last, options))
+        if not report["metrics"].keys() <= self._known().keys():
+            await self._refresh()
+        return _with_lists(report)  # type: ignore[no-any-return]
 
     async def traffic(self) -> Traffic:
-        traffic = (await self.report(0, ()))["traffic"]
-        return Traffic(*(traffic[name] for name in Traffic._fields))
+        """What the links of all sites have carried."""
+        return Traffic(*await self._asker.request("traffic"))
 
     async def sites(self) -> dict[str, str]:
-        return dict((await self.report(0, ()))["sites"])
+        """Each site's state by name: `connected`, `disconnected` or `left`."""
+        return dict(await self._asker.request("sites"))
+
+    async def reset(self, name: str) -> None:
+        """See `Coordinator.reset`. With a read-only token, this and the next two raise `Refused`."""
+        await self._command("reset", name)
+
+    async def remove(self, name: str) -> None:
+        """See `Coordinator.remove`."""
+        await self._command("remove", name)
+
+    async def forget(self, site: str) -> list[str]:
+        """See `Coordinator.forget`."""
+        return list(await self._command("forget", site))
 
     async def changes(self, *names: str) -> AsyncIterator[AsyncView]:
         """See `Coordinator.changes`. It waits on a connection of its own, and raises `LinkError` if that is lost."""
-        channel = await self._open()
+        before: Sequence[str] = ()
+        async with contextlib.aclosing(self.updates(*names)) as updates:
+            async for changed in updates:
+                now = names or list(self._known())
+                for name in to_show(changed, before, now):
+                    if name in self:
+                        yield self[name]
+                before = now
+
+    async def updates(self, *names: str) -> AsyncGenerator[list[str], None]:
+        """See `Coordinator.updates`. It has a connection of its own, as `changes` has."""
+        channel = await self._asker.new_channel()
         try:
-            views = [self[name] for name in names or self._metrics]
-            seen: tuple[object, ...] = (None,) * len(views)
+            for name in names:
+                self._metric(name)
             while True:
-                try:
-                    stamps = await _exchange(channel, ("wait", [view.metric.name for view in views], seen))
-                except LinkError as error:
-                    raise self._explained(error) from None
-                for view, stamp, before in zip(views, stamps, seen, strict=True):
-                    if stamp != before:
-                        yield view
-                seen = stamps
+                changed, definitions = await self._asker.wait(channel, "wait", names)
+                if definitions is not None:
+                    self._learn(definitions)
+                yield list(changed)
         finally:
             await channel.close()
 
-    async def _query(self, query: Query) -> Result:
-        return Result(*await self._request("query", *query))
+    def _known(self) -> dict[str, Metric]:
+        if self._metrics is None:
+            raise LinkError("a remote answers once it has been entered with `async with`")
+        return self._metrics
 
-    async def _request(self, *request: Any) -> Any:
-        async with self._turn:
-            if self._channel is not None:
-                try:
-                    return await self._attempt(self._channel, request)
-                except LinkError as error:  # the coordinator may have restarted since
-                    if isinstance(error.__cause__, TimeoutError):
-                        raise
-            self._channel = await self._open()
-            return await self._attempt(self._channel, request)
+    def _metric(self, name: str) -> Metric:
+        if name not in self:
+            raise unknown_metric(name, self._known())
+        return self._known()[name]
 
-    async def _attempt(self, channel: Channel, request: tuple[Any, ...]) -> Any:
-        try:
-            async with asyncio.timeout(None) as timeout:
-                self._deadlines.begin(timeout)
+    def _learn(self, definitions: Sequence[dict[str, Any]]) -> None:
+        self._metrics = {options["name"]: described(options) for options in definitions}
+
+    async def _refresh(self) -> None:
+        self._learn(await self._asker.request("metrics"))
+
+    async def _follow_metrics(self) -> None:
+        pause, longest = limits.BACKOFF_SECONDS
+        while True:
+            with contextlib.suppress(TallywireError):  # the next query will tell the caller
+                channel = await self._asker.new_channel()
                 try:
-                    return await _exchange(channel, request)
+                    while True:
+                        self._learn(await self._asker.wait(channel, "wait for metrics"))
+                        pause, _ = limits.BACKOFF_SECONDS
                 finally:
-                    self._deadlines.end()
-        except (InvalidValue, UnknownMetric):
-            raise
-        except BaseException as error:  # a late answer must not be taken for the next query's
-            await self.aclose()
-            if isinstance(error, LinkError | TimeoutError):
-                raise self._explained(error) from error
-            raise
+                    await channel.close()
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, longest)
 
-    async def _open(self) -> Channel:
+    async def _query(self, query: Query) -> Result:
+        narrowing = () if query.narrowing == WHOLE else query.narrowing
         try:
-            channel, payloads = await greeted(self.url, self._tls, frames.hello(frames.Hello("query", self._token)))
-            try:
-                welcome = frames.parse_welcome(payloads[0])
-                self._metrics = {options["name"]: _described(options) for options in welcome.metrics}
-            except BaseException:
-                await channel.close()
-                raise
-        except LinkError as error:
-            raise self._explained(error) from None
-        return channel
+            return Result(*await self._asker.request("query", *query[:3], *narrowing))
+        except (InvalidValue, UnknownMetric):  # perhaps the metric has changed, and the next view should know
+            await self._refresh()
+            raise
 
-    def _explained(self, error: OSError) -> LinkError:
-        if isinstance(error, Refused):
-            return Refused(f"the coordinator at {self.url} refused: {error}", error.code)
-        return LinkError(f"cannot reach the coordinator at {self.url}: {cause(error)}")
+    async def _command(self, command: str, name: str) -> Any:
+        if not isinstance(name, str):
+            raise InvalidValue(f"{command}() takes a name, not {name!r:.60}")
+        result = await self._asker.command(command, name)
+        await self._refresh()
+        return result
 
 
-async def _exchange(channel: Channel, request: tuple[Any, ...]) -> Any:
-    await channel.send(encode((frames.QUERY, *request)))
-    error, value = frames.expect(decode(await channel.receive()), frames.ANSWER, 2)[:2]
-    if error is not None:
-        raise (UnknownMetric if error == "metric" else InvalidValue)(value)
-    return value
-
-
-def _described(options: dict[str, Any]) -> Metric:
-    """Querying a custom protocol takes only its name, not its code."""
-    metric = from_dict(options if options.get("method") in METHODS else options | {"method": "exact"})
-    object.__setattr__(metric, "method", options.get("method"))
-    return metric
-
-
-def _listed(value: Any) -> Any:
+def _with_lists(value: Any) -> Any:
+    """The wire gives tuples, where a local report and JSON have lists."""
     if isinstance(value, dict):
-        return {key: _listed(inner) for key, inner in value.items()}
-    return [_listed(inner) for inner in value] if isinstance(value, tuple) else value
+        return {key: _with_lists(inner) for key, inner in value.items()}
+    return [_with_lists(inner) for inner in value] if isinstance(value, tuple) else value
 
 
 class Remote:
-    """`AsyncRemote` for code without an event loop. Threads may share it."""
+    """`AsyncRemote` for code without an event loop, with the same arguments. Threads may share it.
+
+    It connects at once, and raises `LinkError` if it cannot. It asks again about a metric that it does not know.
+    """
 
     def __init__(
-        self, url: str, *, token: str | None = None, tls: TLS | None = None, timeout: float = limits.ASK_SECONDS
+        self,
+        url: str | None = None,
+        *,
+        token: str | None = None,
+        tls: TLS | None = None,
+        timeout: float = limits.ASK_SECONDS,
     ) -> None:
-        self.url = url
         self._remote = AsyncRemote(url, token=token, tls=tls, timeout=timeout)
+        self.url = self._remote.url
         self._thread: LoopThread | None = None
         self._pid = os.getpid()
         try:
-            self._call(self._remote.__aenter__())
+            self._call(self._remote._asker.connect())
         except BaseException:
             self.close()
             raise
@@ -191,33 +225,68 @@ class Remote:
         self.close()
 
     def close(self) -> None:
+        """Close its connection, and end its thread."""
         if self._thread is not None:
             self._call(self._remote.aclose())
             self._thread.stop()
             self._thread = None
 
     def __getitem__(self, name: str) -> View:
-        return View(self._remote[name].metric, lambda query: self._call(self._remote._query(query)))
+        metric = self._remote._metric(name) if name in self._remote else self._look_up(name)
+        return View(metric, lambda query: self._call(self._remote._query(query)), self._look_up)
+
+    def __contains__(self, name: object) -> bool:
+        return any(metric.name == name for metric in self.metrics)
 
     @property
     def metrics(self) -> Sequence[Metric]:
+        """All that the coordinator tracks; or those that it last had, if it cannot be reached."""
+        with contextlib.suppress(LinkError):
+            if self._thread is not None:
+                self._call(self._remote._refresh())
         return self._remote.metrics
 
     @property
     def traffic(self) -> Traffic:
+        """What the links of all sites have carried."""
         return self._call(self._remote.traffic())
 
     @property
     def sites(self) -> dict[str, str]:
+        """Each site's state by name: `connected`, `disconnected` or `left`."""
         return self._call(self._remote.sites())
 
-    def report(self, top: int = 10, quantiles: Sequence[float] = QUANTILES, last: int | None = None) -> dict[str, Any]:
-        return self._call(self._remote.report(top, quantiles, last))
+    def report(
+        self,
+        top: int = 10,
+        quantiles: Sequence[float] | None = QUANTILES,
+        last: int | None = None,
+        **options: Unpack[ReportOptions],
+    ) -> dict[str, Any]:
+        """See `Coordinator.report`. One that would be too large raises `InvalidValue`."""
+        return self._call(self._remote.report(top, quantiles, last, **options))
+
+    def reset(self, name: str) -> None:
+        """See `Coordinator.reset`. With a read-only token, this and the next two raise `Refused`."""
+        self._call(self._remote.reset(name))
+
+    def remove(self, name: str) -> None:
+        """See `Coordinator.remove`."""
+        self._call(self._remote.remove(name))
+
+    def forget(self, site: str) -> list[str]:
+        """See `Coordinator.forget`."""
+        return self._call(self._remote.forget(site))
+
+    def _look_up(self, name: str) -> Metric:
+        self._call(self._remote._refresh())
+        return self._remote._metric(name)
 
     def _call(self, work: Coroutine[Any, Any, _T]) -> _T:
         if self._thread is not None and self._pid != os.getpid():
-            self._thread.abandon(self._remote._channel)
-            self._thread, self._remote._channel, self._remote._turn = None, None, asyncio.Lock()
+            self._thread.abandon(self._remote._asker.disown())
+            self._thread = None
         if self._thread is None:
-            self._thread, self._pid = LoopThread("tallywire-remote"), os.getpid()
+            self._thread = LoopThread("tallywire-remote")
+            self._pid = os.getpid()
         return self._thread.call(work)

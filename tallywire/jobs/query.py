@@ -1,50 +1,123 @@
 """`tallywire query`: a report, narrowed and extended as the flags ask."""
 
-from collections.abc import Sequence
+import difflib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..answers.report import answers_of, bounds, item_rows, quantile_name
+from ..answers.queries import operation_named, plain_argument, suits
+from ..answers.request import ReportOptions
+from ..answers.spelling import item_rows, quantile_name, spelt
+from ..answers.view import View
 from ..client.remote import Remote
 from ..errors import InvalidValue
+from ..metrics import pane_seconds
+from ..metrics.labels import named_values
 
 
 @dataclass(frozen=True)
 class Questions:
-    metrics: Sequence[str]
+    """What the flags ask for."""
+
     top: int
     quantiles: Sequence[float]
     last: int | None
-    label: str | None
+    options: ReportOptions
     items: Sequence[str]
     heavy_hitters: Sequence[float]
     ranks: Sequence[float]
+    others: Sequence[str]  # NAME or NAME=ARGUMENT, for any row of the table of queries
 
 
 def ask(remote: Remote, asked: Questions) -> dict[str, Any]:
-    views = [remote[name] for name in asked.metrics or [metric.name for metric in remote.metrics]]
-    if asked.label is not None:
-        views = [view.label(asked.label) for view in views if asked.metrics or view.metric.by]
-        if not views:
-            raise InvalidValue("--label needs a metric that is tracked with --by")
-    kinds = {view.metric.kind for view in views}
-    if (asked.items or asked.heavy_hitters) and "frequency" not in kinds:
-        raise InvalidValue("--item and --heavy-hitters need a metric that is tracked with --top")
-    if asked.ranks and "rank" not in kinds:
-        raise InvalidValue("--rank needs a metric that is tracked with --quantiles")
-    report = remote.report(asked.top, asked.quantiles, asked.last)
-    report["metrics"] = {view.metric.name: report["metrics"][view.metric.name] for view in views}
-    for view in views:
-        found = report["metrics"][view.metric.name]
-        if asked.last is not None and view.metric.window:
-            view = view.last(asked.last)
-        if asked.label is not None:
-            del found["labels"], found["overflow"]
-            found |= answers_of(view, asked.top, asked.quantiles) | {"label": asked.label}
-        if view.metric.kind == "frequency" and asked.items:
-            found["frequencies"] = item_rows([(item, view.frequency(item)) for item in asked.items])
-        if view.metric.kind == "frequency" and asked.heavy_hitters:
-            found["heavy_hitters"] = {quantile_name(s): item_rows(view.heavy_hitters(s)) for s in asked.heavy_hitters}
-        if view.metric.kind == "rank" and asked.ranks:
-            found["ranks"] = {quantile_name(value): bounds(view.rank(value)) for value in asked.ranks}
+    others = {text: _parsed(text) for text in asked.others}
+    if asked.options.get("label") is not None and not any(metric.by for metric in remote.metrics):
+        raise InvalidValue("--label needs a metric that is tracked with --by")
+    report = remote.report(asked.top, asked.quantiles, asked.last, **asked.options)
+    sections = report["metrics"]
+    views = [_narrowed(remote[name], section, asked) for name, section in sections.items()]
+    _check_labels(remote, sections)
+
+    def having(query: str, refusal: str) -> Iterator[tuple[View, dict[str, Any]]]:
+        fitting = [view for view in views if suits(view.metric, query)]
+        if not fitting:
+            raise InvalidValue(refusal)
+        return ((view, sections[view.metric.name]) for view in fitting)
+
+    needs_items = "--item and --heavy-hitters need a metric that is tracked with --top"
+    for view, section in having("frequency", needs_items) if asked.items else ():
+        section["frequencies"] = item_rows([(item, view.frequency(item)) for item in asked.items])
+    for share in asked.heavy_hitters:
+        for view, section in having("heavy_hitters", needs_items):
+            _add(section, "heavy_hitters", quantile_name(share), view.heavy_hitters(share))
+    for value in asked.ranks:
+        for view, section in having("rank", "--rank needs a metric that is tracked with --quantiles"):
+            _add(section, "ranks", quantile_name(value), view.rank(value))
+    for text, (query, argument) in others.items():
+        _ask_of_all(list(having(query, f"none of these metrics has {query}()")), text, query, argument)
     return report
+
+
+def _parsed(text: str) -> tuple[str, Any]:
+    query, has_argument, argument = text.partition("=")
+    parameter = operation_named(query).parameter
+    if parameter is not None and not has_argument and parameter.default is None:
+        raise InvalidValue(f"--ask {query} needs an argument, as in --ask {query}={parameter.name.upper()}")
+    if parameter is None or not has_argument:
+        return query, plain_argument(query, argument or None)
+    return query, plain_argument(query, parameter.from_text(parameter.name, argument))
+
+
+def _ask_of_all(views: Sequence[tuple[View, dict[str, Any]]], text: str, query: str, argument: Any) -> None:
+    """A metric that refuses is passed over, unless all do."""
+    refusals = []
+    for view, section in views:
+        try:
+            _add(section, "asked", text, view.ask(query, argument))
+        except InvalidValue as refusal:
+            refusals.append(refusal)
+    if len(refusals) == len(views):
+        raise refusals[0]
+
+
+def _add(section: dict[str, Any], group: str, key: str, answer: Any) -> None:
+    section.setdefault(group, {})[key] = spelt(answer)
+    if getattr(answer, "incomplete", False) and group not in section.get("incomplete", ()):
+        section.setdefault("incomplete", []).append(group)
+
+
+def _narrowed(view: View, section: dict[str, Any], asked: Questions) -> View:
+    """The part of the metric that its section of the report is about."""
+    age, at = asked.options.get("age"), asked.options.get("at")
+    if "where" in section:
+        view = view.where(**section["where"])
+    if "site" in section:
+        view = view.site(section["site"])
+    if age is not None or at is not None:
+        return view.pane(age, at=at)
+    return view.last(asked.last) if asked.last is not None and pane_seconds(view.metric) else view
+
+
+def _check_labels(remote: Remote, sections: dict[str, Any]) -> None:
+    """Refuse a value that no metric has in any kept pane, and that cannot be in an overflow either."""
+    narrowed = {name: section for name, section in sections.items() if "where" in section}
+    if any(section["count"]["high"] != 0 for section in narrowed.values()):
+        return
+    known: dict[str, set[str]] = {}
+    for view in map(remote.__getitem__, narrowed):
+        for label in view.labels():
+            for name, value in named_values(view.metric, label).items():
+                known.setdefault(name, set()).add(value)
+    wanted = [pair for section in narrowed.values() for pair in section["where"].items()]
+    absent = [(name, value) for name, value in wanted if value not in known.get(name, ())]
+    # One --label goes by a different name in each metric, and it is enough that one of them has it.
+    for name, value in absent:
+        if not any((other, same) not in absent for other, same in wanted if same == value):
+            raise InvalidValue(f"there is no {name} {value!r:.80}; {_hint(value, sorted(known.get(name, ())))}")
+
+
+def _hint(value: str, known: Sequence[str]) -> str:
+    if not known:
+        return "there is none yet"
+    (nearest,) = difflib.get_close_matches(value, known, n=1, cutoff=0)
+    return f"the nearest known one is {nearest!r:.80}"

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from .base import Metric, method_name, pane_seconds, to_dict
+from .base import Metric, method_name, pane_seconds
+from .kinds import to_dict
 
 Identity = tuple[tuple[str, Any], ...]
 

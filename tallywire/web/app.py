@@ -1,6 +1,7 @@
 """The routes. All are read-only, and all are coroutines, so that they run in the coordinator's own loop."""
 
 import json
+from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
 
@@ -37,14 +38,14 @@ def application(coordinator: Coordinator, *, loopback_name: str | None) -> ASGIA
         return Response(prometheus.exposition(coordinator, *_selection(request)), media_type=prometheus.CONTENT_TYPE)
 
     async def report(request: Request) -> Response:
-        return _json(coordinator.report(*_selection(request)))
+        return _json(await queries.report(coordinator, request.query_params))
 
     async def query(request: Request) -> Response:
         operation = request.path_params["operation"]
         if operation not in queries.OPERATIONS:
             known = ", ".join(("report", *queries.OPERATIONS))
             raise HTTPException(404, f"there is no query {operation!r:.40}; there are {known}")
-        return _json(queries.answer(coordinator, operation, request.query_params))
+        return _json(await queries.answer(coordinator, operation, request.query_params))
 
     async def data(request: Request) -> Response:
         given = Parameters(request.query_params, "show")
@@ -73,7 +74,7 @@ def application(coordinator: Coordinator, *, loopback_name: str | None) -> ASGIA
     return Guard(app, internals(coordinator).access, loopback_name)
 
 
-def _selection(request: Request) -> tuple[int, list[float], int | None]:
+def _selection(request: Request) -> tuple[int, Sequence[float], int | None]:
     given = Parameters(request.query_params, "top", "quantiles", "last")
     return given.top(), given.quantiles(), given.last()
 

@@ -1,23 +1,32 @@
 """A query string as checked values. A misspelt or repeated parameter is an error, never a silent default."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 from starlette.datastructures import QueryParams
 
-from ..answers.engine import checked_argument
-from ..answers.report import QUANTILES
+from ..answers.arguments import number_from_text, time_from_text, whole_from_text
+from ..answers.queries import plain_argument
+from ..answers.request import QUANTILES
 from ..errors import InvalidValue
 from . import limits
 
+#: Among the known names, it stands for `where.route`, `where.status` and so on.
+WHERE = "where.NAME"
+
+_WHERE_PREFIX = "where."
+
 
 class Parameters:
-    def __init__(self, query: QueryParams, *known: str) -> None:
+    """Only the `known` names may occur, and only the `repeatable` ones more than once."""
+
+    def __init__(self, query: QueryParams, *known: str, repeatable: Sequence[str] = ()) -> None:
         for name in query:
-            if name not in known:
+            if (WHERE if name.startswith(_WHERE_PREFIX) else name) not in known:
                 raise InvalidValue(f"there is no parameter {name!r:.40} here; there are {', '.join(known)}")
-            if len(query.getlist(name)) > 1:
-                raise InvalidValue(f"the parameter {name} is given more than once")
+            if name not in repeatable and len(query.getlist(name)) > 1:
+                raise InvalidValue(f"the parameter {name!r:.40} is given more than once")
         self._query = query
 
     def __contains__(self, name: str) -> bool:
@@ -28,8 +37,14 @@ class Parameters:
             raise InvalidValue(f"the parameter {name} is missing")
         return self._query[name]
 
-    def number(self, name: str) -> float:
-        return _number(name, self.text(name))
+    def texts(self, name: str) -> list[str]:
+        return self._query.getlist(name)
+
+    def whole(self, name: str) -> int | None:
+        return whole_from_text(name, self.text(name)) if name in self else None
+
+    def time(self, name: str) -> float | None:
+        return time_from_text(name, self.text(name)) if name in self else None
 
     def json(self, name: str) -> Any:
         text = self.text(name)
@@ -44,32 +59,23 @@ class Parameters:
             raise InvalidValue(f"{name} must be true or false, not {text!r:.40}")
         return text == "true"
 
+    def where(self) -> dict[str, str]:
+        given = self._query.items()
+        return {name.removeprefix(_WHERE_PREFIX): value for name, value in given if name.startswith(_WHERE_PREFIX)}
+
     def last(self) -> int | None:
-        return self._whole("last") if "last" in self else None
+        return self.whole("last")
 
     def top(self) -> int:
-        top = self._whole("top") if "top" in self else 10
+        top: int = plain_argument("top", self.whole("top"))
         if top > limits.TOP:
             raise InvalidValue(f"top may be at most {limits.TOP:,}, not {top:,}")
         return top
 
-    def quantiles(self) -> list[float]:
+    def quantiles(self) -> Sequence[float]:
         if "quantiles" not in self:
-            return list(QUANTILES)
+            return QUANTILES
         parts = [part for part in self.text("quantiles").split(",") if part]
         if len(parts) > limits.QUANTILES:
             raise InvalidValue(f"quantiles may list at most {limits.QUANTILES} shares, not {len(parts):,}")
-        return [checked_argument("quantile", _number("quantiles", part)) for part in parts]
-
-    def _whole(self, name: str) -> int:
-        text = self.text(name)
-        if not (text.isdecimal() and len(text) < 19):
-            raise InvalidValue(f"{name} must be a whole number, not {text!r:.40}")
-        return int(text)
-
-
-def _number(name: str, text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise InvalidValue(f"{name} must be a number, not {text!r:.40}") from None
+        return [plain_argument("quantile", number_from_text("quantiles", part)) for part in parts]

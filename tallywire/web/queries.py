@@ -1,63 +1,94 @@
-"""`/api/OPERATION`: each query of a `View`, with its answer spelt as in the report."""
+"""`/api/report`, and `/api/NAME` for each row of the table of queries, with its answer spelt as in the report."""
 
 from typing import Any
 
 from starlette.datastructures import QueryParams
 
 from ..actors.coordinator.serve import Coordinator
-from ..answers.report import bounds, json_item
-from ..answers.view import View
+from ..answers import arguments
+from ..answers.engine import Query
+from ..answers.narrowing import Narrowing, plain_where, where_label
+from ..answers.queries import QUERIES, shaped
+from ..answers.source import engine_of, served_report
+from ..answers.spelling import spelt
 from ..errors import InvalidValue
-from .parameters import Parameters
+from .parameters import WHERE, Parameters
 
-#: Each operation's own parameters.
-OPERATIONS = {
-    "count": (),
-    "frequency": ("item", "item_json"),
-    "top": ("top",),
-    "heavy_hitters": ("share",),
-    "rank": ("value",),
-    "quantile": ("share",),
-    "labels": (),
-}
+OPERATIONS = QUERIES
+
+_NARROWING = ("metric", "label", WHERE, "site", "last", "age", "at")
+_ITEM = ("item", "item_json", "item_hex")  # as text; as a number or a list; as bytes
 
 
-def answer(coordinator: Coordinator, operation: str, query: QueryParams) -> dict[str, Any]:
-    given = Parameters(query, "metric", "label", "overflow", "last", *OPERATIONS[operation])
-    view = coordinator[given.text("metric")]
-    if (last := given.last()) is not None:
-        view = view.last(last)
-    if given.flag("overflow"):
-        if "label" in given:
-            raise InvalidValue("give label or overflow, not both")
-        view = view.overflow()
-    elif "label" in given:
-        view = view.label(given.text("label"))
-    count = view.count()
-    return {"answer": _ask(view, operation, given), "dropped": count.dropped, "disconnected": list(count.disconnected)}
+async def report(coordinator: Coordinator, query: QueryParams) -> dict[str, Any]:
+    known = ("top", "quantiles", *_NARROWING, "by_site", "rates", "most_labels")
+    given = Parameters(query, *known, repeatable=("metric", "label"))
+    return await served_report(
+        coordinator,
+        given.top(),
+        given.quantiles(),
+        given.last(),
+        metrics=given.texts("metric"),
+        label=_label(given),
+        where=given.where(),
+        site=query.get("site"),
+        age=given.whole("age"),
+        at=given.time("at"),
+        by_site=given.flag("by_site"),
+        rates=given.flag("rates"),
+        most_labels=given.whole("most_labels"),
+    )
 
 
-def _ask(view: View, operation: str, given: Parameters) -> Any:
-    match operation:
-        case "count":
-            return bounds(view.count())
-        case "frequency":
-            return bounds(view.frequency(_item(given)))
-        case "rank":
-            return bounds(view.rank(given.number("value")))
-        case "quantile":
-            estimate = view.quantile(given.number("share"))
-            return estimate and bounds(estimate)
-        case "labels":
-            return view.labels()
-    rows = view.top(given.top()) if operation == "top" else view.heavy_hitters(given.number("share"))
-    return [{"item": json_item(item), **bounds(estimate)} for item, estimate in rows]
+async def answer(coordinator: Coordinator, operation: str, query: QueryParams) -> dict[str, Any]:
+    parameter = QUERIES[operation].parameter
+    own = () if parameter is None else _ITEM if parameter is arguments.ITEM else (parameter.name,)
+    given = Parameters(query, *_NARROWING, "overflow", *own, repeatable=("label",))
+    metric = coordinator[given.text("metric")].metric
+    where = plain_where(given.where())
+    if (label := _label(given)) is not None:
+        where = plain_where(dict(where_label(metric, label) + where))
+    times = given.last(), given.whole("age"), given.time("at")
+    narrowing = Narrowing(where, given.flag("overflow"), *times, query.get("site"))
+    result = await engine_of(coordinator).served(Query(metric.name, operation, _argument(parameter, given), narrowing))
+    notes = {"missing": result.missing, "incomplete": result.incomplete}
+    return {
+        "answer": spelt(shaped(operation, result)),
+        "dropped": result.dropped,
+        "disconnected": list(result.disconnected),
+        **{name: note for name, note in notes.items() if note},
+    }
+
+
+def _label(given: Parameters) -> str | tuple[str, ...] | None:
+    values = given.texts("label")
+    return values[0] if len(values) == 1 else tuple(values) or None
+
+
+def _argument(parameter: arguments.Parameter | None, given: Parameters) -> Any:
+    if parameter is None:
+        return None
+    if parameter is arguments.ITEM:
+        return _item(given)
+    if parameter is arguments.LENGTH:
+        return given.top()
+    if parameter.name not in given and parameter.default is not None:
+        return parameter.default
+    return parameter.from_text(parameter.name, given.text(parameter.name))
 
 
 def _item(given: Parameters) -> Any:
-    if "item_json" not in given:
+    forms = [name for name in _ITEM if name in given]
+    if len(forms) > 1:
+        raise InvalidValue(f"give {forms[0]} or {forms[1]}, not both")
+    if "item_json" in given:
+        item = given.json("item_json")
+        return tuple(item) if isinstance(item, list) else item
+    if "item_hex" not in given:
         return given.text("item")
-    if "item" in given:
-        raise InvalidValue("give item or item_json, not both")
-    item = given.json("item_json")
-    return tuple(item) if isinstance(item, list) else item
+    try:
+        return bytes.fromhex(given.text("item_hex"))
+    except ValueError:
+        raise InvalidValue(
+            f"item_hex must be pairs of hexadecimal digits, not {given.text('item_hex')!r:.40}"
+        ) from None

@@ -46,7 +46,10 @@ async def test_every_query_has_a_route():
         "quantile?metric=ms&share=0.5": exactly(3),
         "quantile?metric=ms&share=0.5&last=1&label=/": exactly(4),
         "quantile?metric=ms&share=0.5&overflow=true": exactly(9),
-        "quantile?metric=ms&share=0.5&label=unseen": None,
+        "sum?metric=ms": exactly(19),
+        "mean?metric=ms&age=1": exactly(2),
+        "count?metric=ms&at=1970-01-01T00:00:30&where.route=/": exactly(3),
+        "frequency?metric=a/b&item_hex=31": exactly(0),
         "labels?metric=ms": ["/"],
     }
     async with served(*METRICS) as web:
@@ -60,7 +63,13 @@ async def test_a_bad_request_is_told_its_cause():
     mistakes = {
         "/api/count": (400, "metric is missing"),
         "/api/count?metric=nope": (404, "no metric 'nope'"),
-        "/api/mean?metric=ms": (404, "no query 'mean'"),
+        "/api/mode?metric=ms": (404, "no query 'mode'"),
+        "/api/count?metric=ms&where.rout=x": (400, "no label 'rout'"),
+        "/api/count?metric=ms&label=a&label=b": (400, "one value for each of route"),
+        "/api/count?metric=ms&at=noon": (400, "must be a time"),
+        "/api/count?metric=ms&age=1&last=1": (400, "only one of these"),
+        "/api/count?metric=ms&site=a": (400, "does not keep its sites apart"),
+        "/api/frequency?metric=rough&item_hex=x": (400, "hexadecimal"),
         "/api/count?metric=ms&metric=ms": (400, "more than once"),
         "/api/count?metric=ms&lable=x": (400, "no parameter 'lable'"),
         "/api/count?metric=ms&last=9": (400, "keeps 5 panes"),
@@ -106,3 +115,33 @@ async def test_every_route_is_read_only_and_carries_the_policy(path):
         assert response.headers["content-security-policy"].startswith("default-src 'none'")
         assert response.headers["x-content-type-options"] == "nosniff"
         assert (await web.client.post(path)).status_code == 405
+
+
+async def test_a_label_that_may_be_in_the_overflow_says_so():
+    async with served(*METRICS) as web:
+        await record(web)
+        found = (await web.client.get("/api/quantile?metric=ms&share=0.5&label=/other")).json()
+    assert found["answer"] == {"value": None, "low": None, "high": None, "wide": True}
+    assert found["missing"] == 1
+
+
+async def test_bytes_are_told_from_text_in_every_list():
+    async with served(*METRICS) as web:
+        async with web.site() as site:
+            site["a/b"].observe_many(["a", "a", "a", b"a", b"a", ("a", b"a")])
+        rows = [
+            exactly(3, item="a"),
+            exactly(2, item="a", bytes=True),
+            exactly(1, item=["a", "a"], bytes=[False, True]),
+        ]
+        assert (await web.client.get("/api/top?metric=a/b")).json()["answer"] == rows
+        assert (await web.client.get("/api/heavy_hitters?metric=a/b&share=0.1")).json()["answer"] == rows
+        assert (await web.client.get("/api/report")).json()["metrics"]["a/b"]["top"] == rows
+
+
+async def test_a_report_can_be_narrowed():
+    async with served(*METRICS) as web:
+        await record(web)
+        found = (await web.client.get("/api/report?where.route=/&age=1")).json()
+        assert found == web.coordinator.report(where={"route": "/"}, age=1)
+    assert list(found["metrics"]) == ["ms"] and found["metrics"]["ms"]["count"] == exactly(3)

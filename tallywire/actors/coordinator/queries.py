@@ -1,58 +1,59 @@
 """The coordinator's side of remote queries: one request, one answer (docs/wire-format.md)."""
 
-import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import anyio
+import msgpack
 
 from ... import limits
 from ...answers.engine import Query
-from ...answers.source import Answers
-from ...coordinator.selection import Scope
-from ...errors import InvalidValue, LinkError, PeerError, UnknownMetric
-from ...metrics import pane_seconds
+from ...answers.narrowing import WHOLE, Narrowing, where_label
+from ...answers.pacing import cooperatively, packed
+from ...answers.queries import UNKNOWN
+from ...answers.report import Reporter
+from ...answers.request import Request, plain_request
+from ...answers.source import engine_of
+from ...errors import InvalidValue, LinkError, PeerError, Refused, UnknownMetric
+from ...metrics import Metric, to_dict
 from ...transports.channel import Channel
-from ...transports.codec import check_nesting, decode, encode
-from ...wire import frames
+from ...transports.codec import check_nesting, decode, encode, framed
+from ...wire import frames, version1
 from ...wire.access import Caller
-from ..tasks import Signal, background
+from ...wire.keys import OVERFLOW, unknown_metric
+from ..tasks import background
+from .watching import Seen, Watcher
+
+if TYPE_CHECKING:
+    from .serve import Coordinator
+
+__all__ = ["Watcher", "answer_queries"]
+
+_T = TypeVar("_T")
+
+_MALFORMED = "bad frame: an unknown or malformed query"
+_TOO_SOON = "a query came before the last was answered"
+_ERROR_CODES = {InvalidValue: "invalid", UnknownMetric: "metric", Refused: "token"}
+_ANSWER_HEAD = msgpack.packb((frames.ANSWER, None, None))[:-1]  # all but the value
 
 
-class Watcher:
-    """Waits for answers to change. A stamp is opaque to those who hold it."""
-
-    def __init__(self, answers: Answers, changed: Signal) -> None:
-        self._engine = answers._engine
-        self._changed = changed
-
-    def stamps(self, names: Sequence[str]) -> tuple[Any, ...]:
-        reader = self._engine.reader
-        return tuple((*reader.stamp(name), hash(reader.disconnected(name, Scope()))) for name in names)
-
-    async def wait(self, names: Sequence[str], seen: Any) -> tuple[Any, ...]:
-        while (stamps := self.stamps(names)) == seen:
-            # A window also changes when a pane runs out, which no message announces.
-            now, metrics = self._engine.reader.clock(), [self._engine.reader.metric(name) for name in names]
-            lengths = [pane_seconds(metric) for metric in metrics if pane_seconds(metric) and metric.time is None]
-            with anyio.move_on_after(min((length - now % length for length in lengths), default=math.inf)):
-                await self._changed.until(lambda: self.stamps(names) != seen)
-        return stamps
-
-
-async def answer_queries(answers: Answers, watcher: Watcher, channel: Channel, caller: Caller) -> None:
+async def answer_queries(coordinator: "Coordinator", watcher: Watcher, channel: Channel, caller: Caller) -> None:
+    """Serve one query client until its connection ends."""
+    session = (_Session1 if caller.version == 1 else _Session2)(coordinator, watcher, channel, caller)
+    requests = session.requests()
     while True:
-        request = frames.expect(decode(await channel.receive(), maps=False), frames.QUERY, 1)
+        name, *fields = frames.expect(decode(await channel.receive(), maps=False), frames.QUERY, 1)
         if channel.frames.partial:
-            raise PeerError("a query came before the last was answered")
+            raise PeerError(_TOO_SOON)
+        if type(name) is not str or (name, len(fields)) not in requests:
+            raise PeerError(_MALFORMED)
+        if tuple in map(type, fields):
+            check_nesting(fields)
         try:
-            if request[0] == "wait":
-                value = await _wait(watcher, channel, request[1:])
-            else:
-                value = _answer(answers, request[0], request[1:])
-            data = _encoded(value)
-        except (InvalidValue, UnknownMetric) as error:
-            data = encode((frames.ANSWER, "metric" if isinstance(error, UnknownMetric) else "invalid", str(error)))
+            data = await _encoded(await requests[name, len(fields)](*fields))
+        except (InvalidValue, UnknownMetric, Refused) as error:
+            code = next(code for kind, code in _ERROR_CODES.items() if isinstance(error, kind))
+            data = encode((frames.ANSWER, code, str(error)))
         if len(data) < limits.HELLO_BYTES:  # a client that leaves this unread costs no more than an idle one
             await channel.send(data)
         else:
@@ -60,34 +61,140 @@ async def answer_queries(answers: Answers, watcher: Watcher, channel: Channel, c
                 await channel.send(data)
 
 
-def _answer(answers: Answers, request: Any, fields: tuple[Any, ...]) -> Any:
-    kinds = tuple(map(type, fields))
-    if request == "query" and len(fields) == 5 and kinds[0] is kinds[3] is str and kinds[1] in (str, int, type(None)):
-        if tuple in kinds:
-            check_nesting(fields)
-        return answers._engine.answer(Query(*fields))
-    if request == "report" and len(fields) == 3 and kinds[1] is tuple:
-        check_nesting(fields)
-        return answers.report(*fields)
-    raise PeerError("bad frame: an unknown or malformed query")
+#: Handlers by the name of their request and its number of fields.
+_Requests = dict[tuple[str, int], Callable[..., Awaitable[Any]]]
 
 
-async def _wait(watcher: Watcher, channel: Channel, fields: tuple[Any, ...]) -> Any:
-    if len(fields) != 2 or type(fields[0]) is not tuple or set(map(type, fields[0])) != {str}:
-        raise PeerError("bad frame: a wait needs the names of metrics")
+class _Session:
+    """What the two wire formats share. The fields of a request may be of any type."""
 
-    async def notice_leaving() -> None:
-        await channel.receive()
-        raise LinkError("a query came before the last was answered")
+    def __init__(self, coordinator: "Coordinator", watcher: Watcher, channel: Channel, caller: Caller) -> None:
+        self._coordinator = coordinator
+        self._engine = engine_of(coordinator)
+        self._watcher = watcher
+        self._channel = channel
+        self._caller = caller
 
-    async with background() as group:
-        group.start_soon(notice_leaving)
-        return await watcher.wait(*fields)
+    async def _reported(self, request: Request, metrics: Sequence[Metric]) -> dict[str, Any]:
+        reporter = Reporter(self._engine.reader, request, limited=True)
+        return await cooperatively(reporter.steps(self._coordinator.traffic, metrics))
+
+    async def _unless_it_leaves(self, wait: Callable[[], Awaitable[_T]]) -> _T:
+        async def notice_leaving() -> None:
+            await self._channel.receive()
+            raise LinkError(_TOO_SOON)
+
+        async with background() as group:
+            group.start_soon(notice_leaving)
+            return await wait()
 
 
-def _encoded(value: Any) -> bytes:
+class _Session1(_Session):
+    """A released client. It sees only the metrics that it can understand."""
+
+    def requests(self) -> _Requests:
+        return {("query", 5): self._query, ("report", 3): self._report, ("wait", 2): self._wait}
+
+    async def _query(self, name: Any, label: Any, last: Any, operation: Any, argument: Any) -> Any:
+        if type(name) is not str or type(operation) is not str or not (label in (None, OVERFLOW) or type(label) is str):
+            raise PeerError(_MALFORMED)
+        metric = self._engine.reader.metric(name)
+        if version1.for_queries(metric) is None:
+            raise unknown_metric(name, (metric.name for metric in self._understood()))
+        narrowing = Narrowing(where_label(metric, label) if type(label) is str else (), label == OVERFLOW, last)
+        value, wide, dropped, disconnected, *_ = await self._engine.served(Query(name, operation, argument, narrowing))
+        return None if value is UNKNOWN else value, wide, dropped, disconnected
+
+    async def _report(self, top: Any, quantiles: Any, last: Any) -> Any:
+        if type(quantiles) is not tuple:
+            raise PeerError(_MALFORMED)
+        return await self._reported(plain_request(top, quantiles, last, {}), self._understood())
+
+    async def _wait(self, names: Any, seen: Any) -> Any:
+        if not (names and _are_names(names)):
+            raise PeerError("bad frame: a wait needs the names of metrics")
+        return await self._unless_it_leaves(lambda: self._watcher.wait(names, seen))
+
+    def _understood(self) -> list[Metric]:
+        return [metric for metric in self._coordinator.metrics if version1.for_queries(metric)]
+
+
+class _Session2(_Session):
+    """It remembers what it has told this connection, so a client that waits need not say what it has seen."""
+
+    _seen = Seen()
+    _told: Sequence[Metric] | None = None
+
+    def requests(self) -> _Requests:
+        return {
+            ("query", 3): self._query,
+            ("query", 3 + len(Narrowing._fields)): self._query,
+            ("report", len(Request._fields)): self._report,
+            ("metrics", 0): self._metrics,
+            ("sites", 0): self._sites,
+            ("traffic", 0): self._traffic,
+            ("wait", 1): self._wait,
+            ("wait for metrics", 0): self._wait_for_metrics,
+            ("reset", 1): lambda name: self._command(self._coordinator.reset, name),
+            ("remove", 1): lambda name: self._command(self._coordinator.remove, name),
+            ("forget", 1): lambda name: self._command(self._coordinator.forget, name),
+        }
+
+    async def _query(self, name: Any, operation: Any, argument: Any, *narrowed: Any) -> Any:
+        narrowing = Narrowing(*narrowed) if narrowed else WHOLE
+        if type(name) is not str or (narrowed and not _is_where(narrowing.where)):
+            raise PeerError(_MALFORMED)
+        return await self._engine.served(Query(name, operation, argument, narrowing))
+
+    async def _report(self, top: Any, quantiles: Any, last: Any, *rest: Any) -> Any:
+        options = dict(zip(Request._fields[3:], rest, strict=True))
+        return await self._reported(plain_request(top, quantiles, last, options), self._coordinator.metrics)
+
+    async def _metrics(self) -> Any:
+        self._told = self._coordinator.metrics
+        return [to_dict(metric) for metric in self._told]
+
+    async def _sites(self) -> Any:
+        return self._coordinator.sites
+
+    async def _traffic(self) -> Any:
+        return self._coordinator.traffic
+
+    async def _wait(self, names: Any) -> Any:
+        """The names of the metrics that have changed, and all definitions if any of those has."""
+        if not _are_names(names):
+            raise PeerError("bad frame: a wait needs the names of metrics")
+        before = self._seen
+        self._seen = await self._unless_it_leaves(lambda: self._watcher.after(names, before))
+        definitions = None if self._told == self._coordinator.metrics else await self._metrics()
+        return self._seen.changed_since(before), definitions
+
+    async def _wait_for_metrics(self) -> Any:
+        await self._unless_it_leaves(lambda: self._watcher.other_metrics(self._told))
+        return await self._metrics()
+
+    async def _command(self, command: Callable[[str], Awaitable[Any]], name: Any) -> Any:
+        if type(name) is not str:
+            raise PeerError(_MALFORMED)
+        if not self._caller.may_change:
+            raise Refused("this token is read-only; a change takes the token that sites use", "token")
+        return await command(name)
+
+
+def _are_names(names: Any) -> bool:
+    return type(names) is tuple and set(map(type, names)) <= {str}
+
+
+def _is_where(where: Any) -> bool:
+    return type(where) is tuple and all(_are_names(pair) and len(pair) == 2 for pair in where)
+
+
+async def _encoded(value: Any) -> bytes:
     try:
-        data = encode((frames.ANSWER, None, value))
+        if type(value) is dict:
+            data = framed(_ANSWER_HEAD + await packed(value))
+        else:
+            data = encode((frames.ANSWER, None, value))
     except OverflowError:
         raise InvalidValue("the answer holds a number beyond 64 bits") from None
     if len(data) > limits.FRAME_BYTES:
