@@ -48,6 +48,10 @@ class SlidingSite(Part, ABC):
     def report(self, pane: int) -> bytes:
         """After one or more `add`s: what the replica needs to stay true, which is often nothing."""
 
+    def report_early(self, pane: int) -> bytes:
+        """After an empty `report`, when a frame leaves anyway: what would soon be due, which saves a frame then."""
+        return b""
+
     @abstractmethod
     def retell(self, pane: int) -> bytes:
         """A message that replaces whatever the replica holds. It is never empty."""

@@ -33,6 +33,7 @@ from .outbox import Outbox
 from .reporter import Reporter
 from .saved import Saved, load, save
 from .sender import Sender
+from .sliding import tell_all
 
 
 class Mark(NamedTuple):
@@ -221,9 +222,12 @@ class SiteLink(Inlet):
         self._declared = len(declared)
         if any(isinstance(part, Tell) for part in parts):
             return  # the connection is slow, and what can wait in the window needs no backlog
-        for lane in self._catalog.active:
-            if isinstance(lane, SlidingLane) and lane.binding is not None and (self._confirming or not lane.lingering):
-                parts += lane.streams.tell(lane.binding.number, leaving=self._leaving)
+        due = {
+            lane.binding.number: lane.streams
+            for lane in self._catalog.active
+            if isinstance(lane, SlidingLane) and lane.binding is not None and (self._confirming or not lane.lingering)
+        }
+        parts += tell_all(due, leaving=self._leaving)
 
     def _expire(self) -> None:
         now = self.clock.now()

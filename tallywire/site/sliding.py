@@ -1,6 +1,7 @@
 """One metric's sliding streams at a site, one for each label, and what the present connection has been told."""
 
 import heapq
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,8 @@ from ..storage.fields import fields_of
 from ..wire.bundles import AtPane, Open, Part, Tell
 from ..wire.keys import OVERFLOW, Label, is_own, pane_at
 from .losses import Losses
+
+_FEW_STREAMS = 4  # with more, most batches cause a frame anyway, and early reports would only add bytes
 
 
 class Slots:
@@ -127,6 +130,14 @@ class SlidingStreams:
         self.losses.unsent.clear()
         return parts
 
+    def tell_early(self, number: int, labels: Iterable[Label]) -> list[Part]:
+        """After `tell`: what these streams would rather say now than soon in a frame of their own."""
+        parts: list[Part] = []
+        for stream in (self.streams[label] for label in labels if label not in self.dirty):
+            if stream.slot is not None:
+                self._say(number, stream, stream.half.report_early(stream.pane), parts)
+        return parts
+
     def touch_all(self) -> None:
         self.dirty = dict(self.streams)
 
@@ -222,3 +233,13 @@ class SlidingStreams:
         if stream.slot is not None:
             self._slots.release(stream.slot)
             stream.slot = None
+
+
+def tell_all(due: Mapping[int, SlidingStreams], *, leaving: bool) -> list[Part]:
+    """What several metrics have to say, by their numbers. If a frame leaves, streams that are nearly due join it."""
+    few = sum(len(streams.dirty) for streams in due.values()) <= _FEW_STREAMS
+    checked = {number: list(streams.dirty) for number, streams in due.items()} if few else {}
+    parts = [part for number, streams in due.items() for part in streams.tell(number, leaving=leaving)]
+    if parts:
+        parts += [part for number, labels in checked.items() for part in due[number].tell_early(number, labels)]
+    return parts
