@@ -107,7 +107,8 @@ async def distribute(
                 shares = _shares(chunk, job.site_column, site_numbers, totals.log.rows)
                 totals.add(chunk, columns)
                 for number, rows in shares:
-                    feeders[number].feed(chunk, rows)
+                    for _ in feeders[number].feed_in_steps(chunk, rows):
+                        await pause()
                 if job.check:
                     checker.feed(chunk)
                 await pause()

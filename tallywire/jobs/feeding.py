@@ -2,8 +2,9 @@
 
 import threading
 import time
-from collections.abc import AsyncIterator, Collection, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Collection, Iterator, Sequence
 from contextlib import asynccontextmanager
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import anyio
@@ -19,6 +20,9 @@ Label = str | tuple[str, ...] | None
 
 # The latest time that a recorder takes, even only to count it as too far ahead.
 _LATEST_TIME = 1e15
+
+# A round trip to the coordinator costs about as much as a call for each of this many labels.
+_LABELS_WORTH_A_BREAK = 200
 
 
 class Destination(Protocol):
@@ -95,6 +99,33 @@ def groups(keys: NDArray[Any], rows: Rows) -> Iterator[tuple[Any, Rows]]:
         yield from zip(keys[np.concatenate([[0], starts])].tolist(), np.split(rows[order], starts), strict=True)
 
 
+class _LabelledRows:
+    """Some rows, grouped by their `labels`, the commonest first."""
+
+    def __init__(self, columns: Sequence[Text], rows: Rows) -> None:
+        # A missing value has the code -1.
+        keys = columns[0].codes.take(rows).astype(np.intp) + 1
+        for column in columns[1:]:
+            pairs = keys * (len(column.values) + 1) + column.codes.take(rows) + 1
+            keys = np.unique(pairs, return_inverse=True)[1]
+        sizes = np.bincount(keys)
+        commonest = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+        # numpy sorts small integers in linear time.
+        places = np.zeros(len(sizes), np.min_scalar_type(len(commonest)))
+        places[commonest] = np.arange(len(commonest))
+        self._rows = rows.take(places.take(keys).argsort(kind="stable"))
+        self._sizes = sizes.take(commonest)
+        self._starts = np.cumsum(self._sizes) - self._sizes
+        parts = [_label_parts(column, self._rows.take(self._starts)) for column in columns]
+        self.labels: Sequence[Label] = parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
+
+    def of(self, place: int) -> Rows:
+        return self._rows[self._starts[place] : self._starts[place] + self._sizes[place]]
+
+    def of_each(self, is_chosen: NDArray[np.bool_]) -> Rows:
+        return self._rows[np.repeat(is_chosen, self._sizes)]
+
+
 class Feeder:
     """Records rows at one site. A row without a label has the empty label."""
 
@@ -105,6 +136,11 @@ class Feeder:
 
     def feed(self, chunk: Chunk, rows: Rows | None = None) -> None:
         """Record these rows of a chunk, or all of them."""
+        for _ in self.feed_in_steps(chunk, rows):
+            pass
+
+    def feed_in_steps(self, chunk: Chunk, rows: Rows | None = None) -> Iterator[None]:
+        """The same, with a break wherever it saves work to let the site hear which labels were admitted."""
         data: dict[Any, Any] = chunk.data
         rows = np.arange(chunk.rows) if rows is None else rows
         for metric, roles in self._metrics:
@@ -114,10 +150,16 @@ class Feeder:
             labels = [data[column] for column in roles.labels]
             elements = None if roles.element is None or roles.element.optional else data[roles.element]
             for at, timely in self._by_pane(metric, data.get(roles.time), usable):
-                for label, part in self._by_label(metric, labels, timely, at):
-                    weights = None if roles.weight is None else data[roles.weight][part].astype(np.int64)
-                    for values, counts in _batches(elements, part, weights):
-                        self._site[metric.name].observe_many(values, counts, label, at)
+                record = partial(self._record, metric, elements, data.get(roles.weight), at)
+                if labels:
+                    yield from self._record_by_label(metric, at, _LabelledRows(labels, timely), record)
+                else:
+                    record(None, timely)
+
+    def _record(self, metric: Metric, elements: Any, weights: Any, at: float | None, label: Label, rows: Rows) -> None:
+        own_weights = None if weights is None else weights.take(rows).astype(np.int64)
+        for values, counts in _batches(elements, rows, own_weights):
+            self._site[metric.name].observe_many(values, counts, label, at)
 
     def _by_pane(self, metric: Metric, times: Any, rows: Rows) -> Iterator[tuple[float | None, Rows]]:
         """Rows that are timely where they stand, but whose pane ends within this chunk, need not be recorded."""
@@ -141,48 +183,29 @@ class Feeder:
             if is_refused.any():
                 yield min(own[is_refused].max(), _LATEST_TIME), rows[is_refused]
 
-    def _by_label(
-        self, metric: Metric, columns: Sequence[Text], rows: Rows, at: float | None
-    ) -> Iterator[tuple[Label, Rows]]:
+    def _record_by_label(
+        self, metric: Metric, at: float | None, rows: _LabelledRows, record: Callable[[Label, Rows], None]
+    ) -> Iterator[None]:
         """The commonest labels come first, so that they are the ones admitted when there are too many."""
-        if not columns:
-            yield None, rows
-            return
-        labels, sizes, rows = _sorted_by_label(columns, rows)
-        ends = np.cumsum(sizes).tolist()
-        starts = [0, *ends]
-        for rank, label in enumerate(labels):
-            is_time_to_ask = rank % metric.max_labels == 0 and len(labels) > metric.max_labels
-            kept = self._site.kept_labels(metric.name, at) if is_time_to_ask else None
-            if kept is not None:
-                break
-            yield label, rows[starts[rank] : ends[rank]]
-        else:
+        labels = rows.labels
+        done = 0
+        kept = self._site.kept_labels(metric.name, at) if len(labels) > metric.max_labels else None
+        while kept is None and done < len(labels):
+            for place in range(done, min(done + metric.max_labels, len(labels))):
+                record(labels[place], rows.of(place))
+            done += metric.max_labels
+            if len(labels) - done > _LABELS_WORTH_A_BREAK:
+                yield
+                kept = self._site.kept_labels(metric.name, at)
+        if kept is None:
             return
         # There is no more room, so all labels but the kept ones lead to the overflow, and one call can take them there.
-        overflows = np.array([place >= rank and label not in kept for place, label in enumerate(labels)])
-        for place in (rank + np.flatnonzero(~overflows[rank:])).tolist():
-            yield labels[place], rows[starts[place] : ends[place]]
+        overflows = np.array([label not in kept for label in labels])
+        for place in (done + np.flatnonzero(~overflows[done:])).tolist():
+            record(labels[place], rows.of(place))
+        overflows[:done] = False
         if overflows.any():
-            yield labels[int(overflows.argmax())], rows[np.repeat(overflows, sizes)]
-
-
-def _sorted_by_label(columns: Sequence[Text], rows: Rows) -> tuple[list[Label], NDArray[np.intp], Rows]:
-    """The labels of some rows, commonest first, how many rows each has, and the rows in that order."""
-    # A missing value has the code -1.
-    keys = columns[0].codes.take(rows).astype(np.intp) + 1
-    for column in columns[1:]:
-        pairs = keys * (len(column.values) + 1) + column.codes.take(rows) + 1
-        keys = np.unique(pairs, return_inverse=True)[1]
-    sizes = np.bincount(keys)
-    commonest = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-    ranks = np.zeros(len(sizes), np.min_scalar_type(len(commonest)))
-    ranks[commonest] = np.arange(len(commonest))
-    rows = rows.take(ranks.take(keys).argsort(kind="stable"))
-    sizes = sizes.take(commonest)
-    first_rows = rows.take(np.cumsum(sizes) - sizes)
-    parts = [_label_parts(column, first_rows) for column in columns]
-    return list(parts[0] if len(parts) == 1 else zip(*parts, strict=True)), sizes, rows
+            record(labels[int(overflows.argmax())], rows.of_each(overflows))
 
 
 def _label_parts(column: Text, rows: Rows) -> list[str]:
