@@ -12,9 +12,17 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from functools import cache
 
 from tallywire.errors import InputError
-from tallywire.inputs.limits import FINGERPRINT_BYTES, LINGER_SECONDS, POLL_SECONDS, READ_BYTES, ROTATION_QUIET_SECONDS
+from tallywire.inputs.limits import (
+    FINGERPRINT_BYTES,
+    LINGER_SECONDS,
+    MAX_BLOCK_BYTES,
+    POLL_SECONDS,
+    READ_BYTES,
+    ROTATION_QUIET_SECONDS,
+)
 
 
 class Stream:
@@ -133,8 +141,19 @@ def extend_edges(head: bytes, tail: bytes, data: bytes) -> tuple[bytes, bytes]:
     return head + data[: FINGERPRINT_BYTES - len(head)], (tail + data[-FINGERPRINT_BYTES:])[-FINGERPRINT_BYTES:]
 
 
+@cache
+def _keep_freed_blocks() -> None:
+    """Have glibc reuse the memory of blocks, in place of getting fresh pages from the kernel for each one.
+
+    Those page faults were a third of the time to read a log. Its threshold rises to the largest allocation that has
+    been freed (see M_MMAP_THRESHOLD in mallopt(3)), and this one is never touched, so it costs nothing.
+    """
+    bytes(6 * MAX_BLOCK_BYTES)
+
+
 def open_stream(path: str, stop: threading.Event, follow: str | None) -> Stream:
     """Open `path`. `follow` is the name under which its replacement will appear, if it is to be followed."""
+    _keep_freed_blocks()
     if path == "-":
         if sys.stdin is None:
             raise InputError("it is closed")

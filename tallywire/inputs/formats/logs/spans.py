@@ -123,7 +123,13 @@ def interleave(is_first: Mask, first: Text, second: Text) -> Text:
     """One column from two, which hold the rows where `is_first` is true and those where it is false."""
     if not len(second.codes):
         return first
+    # A column whose values are all distinct is converted sooner.
+    values = list(first.values)
+    known = dict(zip(values, range(len(values)), strict=True))
+    for value in second.values:
+        if known.setdefault(value, len(values)) == len(values):
+            values.append(value)
     codes = np.empty(len(is_first), np.int32)
     codes[is_first] = first.codes
-    codes[~is_first] = second.codes + len(first.values)
-    return Text(codes, first.values + second.values)
+    codes[~is_first] = np.array([known[value] for value in second.values], np.int32).take(second.codes)
+    return Text(codes, values)

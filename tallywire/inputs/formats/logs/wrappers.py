@@ -40,8 +40,9 @@ def unwrap_line(line: str) -> str:
 
 def unwrap_block(data: bytes) -> bytes:
     """A block with each of Docker's lines unwrapped. Every line keeps its place."""
-    # The search for one byte is the faster, and most blocks have no brace at all.
-    if b"{" not in data or _DOCKER_START.encode() not in data:
+    # Docker wraps every line, so a look at two of them spares other logs a search of the whole block.
+    line_starts = (0, data.rfind(b"\n", 0, -1) + 1)
+    if not any(data.startswith(_DOCKER_START.encode(), start) for start in line_starts):
         return data
     return b"\n".join(_encode(unwrap_line(line)) for line in decode(data).split("\n"))
 
