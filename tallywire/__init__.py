@@ -12,6 +12,7 @@ from .actors.swarm import Swarm
 from .answers.estimate import Estimate, Items
 from .answers.view import AsyncView, View
 from .client.client import Client
+from .client.middleware import ASGIMiddleware, WSGIMiddleware
 from .client.remote import AsyncRemote, Remote
 from .errors import (
     ActorError,
@@ -29,7 +30,9 @@ from .errors import (
 )
 from .metrics import Count, Distinct, Frequency, Metric, Rank
 from .simulation import SimulatedSite, Simulation
-from .site.recorder import Recorder
+from .site.recorder import Handle, Recorder
+from .site.recording.trays import Observation
+from .site.timer import Timer
 from .transports import TLS
 from .wire.keys import Traffic
 
@@ -37,6 +40,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "TLS",
+    "ASGIMiddleware",
     "Actor",
     "ActorError",
     "ActorRef",
@@ -50,12 +54,14 @@ __all__ = [
     "Distinct",
     "Estimate",
     "Frequency",
+    "Handle",
     "InputError",
     "InvalidValue",
     "Items",
     "LinkError",
     "MailboxFull",
     "Metric",
+    "Observation",
     "Rank",
     "Recorder",
     "Refused",
@@ -67,10 +73,12 @@ __all__ = [
     "Supervisor",
     "Swarm",
     "TallywireError",
+    "Timer",
     "Traffic",
     "Undelivered",
     "UnknownMetric",
     "View",
+    "WSGIMiddleware",
     "connect",
     "serve",
 ]

@@ -3,8 +3,9 @@
 Recording is a side effect, so a task that Dask runs twice records twice (docs/dask.md).
 """
 
+import asyncio
 import secrets
-from collections.abc import Iterable, Iterator
+from collections.abc import Awaitable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -38,21 +39,21 @@ class SitePlugin(distributed.WorkerPlugin):
     ) -> None:
         self._url = url
         self._options: dict[str, Any] = {"token": token, "tls": tls, "protocols": tuple(protocols)}
-        self._client: Client | None = None
+        self.client: Client | None = None  # on a worker
 
     def setup(self, worker: "distributed.Worker") -> None:
-        self._client = Client(self._url, f"dask/{worker.name}/{worker.id[-8:]}", **self._options)
+        self.client = Client(self._url, f"dask/{worker.name}/{worker.id[-8:]}", **self._options)
 
-    def teardown(self, worker: "distributed.Worker") -> None:
-        if self._client is not None:
-            self._client.close()
+    def teardown(self, worker: "distributed.Worker") -> Awaitable[bool] | None:
+        """Dask waits for the result. Closing may take seconds, in which the worker's loop must go on."""
+        return None if self.client is None else asyncio.get_running_loop().run_in_executor(None, self.client.close)
 
 
 def _site_of(worker: "distributed.Worker") -> Client:
     plugin = worker.plugins.get(_PLUGIN)
-    if not isinstance(plugin, SitePlugin) or plugin._client is None:
+    if not isinstance(plugin, SitePlugin) or plugin.client is None:
         raise ConfigError("this worker is not a site; use track(), or register a SitePlugin")
-    return plugin._client
+    return plugin.client
 
 
 def site() -> Client:
@@ -64,8 +65,13 @@ def site() -> Client:
     return _site_of(worker)
 
 
-def _flush_worker(dask_worker: "distributed.Worker") -> bool:
-    return _site_of(dask_worker).flush()
+async def _flush_worker(dask_worker: "distributed.Worker") -> bool:
+    """Dask runs this on the worker's loop, which must go on while the coordinator is away."""
+    return await asyncio.to_thread(_site_of(dask_worker).flush)
+
+
+def _has_plugin(dask_scheduler: "distributed.Scheduler") -> bool:
+    return _PLUGIN in dask_scheduler.worker_plugins
 
 
 def flush(cluster: "distributed.Client") -> bool:
@@ -79,8 +85,15 @@ def track(cluster: "distributed.Client", metrics: Iterable[Metric], sites: int |
 
     `sites` defaults to the number of workers now. For workers on other machines, run
     `tallywire coordinator` and register a `SitePlugin` yourself.
+    Raises `ConfigError` if the workers are sites already, since `site()` can mean only one coordinator.
     """
-    tracked, token = checked(metrics), secrets.token_hex(16)
+    tracked = checked(metrics)
+    if cluster.run_on_scheduler(_has_plugin):  # type: ignore[no-untyped-call]
+        raise ConfigError(
+            "this cluster is tracked already: give one track() all the metrics, or declare more with site().track();"
+            f" if its driver has died, call cluster.unregister_worker_plugin({_PLUGIN!r})"
+        )
+    token = secrets.token_hex(16)
     planned = sites or max(1, len(cluster.nthreads()))  # type: ignore[no-untyped-call]
     protocols = [metric.method for metric in tracked if isinstance(metric.method, Protocol)]
     with ExitStack() as stack:

@@ -8,6 +8,7 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
+from contextvars import ContextVar
 from types import CoroutineType
 from typing import Any
 
@@ -17,6 +18,12 @@ from .. import limits
 from .._log import log
 from ..errors import ActorError, AskTimeout, MailboxFull
 from .tasks import Signal
+
+_SWEEP_SECONDS = 0.05  # a sweep of slow messages ends after this long, so that other tasks can run and stop it
+_UNTIMED_MESSAGES = 64  # quick ones between two looks at the clock, which costs more than such a message
+
+#: The actor whose code is running, also in the tasks that it has started.
+_current: ContextVar["ActorRef | None"] = ContextVar("actor", default=None)
 
 
 class Actor:
@@ -40,6 +47,8 @@ class Actor:
 
 
 class _Request:
+    """A message whose sender waits for the answer."""
+
     __slots__ = ("answer", "message")
 
     def __init__(self, message: Any) -> None:
@@ -48,17 +57,21 @@ class _Request:
 
 
 class ActorRef:
-    """Made by `Supervisor.spawn`."""
+    """The address of an actor, made by `Supervisor.spawn`. Posting to one that has stopped raises `ActorError`."""
 
     def __init__(self, factory: Callable[[], Actor], name: str, mailbox: int, restarts: int, within: float) -> None:
         self.name = name
         self._factory = factory
         self._capacity = mailbox
-        self._restarts, self._within = restarts, within
+        self._restarts = restarts
+        self._within = within
         self._mailbox: deque[Any] = deque()
         self._requests: set[_Request] = set()
-        self._mail, self._changed = Signal(), Signal()
-        self._sleeping = self._stopping = self._stopped = False
+        self._mail = Signal()  # wakes the actor
+        self._changed = Signal()  # wakes those who wait for room, or for its end
+        self._sleeping = False
+        self._stopping = False
+        self._stopped = False
         self._scope = anyio.CancelScope()
 
     @property
@@ -97,12 +110,14 @@ class ActorRef:
         raise AskTimeout(f"the actor {self.name} did not answer within {timeout:g} s")
 
     async def stop(self, timeout: float = 5.0) -> None:
-        """Fail the requests that wait, handle the other messages, and cancel the actor if that takes too long."""
+        """Fail the requests that wait, handle the other messages, and cancel the actor after `timeout` seconds.
+
+        An actor cannot wait for its own end, so when it calls this itself, it returns at once.
+        """
         self._refuse([message for message in self._mailbox if type(message) is _Request])
-        with anyio.move_on_after(timeout):
+        self._scope.deadline = min(self._scope.deadline, anyio.current_time() + timeout)
+        if _current.get() is not self:
             await self._changed.until(lambda: self._stopped)
-        self._scope.cancel()
-        await self._changed.until(lambda: self._stopped)
 
     def _refuse(self, requests: list[_Request]) -> None:
         self._stopping = True
@@ -114,6 +129,7 @@ class ActorRef:
 
     async def _run(self, *, task_status: anyio.abc.TaskStatus[None]) -> None:
         crashes: deque[float] = deque()
+        _current.set(self)
         try:
             with self._scope:
                 actor = await self._start()
@@ -152,21 +168,40 @@ class ActorRef:
         return False
 
     async def _handle(self, actor: Actor) -> None:
-        mailbox, receive = self._mailbox, actor.receive
+        mailbox = self._mailbox
         while mailbox or not self._stopping:
             if mailbox:
                 await anyio.lowlevel.checkpoint()
             else:
                 self._sleeping = True
                 await self._mail.until(lambda: mailbox or self._stopping)
-            for _ in range(len(mailbox)):
+            await self._sweep(actor.receive)
+            self._changed.notify()
+            await actor.on_idle()
+
+    async def _sweep(self, receive: Callable[[Any], Any]) -> None:
+        """Handle the messages that are waiting now. A plain `receive` gives no other task a turn meanwhile."""
+        mailbox = self._mailbox
+        left = len(mailbox)
+        ends = time.monotonic() + _SWEEP_SECONDS if left > 1 else 0.0
+        step = 1
+        while left:
+            left -= step
+            for _ in range(step):
                 message = mailbox.popleft()
                 if type(message) is _Request:
                     await self._answer(receive, message)
                 elif type(result := receive(message)) is CoroutineType:
                     await result
-            self._changed.notify()
-            await actor.on_idle()
+            if not left or time.monotonic() > ends:
+                return
+            if not self._stopping:
+                step = min(2 * step, _UNTIMED_MESSAGES, left)
+            elif anyio.current_time() < self._scope.deadline:
+                step = 1
+            else:
+                self._scope.cancel()
+                return
 
     async def _answer(self, receive: Callable[[Any], Any], request: _Request) -> None:
         if request.answer.done():

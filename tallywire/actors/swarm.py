@@ -25,8 +25,8 @@ from ..site.intake import Intake
 from ..site.link import SiteLink
 from ..wire.keys import Traffic
 from .coordinator.serve import Coordinator, internals, serve
-from .site.actor import Address, SiteDriver
 from .site.connect import Site, first_contact
+from .site.driver import Address, SiteDriver
 from .supervisor import Supervisor
 from .tasks import background
 
@@ -76,7 +76,7 @@ class Swarm(Answers):
         hub, _, coordinator_changed = internals(self._coordinator)
         while restless := [driver for driver in self._drivers if not _at_rest(hub, driver)]:
             for driver in restless:
-                driver.work()  # it cuts the linger short
+                driver.hurry()  # it cuts the linger short
             for driver in restless:
                 await driver.changed.until(partial(_has_said_all, driver))
                 await coordinator_changed.until(partial(_has_heard_all, hub, driver))

@@ -70,7 +70,8 @@ class Deadlines:
     def begin(self, timeout: asyncio.Timeout) -> None:
         """Expire an entered `timeout` when the time is up, unless `end` comes first."""
         loop = asyncio.get_running_loop()
-        self._timeout, self._due = timeout, loop.time() + self._seconds
+        self._timeout = timeout
+        self._due = loop.time() + self._seconds
         if self._armed is not loop:
             self._armed = loop
             loop.call_later(self._seconds, self._check)

@@ -1,43 +1,160 @@
-"""An event loop in a background thread, for callers that have none."""
+"""An event loop in a background thread, for callers that have none.
+
+The thread is stopped for the moment of each fork. So the child inherits nothing that is half
+done, and Python has no thread to warn of.
+"""
 
 import asyncio
-import concurrent.futures
-import selectors
+import os
 import threading
+import time
+import weakref
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
+from ..transports.native import PollSelector, is_green, new_lock, start_thread
+from . import limits
+
 _T = TypeVar("_T")
 
+_live: "weakref.WeakSet[LoopThread]" = weakref.WeakSet()
+_paused_for_forks: list[list["LoopThread"]] = []
 #: Loops that a forked child has inherited. Collecting one would run its tasks' clean-up on the parent's state.
 _inherited: list[object] = []
 
 
 class LoopThread:
-    def __init__(self, name: str) -> None:
-        # Unlike epoll, poll keeps nothing in the kernel that a forked child would share.
-        self.loop = asyncio.SelectorEventLoop(selectors.PollSelector())
-        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
-        self._thread.start()
+    """One that begins `paused` has no thread until `resume`. Meanwhile `call` runs the loop on its caller's."""
 
-    def submit(self, work: Coroutine[Any, Any, _T]) -> "concurrent.futures.Future[_T]":
-        return asyncio.run_coroutine_threadsafe(work, self.loop)
+    def __init__(self, name: str, *, paused: bool = False) -> None:
+        self.loop = asyncio.SelectorEventLoop(PollSelector())
+        self._name = name
+        self._lock = new_lock()  # of the next three
+        self._pauses = 1
+        self._running = False
+        self._ending = False
+        self._thread: threading.Thread | None = None
+        self._tasks: set[asyncio.Task[Any]] = set()  # the loop itself holds them only weakly
+        self._threadless = True
+        _live.add(self)
+        if not paused:
+            self.resume()
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the caller is on the loop's own thread, as a log handler or a finalizer may be."""
+        return asyncio._get_running_loop() is self.loop
+
+    def submit(self, work: Coroutine[Any, Any, Any]) -> None:
+        self.loop.call_soon_threadsafe(lambda: self._tasks.add(self.loop.create_task(work)))
 
     def call(self, work: Coroutine[Any, Any, _T]) -> _T:
-        future = self.submit(work)
+        """Raises `RuntimeError` if the loop has been stopped, or is the caller's own."""
+        if self._ending or self.is_current:
+            work.close()
+            raise RuntimeError("the loop has stopped, or cannot wait for itself")
+        if self._threadless:
+            return self.loop.run_until_complete(work)
+        task: list[asyncio.Task[_T]] = []
+        done = new_lock()
+        done.acquire()
+
+        def begin() -> None:
+            task.append(self.loop.create_task(work))
+            task[0].add_done_callback(lambda _: done.release())
+
+        self.loop.call_soon_threadsafe(begin)
         try:
-            return future.result()
-        finally:
-            future.cancel()  # after a KeyboardInterrupt
+            self._wait_for(done)
+        except BaseException:  # such as a KeyboardInterrupt
+            if not self.loop.is_closed():
+                self.loop.call_soon_threadsafe(lambda: task[0].cancel())
+            raise
+        if task[0].cancelled():
+            raise RuntimeError("the loop has stopped")
+        return task[0].result()
+
+    def pause(self) -> None:
+        with self._lock:
+            self._pauses += 1
+            running = self._running
+        if running:
+            self._interrupt(limits.PAUSE_SECONDS)
+
+    def resume(self) -> None:
+        with self._lock:
+            self._pauses -= 1
+            starting = not (self._pauses or self._running or self._ending)
+            self._running = self._running or starting
+        if starting:
+            self._threadless = False
+            self._thread = start_thread(self._run, self._name)
 
     def stop(self) -> None:
-        self.loop.call_soon_threadsafe(self.loop.stop)
-        self._thread.join(timeout=5)
+        """Cancel what is left, and close the loop."""
+        with self._lock:
+            ended, self._ending = self._ending, True
+            running = self._running
+        _live.discard(self)
+        if running:
+            self._interrupt(limits.JOIN_SECONDS)
+        elif not ended:
+            self._close()
 
     def abandon(self, *owned: object) -> None:
         """In a forked child, where the thread does not exist."""
+        _live.discard(self)
         _inherited.append((self, owned, asyncio.all_tasks(self.loop)))
 
+    def _wait_for(self, done: threading.Lock) -> None:
+        green = is_green()
+        while not done.acquire(timeout=0 if green else limits.JOIN_SECONDS):
+            if self.loop.is_closed() and not done.acquire(blocking=False):
+                raise RuntimeError("the loop has stopped")
+            if green:
+                time.sleep(limits.GREEN_POLL_SECONDS)  # it is patched, and so lets the other greenlets run
+
+    def _interrupt(self, seconds: float) -> None:
+        try:
+            self.loop.call_soon_threadsafe(self.loop.stop)
+        except RuntimeError:  # it has closed meanwhile
+            return
+        if self._thread is not None and not self.is_current:
+            self._thread.join(seconds)
+
     def _run(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self.loop):  # on leaving, it cancels what is left and closes the loop
+        while True:
             self.loop.run_forever()
+            with self._lock:
+                ending = self._ending
+                if self._pauses and not ending:
+                    self._running = False
+                    return
+            if ending:
+                self._close()
+                return
+
+    def _close(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self.loop):
+            pass  # on leaving, it cancels what is left and closes the loop
+
+
+def _before_fork() -> None:
+    # Green sockets belong to the thread that made them, so there the loop cannot move to another.
+    threads = [] if is_green() else list(_live)
+    _paused_for_forks.append(threads)
+    for thread in threads:
+        thread.pause()
+
+
+def _in_parent() -> None:
+    for thread in _paused_for_forks.pop() if _paused_for_forks else ():
+        thread.resume()
+
+
+def _in_child() -> None:
+    _paused_for_forks.clear()
+    _live.clear()
+
+
+os.register_at_fork(before=_before_fork, after_in_parent=_in_parent, after_in_child=_in_child)

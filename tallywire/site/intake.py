@@ -1,269 +1,221 @@
-"""Recording from any thread, at the price of a list append.
+"""Between a site's recorders and its link: which recorder a name means, and the collection of what they hold.
 
-A recorder gathers single elements in a list. The first one wakes the site's actor, which
-later collects them as one batch. A producer that fills the list collects it itself, so
-memory is bounded and nothing waits on the network. `lock` guards the link.
+`recorder` and `track` may be called from anywhere, as recorders may. All else belongs to the
+collector, which holds `lock` while it uses the link.
 """
 
-import struct
-import threading
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from itertools import islice, repeat
-from math import isfinite
-from typing import Any
-
-import numpy as np
+from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 from .. import limits
-from .._clock import steady
-from .._log import log
-from ..errors import InvalidValue
-from ..metrics import check_name, pane_seconds
-from ..metrics.elements import item_batch, make_batch
-from ..protocols.batch import Batch
+from ..errors import ConfigError
+from ..metrics import Metric, check_name, checked
+from ..metrics.variants import Identity, identity
 from ..wire.keys import unknown_metric
-from .catalog import NO_SUCH_METRIC
-from .early import EarlyElements
-from .lanes import Lane
 from .link import SiteLink
-from .recorder import Label, Recorder, When
+from .lock import LinkLock
+from .offering import Offering
+from .recording.buffered import BufferedRecorder
+from .recording.desk import Desk
+from .recording.limits import REMEMBERED_NAMES
+from .recording.problems import Problems
+from .recording.trays import Round
 
-_ONE = 1
-_NO_ROOM = repeat(True, 0)
-_SHORT = 1024  # longer text takes the slow path, which minds its memory
-_LARGE = 4096  # entries of a batch that its caller takes through the protocol, while they are still in the cache
-_FAST_TYPES: dict[str, type] = {"frequency": str, "rank": float}
-
-
-class BufferedRecorder(Recorder):
-    __slots__ = (
-        "_bare",
-        "_buffer",
-        "_counting",
-        "_early",
-        "_fast",
-        "_intake",
-        "_label_type",
-        "_lane",
-        "_name",
-        "_placed",
-        "_room",
-    )
-
-    def __init__(self, intake: "Intake", name: str) -> None:
-        self._intake = intake
-        self._name = name
-        self._lane: Lane | None = None  # while the coordinator has no such metric, or has not said yet
-        self._fast: type | None = None  # the usual type of an element
-        self._counting = False  # whether the metric is a count, which has no elements
-        self._label_type: type = type(None)
-        self._bare: object = None  # the label of an element that needs no label or time: None, or else nothing is
-        self.clear()
-
-    def clear(self) -> None:
-        self._buffer: list[Any] = []  # elements of weight 1, without label or window
-        self._placed: list[tuple[Any, int, str | None, float | None, float]] = []  # all others
-        # Counts down to the next `_attend`, which is cheaper than comparing lengths. Empty until the actor is woken.
-        self._room: Iterator[bool] = _NO_ROOM
-        self._early = EarlyElements() if not self._intake.link.met and self._lane is None else None
-
-    def observe(self, value: Any = None, weight: int = 1, label: Label = None, at: When = None) -> None:
-        if (
-            weight is _ONE
-            and at is None
-            and (
-                self._counting
-                if value is None
-                else type(value) is self._fast
-                and (isfinite(value) if self._fast is float else len(value) < _SHORT and value.isascii())  # type: ignore[arg-type, attr-defined]
-            )
-        ):
-            if label is self._bare:
-                self._buffer.append(value)
-                if not next(self._room, False):
-                    self._attend()
-                return
-            if type(label) is self._label_type and (label is None or (len(label) < _SHORT and label.isascii())):  # type: ignore[arg-type, union-attr]
-                self._placed.append((value, 1, label, None, steady()))  # type: ignore[arg-type]
-                if not next(self._room, False):
-                    self._attend()
-                return
-        if self._lane is not None or not self._keep_early([value], [weight], label, at):
-            super().observe(value, weight, label, at)
-
-    def observe_many(
-        self, values: Iterable[Any], weights: Iterable[int] | None = None, label: Label = None, at: When = None
-    ) -> None:
-        if self._lane is not None or not self._keep_early(values, weights, label, at):
-            super().observe_many(values, weights, label, at)
-
-    def _keep_early(self, values: Iterable[Any], weights: Iterable[Any] | None, label: Label, at: When) -> bool:
-        """Deal with elements of an unknown metric. False if it has become known meanwhile."""
-        with self._intake.lock:
-            if self._lane is not None:
-                return False
-            early = self._early or EarlyElements(room=0)
-            early.add(values, weights, label, at)
-            if early is not self._early:
-                self._intake.link.give_up(self._name, NO_SUCH_METRIC, early.dropped)
-        self._intake.wake()
-        return True
-
-    def _one(self, element: Any, weight: int, label: str | None, at: float | None) -> None:
-        if type(element) is tuple or (type(element) in (str, bytes) and len(element) >= _SHORT):
-            next(islice(self._room, 16, 16), None)  # it may be large, so it brings the collection nearer
-        if weight == 1 and self._bare is None:
-            self._buffer.append(element)
-        else:
-            self._placed.append((element, weight, label, at, steady()))
-        if not next(self._room, False):
-            self._attend()
-
-    def _many(self, batch: Batch, label: str | None, at: float | None) -> None:
-        self._intake.check_open()
-        with self._intake.lock:
-            self.collect()  # earlier elements first, or this batch's time could make them late
-            self._offer(batch, label, at, steady())
-            if len(batch) >= _LARGE:
-                self._intake.link.advance()
-        self._intake.wake()
-
-    def _attend(self) -> None:
-        self._intake.check_open()
-        if len(self._buffer) + len(self._placed) >= limits.BUFFER_ELEMENTS // 32:
-            with self._intake.lock:
-                self.collect()
-                self._intake.link.advance()
-        self._room = repeat(True, limits.BUFFER_ELEMENTS)
-        self._intake.dirty[self] = None
-        self._intake.wake()
-
-    def collect(self) -> None:
-        """Move the buffers to the link. Other threads may go on appending meanwhile."""
-        self._room = _NO_ROOM
-        if self._buffer:
-            elements = _cut(self._buffer)
-            if self._metric.kind == "count":
-                batch = Batch.of(None, len(elements))
-            elif self._metric.kind == "rank":
-                batch = Batch(np.frombuffer(struct.Struct(f"{len(elements)}d").pack(*elements)))  # beats np.fromiter
-            else:
-                batch = item_batch(Counter(elements))
-            self._offer(batch, None, None, steady())
-        if self._placed:
-            self._collect_placed(_cut(self._placed))
-
-    def _collect_placed(self, placed: list[tuple[Any, int, str | None, float | None, float]]) -> None:
-        length, offset = pane_seconds(self._metric) or float("inf"), self._intake.link.clock.offset
-        groups: dict[tuple[float, str | None], tuple[list[Any], list[int], float | None, float]] = {}
-        for element, weight, label, at, now in placed:
-            place = (now + offset if at is None else at) // length, label
-            group = groups.get(place) or groups.setdefault(place, ([], [], at, now))
-            group[0].append(element)
-            group[1].append(weight)
-        for (_, label), (elements, weights, at, now) in groups.items():
-            step = limits.TOTAL // max(weights) // 2  # so that no batch's total overflows
-            for start in range(0, len(elements), step):
-                some = np.array(weights[start : start + step])
-                batch = make_batch(self._metric.kind, elements[start : start + step], some if some.max() > 1 else None)
-                self._offer(batch, label, at, now)
-
-    def _offer(self, batch: Batch, label: str | None, at: float | None, now: float) -> None:
-        if self._lane is None or self._intake.closed:
-            self._intake.link.give_up(self._name, NO_SUCH_METRIC, batch.total)
-        else:
-            self._intake.link.offer(self._lane, batch, label, at, now)
-
-    def bind(self, lane: Lane | None) -> None:
-        """Learn the metric, and replay what was recorded before. None means that there is no such metric."""
-        early, self._early = self._early, None
-        self._lane = lane
-        if lane is None:
-            self._fast, self._counting = None, False
-            self._intake.link.give_up(self._name, NO_SUCH_METRIC, early.total() if early else 0)
-            log.warning("the coordinator has no such metric, so its elements are dropped", metric=self._name)
-            return
-        self._metric = metric = lane.metric
-        self._bare = object() if metric.by or pane_seconds(metric) else None
-        self._label_type = str if metric.by else type(None)
-        self._fast, self._counting = _FAST_TYPES.get(metric.kind), metric.kind == "count"
-        if early and (lost := early.replay(metric.kind, self._replay)):
-            self._intake.link.drop(lane, lost)
-
-    def _replay(self, batch: Batch, label: Label, at: When, now: float) -> None:
-        self._offer(batch, *self._place(label, at), now)
-
-    @property
-    def waiting(self) -> int:
-        return len(self._buffer) + len(self._placed) + (self._early.total() if self._early else 0)
-
-
-def _cut(buffer: list[Any]) -> list[Any]:
-    """Each of the two steps is atomic, and appends between them stay in the buffer."""
-    taken = buffer[:]
-    del buffer[: len(taken)]
-    return taken
+_T = TypeVar("_T")
 
 
 class Intake:
-    """`wake` is called, from any thread, when there is something to collect."""
+    """The arguments are those of `Desk`."""
 
-    def __init__(self, link: SiteLink, *, forgiving: bool = False) -> None:
+    def __init__(self, link: SiteLink, *, prompt: float = 0, linger: float | None = None, strict: bool = False) -> None:
         self.link = link
-        self.lock = threading.RLock()
-        self.wake: Callable[[], None] = lambda: None
-        self.dirty: dict[BufferedRecorder, None] = {}
-        self.closed = False
-        self.recorders: dict[str, BufferedRecorder] = {}
-        self._forgiving = forgiving
-
-    def recorder(self, name: str) -> BufferedRecorder:
-        with self.lock:
-            if name not in self.recorders:
-                lane = self.link.lane(name)
-                if self.link.met and lane is None:
-                    raise unknown_metric(name, [metric.name for metric in self.link.metrics])
-                check_name(name, "a metric's name")
-                recorder = BufferedRecorder(self, name)
-                if lane is not None:
-                    recorder.bind(lane)
-                self.recorders[name] = recorder
-            return self.recorders[name]
-
-    def check_open(self) -> None:
-        if self.closed and not self._forgiving:
-            raise InvalidValue(f"the site {self.link.name!r} is closed")
-
-    def collect(self) -> None:
-        with self.lock:
-            for recorder in list(self.dirty):
-                del self.dirty[recorder]
-                recorder.collect()
-
-    def receive(self, payload: bytes) -> None:
-        with self.lock:
-            before = self.link.revision
-            self.collect()  # under the metrics that they were checked against
-            self.link.receive(payload)
-            if self.link.revision != before:
-                for name, recorder in self.recorders.items():
-                    recorder.bind(self.link.lane(name))
+        self.lock = LinkLock()
+        self.desk = Desk(link.name, link.clock, prompt=prompt, linger=linger, strict=strict)
+        self.recorders: dict[str, BufferedRecorder] = {}  # what `site[name]` gives
+        self.tracked: dict[Identity, BufferedRecorder] = {}
+        self.offering = Offering(link, self.desk)
+        self.suspended = False  # while the link is leaving, and takes no more
+        self._following: dict[str, BufferedRecorder] = {}  # those that were not tracked
+        self._revision = -1  # of the link, when the recorders last followed it
+        self._met = False  # whether they have followed a coordinator
+        self._follow()
 
     @property
-    def delivered(self) -> bool:
-        with self.lock:
-            return self.link.delivered and not any(recorder.waiting for recorder in self.recorders.values())
+    def closed(self) -> bool:
+        return self.desk.closed
+
+    @closed.setter
+    def closed(self, closed: bool) -> None:
+        self.desk.closed = closed
+        self.close_trays()
+
+    def close_trays(self) -> None:
+        for recorder in (*list(self._following.values()), *list(self.tracked.values())):
+            recorder.close_trays()
+
+    def recorder(self, name: str) -> BufferedRecorder:
+        """Before the first contact, any name has one."""
+        if self._met and name not in self.recorders:
+            raise unknown_metric(name, self.names())
+        check_name(name, "a metric's name")
+        return self.recorders.get(name) or self._follower(name)
+
+    def track(self, metric: Metric) -> BufferedRecorder:
+        (metric,) = checked([metric])
+        key = identity(metric)
+        if key not in self.tracked and len(self.tracked) >= limits.DECLARATIONS:
+            raise ConfigError(f"a site may declare {limits.DECLARATIONS:,} metrics, and {metric.name!r} is one more")
+        fresh = BufferedRecorder(self.desk, metric.name, metric)
+        recorder = self.recorders[metric.name] = self.tracked.setdefault(key, fresh)
+        if recorder is fresh and not self.closed:
+            self.desk.collector.check_process()
+            self.desk.arm(self.desk.prompt)
+        return recorder
+
+    def names(self) -> list[str]:
+        """Of the metrics that are tracked here, or that the coordinator has."""
+        tracked = [recorder.name for recorder in list(self.tracked.values())]
+        return list(dict.fromkeys([*tracked, *(metric.name for metric in self.metrics)]))
+
+    @property
+    def metrics(self) -> tuple[Metric, ...]:
+        return _read(lambda: tuple(self.link.metrics))
+
+    @property
+    def dropped(self) -> int:
+        waiting = sum(problem.times - problem.told for problem in self.desk.problems.waiting() if problem.lost)
+        return waiting + _read(lambda: self.link.dropped)
+
+    @property
+    def problems(self) -> dict[tuple[str, str], int]:
+        counts = _read(lambda: Counter(self.link.problems))
+        for problem in self.desk.problems.waiting():
+            counts[problem.name, problem.cause] += problem.times - problem.told
+        for recorder, lane in list(self.offering.declared.items()):
+            if lane.trouble:
+                counts.setdefault((recorder.name, lane.trouble), 0)
+        return dict(counts)
+
+    @property
+    def holds_elements(self) -> bool:
+        """Whether anything has been recorded or counted, and not collected yet."""
+        return any(round_.queue for round_ in self.desk.rounds) or self.desk.problems.untold
+
+    @property
+    def waiting(self) -> bool:
+        """Whether there is something to collect, or a window that has yet to speak of it."""
+        return self.holds_elements or self._undeclared or bool(self.offering.lingering)
+
+    @property
+    def early(self) -> int:
+        """Elements that wait to hear what their metric is."""
+        return _read(lambda: sum(early.total for early in self.offering.early.values()))
 
     def undelivered(self) -> int:
-        with self.lock:
-            return self.link.undelivered() + sum(recorder.waiting for recorder in self.recorders.values())
+        return self.early + _read(self.link.undelivered)
 
-    def restart(self, link: SiteLink) -> None:
-        """In a forked child: keep the recorders that the application holds, and nothing of the parent's."""
+    def collect(self, due: Round | None = None) -> None:
+        """Empty a round that is due, with those of a shorter linger. None means all."""
+        if self.suspended:
+            return
+        if self.link.cursors:  # a file's cursor must never be committed ahead of its rows
+            due = None
+        self._prepare()
+        for round_ in self.desk.rounds:
+            self.offering.empty(round_)
+            if round_ is due:
+                break
+        if due is None or due is self.desk.patient:
+            self.offering.stop_lingering()
+        self._tell_problems()
+
+    def make_room(self, crowded: Round) -> None:
+        """Empty a round ahead of its time. Sliding windows still speak only when it is due."""
+        if self.suspended:
+            return
+        self._prepare()
+        self.offering.empty(crowded, ahead_of_time=crowded.armed and crowded is self.desk.patient)
+        self.link.advance()
+
+    def receive(self, payloads: Iterable[bytes]) -> None:
+        if not self.link.connected:
+            self.collect()  # a welcome may correct the clock, and what is held then moves as a whole
+        try:
+            for payload in payloads:
+                self.link.receive(payload)
+        finally:
+            self._follow()
+
+    def restart(self, link: SiteLink, *, forked: bool) -> None:
+        """Go on as a new site, with the recorders that the application holds. A fork leaves all else to its parent."""
         link.inherit(self.link)
-        self.link, self.lock, self.dirty = link, threading.RLock(), {}
-        for name, recorder in self.recorders.items():
-            recorder.clear()
-            if link.met:
-                recorder.bind(link.lane(name))
+        self.link = link
+        self.lock = LinkLock()
+        self.suspended = False
+        self.desk.name = link.name
+        self.desk.clock = link.clock
+        self.offering = Offering(link, self.desk)
+        self._revision = -1
+        self.close_trays()
+        for round_ in self.desk.rounds:
+            round_.armed = False
+        if forked:
+            self.desk.problems = Problems()
+            for round_ in self.desk.rounds:
+                round_.queue.clear()
+                round_.load = 0
+
+    def _follower(self, name: str) -> BufferedRecorder:
+        recorder = self._following.setdefault(name, BufferedRecorder(self.desk, name))
+        self.recorders.setdefault(name, recorder)
+        return recorder
+
+    @property
+    def _undeclared(self) -> bool:
+        return len(self.offering.declared) < len(self.tracked)
+
+    def _prepare(self) -> None:
+        if self._undeclared:
+            for recorder in list(self.tracked.values()):
+                self.offering.lane(recorder)
+        self._follow()
+
+    def _follow(self) -> None:
+        """Bring the recorders into line with the link's metrics."""
+        link = self.link
+        if link.revision == self._revision:
+            return
+        self._revision = link.revision
+        definitions = {metric.name: metric for metric in link.metrics}
+        for recorder, lane in self.offering.declared.items():
+            recorder.refusal = lane.trouble if lane.refused else ""
+            if lane.refused:
+                recorder.close_trays()
+            if recorder.name in self._following:
+                definitions[recorder.name] = lane.metric
+        self.offering.follow()
+        for name, metric in definitions.items():
+            recorder = self._following.get(name) or self._follower(name)
+            if recorder.metric != metric:
+                recorder.define(metric)
+        self._met = link.met
+        gone = [name for name in list(self._following) if name not in definitions]
+        for name in gone[: max(0, len(gone) - REMEMBERED_NAMES)]:
+            if self._following.pop(name) is self.recorders[name]:
+                del self.recorders[name]
+
+    def _tell_problems(self) -> None:
+        if self.desk.problems.untold:
+            for problem, times in self.desk.problems.take():
+                (self.link.give_up if problem.lost else self.link.reject)(problem.name, problem.cause, times)
+
+
+def _read(read: Callable[[], _T]) -> _T:
+    """Look at the collector's tables from another thread, without a lock that a signal handler could find taken."""
+    while True:
+        try:
+            return read()
+        except RuntimeError as error:
+            if "during iteration" not in str(error):
+                raise

@@ -1,76 +1,124 @@
-"""The object that `site["name"]` returns."""
+"""What `site["name"]` and `track` return, and the handles of its labels."""
 
-import time
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import InvalidValue
-from ..metrics import Metric
-from ..metrics.elements import make_batch, plain_item, plain_label, plain_time, plain_value, plain_weight
+from ..metrics import Metric, plain_label
+from ..metrics.elements import plain_time, plain_weight
 from ..protocols.batch import Batch
+from ..wire.keys import Label as PlainLabel
+from .timer import Timer
 
-Label = str | int | None
+#: A value for a metric with one name in `by`. For several, their values in that order, or by name.
+Label = str | int | Sequence[str | int] | Mapping[str, str | int] | None
 When = float | datetime | None
 
 
-class Recorder(ABC):
-    """Records the elements of one metric at one site. A call that raises has changed nothing.
+class Named(dict[str, Any]):
+    """A label's values by name. It is never changed, so it can be a key."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+class Place(NamedTuple):
+    """Where elements belong, in plain form."""
+
+    label: PlainLabel
+    at: float | None  # their own time, in Unix seconds
+
+
+def place_of(metric: Metric, label: Label, at: When) -> Place:
+    """Raises `InvalidValue` unless the metric takes this label and this time."""
+    plain = plain_label(metric, label)
+    if at is not None and metric.time is None:
+        raise InvalidValue(f"{metric.name!r} has no time=, so it takes no at=")
+    return Place(plain, None if at is None else plain_time(at))
+
+
+def label_of(values: tuple[Any, ...], named: dict[str, Any]) -> Label:
+    """The arguments of `labels` as a label."""
+    if values and named:
+        raise InvalidValue("give a label's values either all by position or all by name")
+    if named:
+        return Named(named)
+    return values[0] if len(values) == 1 else values or None
+
+
+class Recorder:
+    """Records the elements of one metric at one site.
 
     `label` is for a metric with `by=`. `at` is for a metric with `time=`, and defaults to now.
+    A recorder from `track` counts what it cannot take. Any other raises `InvalidValue`, and has then changed nothing.
     """
 
+    # A subclass sets `_metric`, and writes `_one` and `_many`, which are given only what has been checked.
     __slots__ = ("_metric",)
 
     _metric: Metric
 
     def observe(self, value: Any = None, weight: int = 1, label: Label = None, at: When = None) -> None:
-        """Record an event (count), an item (frequency) or a number (rank), as `weight` arrivals."""
+        """Record an event (count), an item (frequency, distinct) or a number (rank), as `weight` arrivals."""
         metric = self._metric
-        if metric.kind == "rank":
-            value = plain_value(value)
-        elif metric.kind == "frequency":
-            value = plain_item(value)
-        elif value is not None:
-            raise InvalidValue(f"{metric.name!r} is a count, which takes no value; did you mean weight={value!r:.30}?")
+        element = metric.traits.element(metric, value)
         weight = plain_weight(weight)
-        text, seconds = self._place(label, at)
+        if label is not None or at is not None or metric.by is not None:
+            plain, seconds = place_of(metric, label, at)
+        else:
+            plain = seconds = None
         if weight:
-            self._one(value, weight, text, seconds)
+            self._one(element, weight, plain, seconds)
 
     def observe_many(
         self, values: Iterable[Any], weights: Iterable[int] | None = None, label: Label = None, at: When = None
     ) -> None:
         """Record a list, any iterable or a numpy array. A count takes only its length."""
-        text, seconds = self._place(label, at)
-        batch = make_batch(self._metric.kind, values, weights)
-        if batch.total:
-            self._many(batch, text, seconds)
-
-    @contextmanager
-    def time(self, label: Label = None) -> Iterator[None]:
-        """Record the seconds that a `with` block takes, also if it raises."""
-        start = time.perf_counter()
-        try:
-            yield
-        finally:
-            self.observe(time.perf_counter() - start, label=label)
-
-    def _place(self, label: Label, at: When) -> tuple[str | None, float | None]:
         metric = self._metric
-        if (label is None) != (metric.by is None):
-            needs = (
-                f"is tracked by {metric.by}, so it needs label=" if metric.by else "has no by=, so it takes no label"
-            )
-            raise InvalidValue(f"{metric.name!r} {needs}")
-        if at is not None and metric.time is None:
-            raise InvalidValue(f"{metric.name!r} has no time=, so it takes no at=")
-        return None if label is None else plain_label(label), None if at is None else plain_time(at)
+        place = place_of(metric, label, at)
+        batch = metric.traits.batch(metric, values, weights)
+        if batch.total:
+            self._many(batch, *place)
 
-    @abstractmethod
-    def _one(self, element: Any, weight: int, label: str | None, at: float | None) -> None: ...
+    def labels(self, /, *values: str | int, **named: str | int) -> "Handle":
+        """A handle that records under one label. Give its values either in the order of `by`, or by name."""
+        return Handle(self, plain_label(self._metric, label_of(values, named)))
 
-    @abstractmethod
-    def _many(self, batch: Batch, label: str | None, at: float | None) -> None: ...
+    def time(self, label: Label = None) -> Timer:
+        """Record how long a `with` or `async with` block takes, or each call of a decorated function.
+
+        It is in the metric's `unit` if that is a unit of time, and else in seconds. A block that raises counts too.
+        """
+        return Timer(lambda duration: self.observe(duration, label=label), self._unit)
+
+    def _unit(self) -> str | None:
+        return self._metric.unit
+
+    def _one(self, element: Any, weight: int, label: PlainLabel, at: float | None) -> None:
+        raise NotImplementedError
+
+    def _many(self, batch: Batch, label: PlainLabel, at: float | None) -> None:
+        raise NotImplementedError
+
+
+class Handle:
+    """A recorder with its label filled in, made by `Recorder.labels`. Keeping one is the fastest way to record."""
+
+    __slots__ = ("_label", "_recorder")
+
+    def __init__(self, recorder: Recorder, label: Label) -> None:
+        self._recorder = recorder
+        self._label = label
+
+    def observe(self, value: Any = None, weight: int = 1, at: When = None) -> None:
+        """See `Recorder.observe`."""
+        self._recorder.observe(value, weight, self._label, at)
+
+    def observe_many(self, values: Iterable[Any], weights: Iterable[int] | None = None, at: When = None) -> None:
+        """See `Recorder.observe_many`."""
+        self._recorder.observe_many(values, weights, self._label, at)
+
+    def time(self) -> Timer:
+        """See `Recorder.time`."""
+        return self._recorder.time(self._label)

@@ -3,8 +3,9 @@
 import math
 import os
 import socket
-from collections.abc import AsyncIterator, Collection, Iterable, Sequence
-from contextlib import asynccontextmanager
+from collections import defaultdict
+from collections.abc import AsyncIterator, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import asynccontextmanager, contextmanager
 
 import anyio
 
@@ -12,17 +13,20 @@ from ... import limits
 from ..._seeds import generator
 from ...errors import ActorError, LinkError, TallywireError, Undelivered
 from ...metrics import Metric, check_name
+from ...metrics.options import within
 from ...protocols.base import Protocol
 from ...site.intake import Intake
 from ...site.link import SiteLink
 from ...site.recorder import Recorder
+from ...site.recording.limits import LONGEST_LINGER
+from ...site.recording.trays import Observation
 from ...transports.base import TLS
 from ...transports.schemes import transport_for
 from ...wire.access import TOKEN_VARIABLE, find_token
 from ...wire.keys import Label
 from ..supervisor import Supervisor
 from ..tasks import background
-from .actor import Address, SiteDriver
+from .driver import Address, SiteDriver
 
 
 class Recording:
@@ -31,10 +35,41 @@ class Recording:
     _intake: Intake
 
     def __getitem__(self, name: str) -> Recorder:
+        """The recorder of a metric that is tracked here, or that the coordinator has or has had.
+
+        After the first contact, any other name raises `UnknownMetric`.
+        """
         try:
             return self._intake.recorders[name]
         except KeyError:
             return self._intake.recorder(name)
+
+    def __contains__(self, name: object) -> bool:
+        """Whether a metric of this name is tracked here, or the coordinator has one."""
+        return isinstance(name, str) and name in self._intake.names()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._intake.names())
+
+    def track(self, metric: Metric) -> Recorder:
+        """Declare a metric, and return its recorder at once, with or without a coordinator.
+
+        The recorder never raises, unless the site is `strict`: what it cannot take is in `problems`.
+        An equal metric gives the same recorder again. Raises `ConfigError` for what is not a metric.
+        """
+        return self._intake.track(metric)
+
+    @contextmanager
+    def capture(self) -> Iterator[Mapping[str, list[Observation]]]:
+        """For unit tests: what any thread records in the block is listed by metric, and not sent."""
+        desk = self._intake.desk
+        outer = desk.captured
+        desk.captured = captured = defaultdict[str, list[Observation]](list)
+        self._intake.close_trays()
+        try:
+            yield captured
+        finally:
+            desk.captured = outer
 
     @property
     def name(self) -> str:
@@ -43,32 +78,7 @@ class Recording:
     @property
     def metrics(self) -> Sequence[Metric]:
         """The coordinator's metrics. Empty before the first contact."""
-        return self._intake.link.metrics
-
-    @property
-    def configured(self) -> Sequence[Metric]:
-        """Those that its operator gave, as opposed to those that sites declared."""
-        return self._intake.link.configured
-
-    def reject(self, name: str, cause: str, count: int = 1) -> None:
-        """Count something that could not be recorded. The coordinator shows it by name and cause."""
-        with self._intake.lock:
-            self._intake.link.reject(name, cause, count)
-        self._intake.wake()
-
-    def track(self, metric: Metric) -> Recorder:
-        """Declare a metric, and return its recorder."""
-        with self._intake.lock:
-            lane = self._intake.link.declare(metric)
-            recorder = self._intake.recorder(metric.name)
-            recorder.bind(lane)
-        self._intake.wake()
-        return recorder
-
-    def kept_labels(self, name: str, at: float | None = None) -> Collection[Label] | None:
-        with self._intake.lock:
-            lane = self._intake.link.lane(name)
-            return None if lane is None else self._intake.link.kept_labels(lane, at)
+        return self._intake.metrics
 
     @property
     def connected(self) -> bool:
@@ -76,8 +86,13 @@ class Recording:
 
     @property
     def dropped(self) -> int:
-        """Elements that found no room or no metric, or whose reports were for a run that has ended."""
-        return self._intake.link.dropped
+        """Elements that were not valid, found no room or no metric, or whose reports were for a run that has ended."""
+        return self._intake.dropped
+
+    @property
+    def problems(self) -> Mapping[tuple[str, str], int]:
+        """How many elements were refused or changed, by metric and cause. A conflict that cost none has 0."""
+        return self._intake.problems
 
     @property
     def new_runs(self) -> int:
@@ -89,19 +104,40 @@ class Site(Recording):
     """Made by `connect` and `Swarm`. Recording is a plain call, from any thread."""
 
     def __init__(self, driver: SiteDriver) -> None:
-        self._driver = driver
+        self.driver = driver  # for this package's own commands
         self._intake = driver.intake
+
+    @property
+    def configured(self) -> Sequence[Metric]:
+        """The metrics that the coordinator's operator gave, as opposed to those that sites declared."""
+        return self._intake.link.configured
+
+    def reject(self, name: str, cause: str, count: int = 1) -> None:
+        """Count something that could not be recorded. The coordinator shows it by name and cause."""
+        self._intake.desk.count(name, cause, count, lost=False)
+
+    def kept_labels(self, name: str, at: float | None = None) -> Collection[Label] | None:
+        """The labels that have a stream of their own, or None while there is room for more."""
+        with self._intake.lock:
+            self._intake.make_room(self._intake.desk.patient)
+            self._intake.make_room(self._intake.desk.prompt)
+            lane = self._intake.link.lane(name)
+            return None if lane is None else self._intake.link.kept_labels(lane, at)
 
     async def drain(self) -> None:
         """Wait until the site has room for more. A producer that calls this between batches never loses any."""
-        driver, link = self._driver, self._intake.link
-        driver.work()
+        link = self._intake.link
+        self.driver.work()
         await anyio.lowlevel.checkpoint()
-        await driver.changed.until(lambda: link.met and link.has_room)
+        await self.driver.changed.until(lambda: link.met and link.has_room)
 
     async def flush(self) -> None:
-        """Wait until the coordinator has acknowledged all that there is to send. This forces no report."""
-        await self._driver.deliver(math.inf)
+        """Wait until the coordinator has confirmed all that there is to send so far. This forces no report."""
+        await self.driver.deliver(math.inf)
+
+
+def checked_linger(linger: float | None) -> float | None:
+    return None if linger is None else within(linger, 0, LONGEST_LINGER, "linger, in seconds,")
 
 
 def site_name(name: str | None) -> str:
@@ -123,8 +159,11 @@ async def first_contact(driver: SiteDriver, timeout: float) -> None:
 
 
 @asynccontextmanager
-async def running(link: SiteLink, address: Address, timeout: float, *, wait: bool) -> AsyncIterator[Site]:
-    driver = SiteDriver(Intake(link), address)
+async def running(
+    link: SiteLink, address: Address, timeout: float, *, wait: bool, linger: float | None = None, strict: bool = False
+) -> AsyncIterator[Site]:
+    """`connect`, for a link that the caller has made."""
+    driver = SiteDriver(Intake(link, linger=checked_linger(linger), strict=strict), address)
     delivered = True
     try:
         async with Supervisor() as supervisor:
@@ -152,7 +191,8 @@ async def running(link: SiteLink, address: Address, timeout: float, *, wait: boo
 
 
 def undelivered(driver: SiteDriver) -> Undelivered:
-    reports, elements = len(driver.intake.link.outbox), driver.intake.undelivered()
+    reports = len(driver.intake.link.outbox)
+    elements = driver.intake.undelivered()
     why = driver.error or "the coordinator does not answer"
     return Undelivered(
         f"not delivered: about {elements:,} observations, in {reports:,} reports or still queued ({why})"
@@ -170,6 +210,8 @@ async def connect(
     wait: bool = True,
     protocols: Iterable[Protocol] = (),
     seed: int | None = None,
+    linger: float | None = None,
+    strict: bool = False,
 ) -> AsyncIterator[Site]:
     """Run a site for the length of an `async with` block. It reconnects by itself, and records meanwhile.
 
@@ -179,7 +221,11 @@ async def connect(
     wait: if false, enter the block at once, whether or not the coordinator is there.
     protocols: your own protocols, which the coordinator's metrics may name.
     seed: for repeatable tests. Sites must not share one.
+    linger: the seconds for which elements gather before they are looked at. By default it is 0.25 for
+        sliding windows; other metrics do not linger here, and for 0.02 in a `Client`.
+    strict: tracked recorders raise `InvalidValue` for what they would otherwise cut or count.
     """
     link = SiteLink(site_name(name), generator(seed, 1), tuple(protocols))
-    async with running(link, address_of(url, token, tls), timeout, wait=wait) as site:
+    address = address_of(url, token, tls)
+    async with running(link, address, timeout, wait=wait, linger=linger, strict=strict) as site:
         yield site

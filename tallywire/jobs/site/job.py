@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...actors.site.actor import Address
+from ...actors.site.driver import Address
 from ...actors.site.connect import Site
 from ...inputs import ReadOptions
 from ...metrics import Metric

@@ -51,7 +51,7 @@ async def run_site(job: SiteJob, stop: anyio.CancelScope, out: Print, err: Print
                     err(line)
                 if not link.met:
                     raise Undelivered(
-                        f"nothing was delivered ({site._driver.error or 'no answer from the coordinator'})"
+                        f"nothing was delivered ({site.driver.error or 'no answer from the coordinator'})"
                     )
         except Undelivered as error:
             if store is None or not link.met:
@@ -88,7 +88,7 @@ class _Work:
                 await read_files(feeders, together=job.follow)
             if job.statsd:
                 await anyio.sleep_forever()
-            await self._site._driver.deliver(job.timeout)
+            await self._site.driver.deliver(job.timeout)
 
     def finish(self) -> Iterator[str]:
         """The lines that sum up the work."""
@@ -106,7 +106,7 @@ class _Work:
         """A site with stored state knows the metrics already, and need not wait."""
         if self._link.met:
             return
-        driver = self._site._driver
+        driver = self._site.driver
         await driver.changed.until(lambda: driver.attempts)
         if self._job.endless and not driver.joined:
             log.warning(f"{driver.error}; trying again")
@@ -115,7 +115,7 @@ class _Work:
     async def _wait_for_metrics(self, targets: Targets) -> None:
         if targets.current():
             return
-        driver = self._site._driver
+        driver = self._site.driver
         await first_contact(driver, math.inf if self._job.endless else self._job.timeout)
         if targets.current():
             return

@@ -1,0 +1,66 @@
+"""What the programs that host an application do about forks and exits, where it is not what Python does."""
+
+import functools
+import multiprocessing.util
+import os
+import signal
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import anyio
+
+from .._log import aloud
+
+_AFTER_CHILDREN = -100  # multiprocessing runs finalizers of a negative priority last
+_MARK = "tallywire_rests"
+
+
+def will_fork_unseen() -> bool:
+    """uWSGI loads the application and then forks in C: no hook runs, and a thread's locks would stay taken."""
+    uwsgi = sys.modules.get("uwsgi")
+    if uwsgi is None or not hasattr(uwsgi, "worker_id"):
+        return False
+    return bool(uwsgi.worker_id() == 0 and uwsgi.masterpid() in (0, os.getpid()))
+
+
+@functools.cache
+def runs_threads() -> bool:
+    """Before 2.0.27, uWSGI does not by default: an idle worker keeps the interpreter to itself. This warns once."""
+    if getattr(sys.modules.get("uwsgi"), "has_threads", True):
+        return True
+    aloud.warning("uWSGI runs without --enable-threads, so elements are sent only during later requests")
+    return False
+
+
+def at_child_exit(close: Callable[[], None]) -> None:
+    """The children of multiprocessing skip `atexit`. Each of them also forgets the finalizers that it inherits."""
+
+    def register(_: object = None) -> None:
+        multiprocessing.util.Finalize(None, close, exitpriority=_AFTER_CHILDREN)
+
+    register()
+    multiprocessing.util.register_after_fork(close, register)
+
+
+def at_uvicorn_shutdown(rest: Callable[[], None]) -> None:
+    """After a SIGTERM, uvicorn shuts down and then kills its process with that signal, which skips `atexit`.
+
+    It offers no hook between the two, and restores the signal's handler over any that was set since
+    it began. So its `shutdown` is wrapped, once uvicorn has been imported.
+    """
+    server_class = getattr(sys.modules.get("uvicorn.server"), "Server", None)
+    shutdown = getattr(server_class, "shutdown", None)
+    if server_class is None or shutdown is None or hasattr(shutdown, _MARK):
+        return
+
+    @functools.wraps(shutdown)
+    async def shutdown_and_rest(server: Any, *args: Any, **options: Any) -> None:
+        try:
+            await shutdown(server, *args, **options)
+        finally:
+            if getattr(signal.getsignal(signal.SIGTERM), "__self__", None) is server:  # else it ends no process
+                await anyio.to_thread.run_sync(rest)
+
+    setattr(shutdown_and_rest, _MARK, True)
+    server_class.shutdown = shutdown_and_rest
