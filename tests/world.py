@@ -8,8 +8,7 @@ from tallywire._clock import Clocks
 from tallywire.answers.engine import Engine
 from tallywire.answers.source import Answers
 from tallywire.coordinator.hub import Hub
-from tallywire.metrics import from_dict, label_names
-from tallywire.metrics.elements import make_batch
+from tallywire.metrics import from_dict, kind_of, label_names
 from tallywire.site.link import SiteLink
 from tallywire.site.outbox import Outbox
 from tallywire.site.paned import PanedStreams
@@ -73,6 +72,10 @@ def payloads(data):
     return list(iter(splitter.next, None))
 
 
+def _batch(metric, values, weights):
+    return kind_of(metric).batch(metric, values, weights)
+
+
 def _take(buffer, size):
     data = bytes(buffer[:size])
     del buffer[:size]
@@ -116,7 +119,7 @@ class Node:
             return False
         label = tuple(labels.get(own, "") for own in label_names(lane.metric))
         label = label if len(label) > 1 else label[0] if label else None
-        self.link.offer(lane, make_batch(lane.metric.kind, values, weights), label, at, self.link.clock.steady())
+        self.link.offer(lane, _batch(lane.metric, values, weights), label, at, self.link.clock.steady())
         return True
 
     def record(self, name, values, weights=None, at=None, **labels):
@@ -230,7 +233,7 @@ class ReleasedNode(Node):
     def offer(self, name, values, weights=None, at=None, **labels):
         for streams in self.link.streams:
             if (metric := streams.metric).name == name:
-                batch = make_batch(metric.kind, values, weights)
+                batch = _batch(metric, values, weights)
                 pane = streams.pane(at, self.link.wall() + self.link.offset, batch.total)
                 if pane is not None:
                     streams.add_batch(streams.route(metric.by and labels.get(metric.by, ""), pane), batch)

@@ -71,6 +71,10 @@ class Swarm(Answers):
         """See `Coordinator.changes`."""
         return self._coordinator.changes(*names)
 
+    def updates(self, *names: str) -> AsyncIterator[list[str]]:
+        """See `Coordinator.updates`."""
+        return self._coordinator.updates(*names)
+
     async def settle(self) -> None:
         """Wait until nothing is in flight. This forces no report."""
         hub, _, coordinator_changed = internals(self._coordinator)

@@ -5,10 +5,9 @@ of its own. One is the primary: it says what the name means. Those that can be a
 in its answers. The others are in conflict, and are kept apart, so that nothing is lost.
 """
 
-from dataclasses import replace
-
 from .. import limits
 from ..metrics import Metric, label_names, method_name, pane_seconds
+from ..metrics.labels import with_label_names
 from ..metrics.variants import conflict, identity
 from ..wire.keys import Label, is_own
 from .track import Track
@@ -59,7 +58,7 @@ class Family:
         names = tuple(dict.fromkeys(name for track in live for name in label_names(track.metric)))
         widest = (label_names(track.metric) for track in live if len(label_names(track.metric)) == len(names))
         names = next(widest, names)
-        return metric if names == label_names(metric) else replace(metric, by=names)
+        return metric if names == label_names(metric) else with_label_names(metric, names)
 
     def elect(self, now: float) -> bool:
         """Make the newest definition in use the primary, unless that would hide live answers. Say if it changed."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import limits
 from ..metrics import Metric, pane_seconds
-from ..metrics.elements import pieces
+from ..metrics.batches import pieces
 from ..protocols.batch import Batch
 from ..storage.fields import fields_of
 from ..wire.keys import OVERFLOW, UNSURE, Label, pane_at

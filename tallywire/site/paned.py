@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..metrics import Metric, pane_seconds, protocol_of
+from ..metrics import Metric, kind_of, pane_seconds, protocol_of
 from ..protocols.base import Message, SiteProtocol
 from ..protocols.batch import Batch
 from ..protocols.shapes import check_shapes
@@ -124,7 +124,7 @@ class PanedStreams:
     def take(self, number: int) -> Entries:
         """The pending messages, under the number that the coordinator gave to the metric."""
         pending, self.pending = self.pending, {}
-        if self.metric.kind == "rank" and isinstance(self.metric.method, str):
+        if kind_of(self.metric).usual_type is float and isinstance(self.metric.method, str):
             for messages in pending.values():
                 messages[:] = map(_shortened, messages)
         return {Key(number, *place): messages for place, messages in pending.items()}

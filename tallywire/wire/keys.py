@@ -46,7 +46,7 @@ def is_label(value: Any) -> bool:
     if value is None or type(value) is int:
         return value in (None, OVERFLOW, UNSURE)
     parts = value if type(value) is tuple else (value,)
-    return all(type(part) is str and len(part) <= limits.LABEL_CHARS for part in parts)
+    return all(type(part) is str for part in parts) and sum(map(len, parts)) <= limits.LABEL_CHARS
 
 
 def label_fits(metric: Metric, label: Label) -> bool:

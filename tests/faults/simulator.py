@@ -26,7 +26,7 @@ from .truth import PANE, PANES, Chunk, verify
 
 EPS = 0.1
 METHODS = ("exact", "dithered", "deterministic", "sampling", "randomized", "mirror")
-KINDS = {"c": tw.Count, "f": tw.Frequency, "r": tw.Rank}
+KINDS = {"c": tw.Count, "f": tw.Frequency, "r": tw.Rank, "d": tw.Distinct}
 
 #: What a history may draw, and how likely each is.
 FEATURES = {
@@ -49,7 +49,7 @@ class History(World):
         self.faults = faults
         drawn = {name for name, likelihood in FEATURES.items() if chance.random() < likelihood}
         self.features = drawn if features is None else set(features)
-        self.names = chance.choice(["c", "f", "r", "r", "cf", "cfr"]) if faults else "cfr"
+        self.names = chance.choice(["c", "f", "r", "r", "cf", "cfr", "cd"]) if faults else "cfr"
         self.methods = {self.method}  # of all definitions
         self.risk = 0
         self.chunks, self.everyone = [], []
@@ -70,6 +70,8 @@ class History(World):
         if "windows" in self.features:
             sliding = method == "mirror" or (method == "exact" and self.chance.random() < 0.5)
             options |= {"over": PANE * PANES} if sliding else {"window": PANE}
+        if name == "d":
+            method = method if method == "exact" else "hyperloglog"
         # Chebyshev's bound is so loose that `randomized` does not miss at this delta either.
         return KINDS[name](name, eps, 0.001 if method == "randomized" else 1e-9, method, panes=PANES, **options)
 

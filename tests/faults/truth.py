@@ -60,6 +60,9 @@ def answers(world, name, route=None):
     found = [(view.count(), *truth.range())]
     if name == "f":
         found += [(view.frequency(item), *truth.range(lambda values, item=item: values == item)) for item in (1, 7, -1)]
+    if name == "d":
+        least, most = (len({item for chunk in own for item in chunk.values}) for own in (truth.sure, truth.possible))
+        found.append((view.distinct(), least, most))
     if name == "r":
         found += [(view.rank(x), *truth.range(lambda values, x=x: values < x)) for x in (1.5, 4.5, 100.5)]
     return found

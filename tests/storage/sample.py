@@ -25,6 +25,7 @@ _SINCE_1 += [
 ]
 _SINCE_2 = [kind(f"mirror {kind.kind}", method="mirror") for kind in KINDS]
 _SINCE_2 += [kind(f"sliding {kind.kind}", over="5m", by=("route", "status"), max_labels=1) for kind in KINDS]
+_SINCE_2 += [tw.Distinct("distinct", over="5m"), tw.Distinct("exact distinct", method="exact")]
 _SINCE_2 += [tw.Rank("exact sliding", over="5m", method="exact"), tw.Rank("mirror panes", window=60, method="mirror")]
 
 #: The metrics in the sample of each version.
@@ -35,6 +36,8 @@ def answers(world, metrics):
     for metric in metrics:
         view = world[metric.name]
         yield view.count()
+        if metric.kind == "distinct":
+            yield view.distinct()
         if metric.kind in ("frequency", "rank"):
             yield view.frequency(1) if metric.kind == "frequency" else view.rank(3)
 

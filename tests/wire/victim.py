@@ -17,6 +17,7 @@ METRICS = [kind(f"{method} {kind.kind}", 0.3, 0.4, method) for method in METHODS
 METRICS += [tw.Rank("median", 0.5, 0.4, "randomized", horizon=20), tw.Rank("panes", window=10, by="x", max_labels=1)]
 SLIDING = [kind(f"sliding {kind.kind}", 0.1, over=50, by=("x", "y"), max_labels=2) for kind in KINDS]
 SLIDING += [tw.Rank("mirror panes", window=10, method="mirror"), tw.Count("mirror", method="mirror")]
+SLIDING += [tw.Distinct("distinct", 0.2, over=50), tw.Distinct("distinct panes", 0.2, window=10)]
 
 
 def _disk(stored):

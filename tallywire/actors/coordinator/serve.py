@@ -29,7 +29,8 @@ from ..supervisor import Supervisor
 from ..tasks import Signal, background
 from .actor import Command, CoordinatorActor
 from .gate import Gate
-from .queries import Watcher, answer_queries
+from .queries import answer_queries
+from .watching import Watcher
 
 
 class Internals(NamedTuple):
@@ -61,19 +62,19 @@ class Coordinator(Answers):
         """Each site's state by name: `connected`, `disconnected`, or `left` after a goodbye."""
         return self._internals.hub.reader.site_states()
 
-    async def changes(self, *names: str) -> AsyncIterator[View]:
+    def changes(self, *names: str) -> AsyncIterator[View]:
         """Each named metric (or every one) now, and again whenever its answers may have changed.
 
         A slow reader skips to the newest state, so nothing queues up.
         """
-        names = names or tuple(metric.name for metric in self.metrics)
-        seen: tuple[object, ...] = (None,) * len(names)
-        while True:
-            stamps = await self._watcher.wait(names, seen)
-            for name, stamp, before in zip(names, stamps, seen, strict=True):
-                if stamp != before:
-                    yield self[name]
-            seen = stamps
+        return self._watcher.changes(names)
+
+    def updates(self, *names: str) -> AsyncIterator[list[str]]:
+        """The names of the metrics that have changed: now, and after every change.
+
+        Without names, also after a change of sites, problems or the list of metrics, so the list may be empty.
+        """
+        return self._watcher.updates(names)
 
     async def configure(self, metrics: Iterable[Metric], sites: int | None = None) -> None:
         """Add and change metrics, or the planned number of sites. No data is lost, also of metrics left out here."""
