@@ -75,4 +75,4 @@ def _events(configuration: Configuration) -> Metric | None:
 def _own_metrics(configuration: Configuration, auto: bool) -> tuple[Metric, ...]:
     """None without flags. With --auto, options alone are meant for its metrics."""
     only_options = all(metric.name == EVENTS for metric in configuration.metrics)
-    return () if configuration == metric_flags() or (auto and only_options) else configuration.metrics
+    return () if not configuration.given or (auto and only_options) else configuration.metrics

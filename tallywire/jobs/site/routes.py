@@ -7,7 +7,7 @@ from ... import limits
 from ...inputs import Sample
 from ...inputs.statsd import SampleKind
 from ...inputs.units import DURATION, UNITS, convert
-from ...metrics import Metric, label_names
+from ...metrics import Metric, kind_of, label_names
 from ..config import EVENTS
 
 # Returned in place of an element by a sample that has none for a metric.
@@ -50,11 +50,12 @@ def route_for(metric: Metric, name: str, kind: SampleKind, *, only_by_name: bool
     by_name = bool(has_tag) or column == name
     if (only_by_name or kind == "set") and not by_name:
         return None
-    pick = _PICKS[metric.kind](metric, column, name, kind)
+    element = kind_of(metric).column
+    pick = _PICKS[element](metric, column, name, kind)
     if pick is None:
         return None
-    is_shared_tag = not by_name and metric.kind != "rank" and column not in (EVENTS, "name")
-    value_is_weight = metric.weight is not None or (kind == "counter" and metric.kind in ("count", "frequency"))
+    is_shared_tag = not by_name and element != "number" and column not in (EVENTS, "name")
+    value_is_weight = metric.weight is not None or (kind == "counter" and element != "number")
     return Route(metric, pick, by_name, column if is_shared_tag else None, value_is_weight, label_names(metric))
 
 
@@ -85,9 +86,9 @@ def _pick_number(metric: Metric, column: str, name: str, kind: SampleKind) -> Pi
     return lambda sample: sample.value
 
 
-_PICKS: dict[str, Callable[[Metric, str, str, SampleKind], Pick | None]] = {
-    "count": _pick_event,
-    "frequency": _pick_item,
-    "distinct": _pick_item,
-    "rank": _pick_number,
+# By what the metric's kind takes from a column.
+_PICKS: dict[str | None, Callable[[Metric, str, str, SampleKind], Pick | None]] = {
+    None: _pick_event,
+    "text": _pick_item,
+    "number": _pick_number,
 }

@@ -10,7 +10,7 @@ from ...errors import ConfigError, InvalidValue
 from ...inputs import Sample, parse_statsd
 from ...inputs.statsd import SampleKind
 from ...limits import WEIGHT
-from ...metrics import Metric
+from ...metrics import Distinct, Metric, kind_of
 from ...site.recorder import Recorder
 from ..config import EVENTS
 from . import limits
@@ -108,7 +108,7 @@ class SampleFeeder:
         found += [route_for(metric, name, kind, only_by_name=True) for metric in declared]
         routes = [route for route in found if route is not None]
         for route in routes:
-            if kind == "timer" and route.metric.kind == "rank" and route.metric.unit is None:
+            if kind == "timer" and kind_of(route.metric).column == "number" and route.metric.unit is None:
                 self._warn(route.metric, "has no unit, so timers stay in milliseconds; give it one to convert them")
         return [(route, self._site[route.metric.name]) for route in routes]
 
@@ -128,7 +128,7 @@ class SampleFeeder:
         return plan if route is None else plan._replace(routes=[*plan.routes, (route, recorder)])
 
     def _warn_of_shared_tag(self, route: Route, name: str) -> None:
-        if route.metric.name not in self._warned and route.metric.kind != "distinct":
+        if route.metric.name not in self._warned and not isinstance(route.metric, Distinct):
             first = self._tag_sources[route.metric.name]
             advice = f"to count only one of them, give the column as '{first}:{route.tag}'"
             self._warn(route.metric, f"counts the tag {route.tag!r} of both {first!r} and {name!r}; {advice}")
