@@ -29,7 +29,7 @@ from .options import (
 from .process import progress_bar, run_loop, show
 
 # Each of these says how the answers are to be found.
-_METHOD_FLAGS = ("method", "eps", "delta", "horizon", "tail", "precision", "config")
+_METHOD_FLAGS = ("method", "eps", "delta", "horizon", "tail", "precision", "over", "config")
 
 
 @with_groups(tracked=metric_flags, options=input_flags, access=access_flags)

@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import limits
-from ..metrics import Metric, pane_seconds
-from .feeding import Label
+from ..answers.report import label_key
+from ..metrics import Metric, kind_of
+from ..metrics.labels import Label
+from ..wire.keys import pane_at
 
 # How often each element occurred.
 _Tally = Counter[Any]
 
 
 class _Cell(NamedTuple):
-    label: Label
+    label: Label | None
     pane: int
 
 
@@ -29,14 +31,13 @@ class _MetricTallies:
         self.metric = metric
         self.cells: dict[_Cell, _Tally] = defaultdict(Counter)
 
-    def observe_many(self, values: Any, weights: Any, label: Label, at: float | None) -> None:
+    def observe_many(self, values: Any, weights: Any, label: Label | None, at: float | None) -> None:
         now = time.time()
         if at is not None and at > now + limits.SKEW_SECONDS:
             return
-        seconds = pane_seconds(self.metric)
-        tally = self.cells[_Cell(label, int((now if at is None else at) // seconds) if seconds else 0)]
+        tally = self.cells[_Cell(label, pane_at(self.metric, now if at is None else at))]
         elements = values.tolist() if isinstance(values, np.ndarray) else values
-        if self.metric.kind == "count":
+        if kind_of(self.metric).column is None:
             tally[None] += len(elements) if weights is None else sum(weights.tolist())
         elif weights is None:
             tally.update(elements)
@@ -54,8 +55,8 @@ class _MetricTallies:
         for cell, tally in self.cells.items():
             if cell.pane >= first_pane:
                 total.update(tally)
-                if cell.label in by_label:
-                    by_label[cell.label].update(tally)
+                if cell.label is not None and (key := label_key(cell.label)) in by_label:
+                    by_label[key].update(tally)
         _annotate(answers, total)
         for label, tally in by_label.items():
             _annotate(answers["labels"][label], tally)
@@ -89,8 +90,14 @@ def _annotate(answers: dict[str, Any], tally: _Tally) -> None:
     answers["count"]["exact"] = count
     for row in answers.get("top", ()):
         row["exact"] = tally[row["item"]]
+    if answers.get("distinct"):
+        answers["distinct"]["exact"] = len(+tally)
+    if answers.get("sum"):
+        answers["sum"]["exact"] = math.fsum(value * weight for value, weight in tally.items())
+        if answers.get("mean") and count:
+            answers["mean"]["exact"] = answers["sum"]["exact"] / count
     if "quantiles" in answers and count:
-        values = sorted(tally)
+        values = sorted(+tally)
         up_to = np.cumsum([tally[value] for value in values])
         for share, bounds in answers["quantiles"].items():
             if bounds is not None:

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from .. import limits
 from ..inputs import Chunk, Column, ReadOptions, Text, read_chunks
-from ..metrics import Metric, label_names, pane_seconds
+from ..metrics import Metric, kind_of, label_names, pane_seconds
+from ..metrics.labels import Label
 
 Rows = NDArray[np.intp]
-Label = str | tuple[str, ...] | None
 
 # The latest time that a recorder takes, even only to count it as too far ahead.
 _LATEST_TIME = 1e15
@@ -30,7 +30,7 @@ class Destination(Protocol):
 
     def __getitem__(self, name: str) -> Any: ...
 
-    def kept_labels(self, name: str, at: float | None = None) -> Collection[Label] | None: ...
+    def kept_labels(self, name: str, at: float | None = None) -> Collection[Any] | None: ...
 
 
 class _Roles(NamedTuple):
@@ -43,12 +43,12 @@ class _Roles(NamedTuple):
 
 
 def _roles(metric: Metric) -> _Roles:
-    if metric.kind == "count":
-        element = Column(metric.column, "text", optional=True) if metric.column else None
-    elif metric.kind == "rank":
-        element = Column(metric.column or metric.name, "number", metric.unit)
-    else:
-        element = Column(metric.column or metric.name, "text")
+    read_as = kind_of(metric).column
+    element = None
+    if read_as is not None:
+        element = Column(metric.column or metric.name, read_as, metric.unit if read_as == "number" else None)
+    elif metric.column:
+        element = Column(metric.column, "text", optional=True)
     return _Roles(
         element,
         Column(metric.weight, "weight") if metric.weight else None,
@@ -116,7 +116,8 @@ class _LabelledRows:
         self._rows = rows.take(places.take(keys).argsort(kind="stable"))
         self._sizes = sizes.take(commonest)
         self._starts = np.cumsum(self._sizes) - self._sizes
-        parts = [_label_parts(column, self._rows.take(self._starts)) for column in columns]
+        first_rows = self._rows.take(self._starts)
+        parts = [_label_parts(column, first_rows, limits.LABEL_CHARS // len(columns)) for column in columns]
         self.labels: Sequence[Label] = parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
 
     def of(self, place: int) -> Rows:
@@ -156,7 +157,7 @@ class Feeder:
                 else:
                     record(None, timely)
 
-    def _record(self, metric: Metric, elements: Any, weights: Any, at: float | None, label: Label, rows: Rows) -> None:
+    def _record(self, metric: Metric, elements: Any, weights: Any, at: float | None, label: Label | None, rows: Rows) -> None:
         own_weights = None if weights is None else weights.take(rows).astype(np.int64)
         for values, counts in _batches(elements, rows, own_weights):
             self._site[metric.name].observe_many(values, counts, label, at)
@@ -208,8 +209,8 @@ class Feeder:
             record(labels[int(overflows.argmax())], rows.of_each(overflows))
 
 
-def _label_parts(column: Text, rows: Rows) -> list[str]:
-    return ["" if code < 0 else column.values[code][: limits.LABEL_CHARS] for code in column.codes.take(rows).tolist()]
+def _label_parts(column: Text, rows: Rows, most_chars: int) -> list[str]:
+    return ["" if code < 0 else column.values[code][:most_chars] for code in column.codes.take(rows).tolist()]
 
 
 def _batches(elements: Any, rows: Rows, weights: Any) -> Iterator[tuple[Any, Any]]:

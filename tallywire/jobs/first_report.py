@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..inputs import Column, ReadOptions
 from ..inputs.preview import ColumnPreview, Preview, preview, why_unreadable
-from ..metrics import KINDS, Metric
+from ..metrics import Count, Metric, from_dict, kind_of, to_dict
 from .input_files import InputFile
 
 # Exact answers keep every element. Up to this many bytes, that takes a few seconds and a few hundred MB at most.
@@ -61,7 +61,7 @@ def look_at(files: Sequence[InputFile], paths: Sequence[str], events: Metric, op
             break
     filled = {column.name for column in seen.columns if column.rows}
     questions = [question for question in _QUESTIONS.get(seen.format or "", ()) if question.column in filled]
-    metrics = [events, *(_metric(question, events) for question in questions if question.kind in KINDS)]
+    metrics = [events, *(_metric(question, events) for question in questions)]
     columns = [{"name": column.name, "holds": column.holds, "examples": column.examples} for column in seen.columns]
     flags = _next_flags(seen, file, options)
     command = shlex.join(["tallywire", "run", *paths, *_as_flags(options), *flags]) if flags else None
@@ -70,18 +70,20 @@ def look_at(files: Sequence[InputFile], paths: Sequence[str], events: Metric, op
 
 
 def with_best_methods(metrics: Sequence[Metric], files: Sequence[InputFile]) -> list[Metric]:
-    """Exact answers, if the files are small enough. With one site, nothing is saved by sending less."""
+    """Exact answers if the files are small enough. With one site nearby, nothing is gained by sending less."""
     sizes = [file.size * (_PACKED_GROWTH if _PACKED.search(file.name) else 1) for file in files]
-    if not all(file.is_on_disk for file in files) or sum(sizes) > SMALL_BYTES:
-        return list(metrics)
-    return [replace(metric, method="exact") for metric in metrics]
+    if all(file.is_on_disk for file in files) and sum(sizes) <= SMALL_BYTES:
+        return [replace(metric, method="exact") for metric in metrics]
+    # The default method is too coarse for p99.
+    has_tails = [kind_of(metric).column == "number" and not metric.window for metric in metrics]
+    return [replace(metric, method="mirror") if tails else metric for metric, tails in zip(metrics, has_tails, strict=True)]
 
 
 def _metric(question: _Question, events: Metric) -> Metric:
-    settings = {name: getattr(events, name) for name in ("eps", "delta", "window", "over", "panes", "time")}
-    if question.kind != "distinct":
-        settings["method"] = events.method
-    return KINDS[question.kind](question.name, column=question.column, unit=question.unit, **settings)
+    """An option that the user left at its default keeps the default of the new metric's own kind."""
+    plain = to_dict(Count(events.name))
+    given = {option: value for option, value in to_dict(events).items() if value != plain.get(option)}
+    return from_dict(given | question._asdict())
 
 
 def _next_flags(seen: Preview, file: InputFile, options: ReadOptions) -> list[str]:

@@ -74,14 +74,16 @@ class WeightScale:
         if not self.decimals:
             return
         metric["weight_decimals"] = self.decimals
-        places = [(bounds, key) for bounds in _weighted_answers(metric) for key in _BOUNDS]
-        for numbers, key in [*places, (metric, "dropped"), (metric.get("window") or {}, "late")]:
+        places = [*_weighted_numbers(metric), (metric, "dropped"), (metric.get("window") or {}, "late")]
+        for numbers, key in places:
             if numbers.get(key):
                 numbers[key] /= 10**self.decimals
 
 
-def _weighted_answers(scope: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    yield from filter(None, map(scope.get, _WEIGHTED_ANSWERS))
-    yield from scope.get("top", ())
-    for inner in filter(None, [*scope.get("labels", {}).values(), scope.get("overflow")]):
-        yield from _weighted_answers(inner)
+def _weighted_numbers(section: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """Where a section of a report, and those within it, may have a sum of weights: a mapping and a key."""
+    yield section, "missing"
+    for bounds in (*filter(None, map(section.get, _WEIGHTED_ANSWERS)), *section.get("top", ())):
+        yield from ((bounds, key) for key in _BOUNDS)
+    for inner in filter(None, [*section.get("labels", {}).values(), section.get("overflow")]):
+        yield from _weighted_numbers(inner)
