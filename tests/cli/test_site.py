@@ -44,9 +44,13 @@ class Running:
         return "127.0.0.1", port_of(self.out[0])
 
     def send(self, *datagrams):
-        with socket.socket(type=socket.SOCK_DGRAM) as sender:
-            for datagram in datagrams:
-                sender.sendto(datagram.encode(), self.udp)
+        send(self.udp, *datagrams)
+
+
+def send(address, *datagrams):
+    with socket.socket(type=socket.SOCK_DGRAM) as sender:
+        for datagram in datagrams:
+            sender.sendto(datagram.encode(), address)
 
 
 def serving(*metrics, **options):
@@ -139,7 +143,7 @@ async def test_a_follower_keeps_up_with_new_metrics_and_leaves_out_one_that_it_c
         async with running(server, table, follow=True):
             await counted(server, "events", 2)
             await server.configure([EVENTS, exact(tw.Rank, "nope"), exact(tw.Frequency, "path")])
-            # The offers reach the site before the answer to a report that it sends later.
+            # Nothing shows when the site has heard of them, so rows are written until it has.
             written = 2
             while not server["path"].count().value:
                 append(table, "/b,3\n")
@@ -327,11 +331,24 @@ def test_statsd_needs_no_set_up_but_one_flag():
         started("site", "--statsd", UDP, "--auto", "--by", "route", "--connect", server.url) as site,
         closing(tw.Remote(server.url)) as remote,
     ):
-        Running(out=[site.stdout.readline()]).send("latency:250|ms|#route:/a", "depth:1|g")
+        send(("127.0.0.1", port_of(site.stdout.readline())), "latency:250|ms|#route:/a", "depth:1|g")
         assert "'depth'" in read_until(site.stderr, "gauges")
         wait_for(lambda: "latency" in [metric.name for metric in remote.metrics] and remote["latency"].count().value)
         assert remote["latency"].label("/a").quantile(0.5).value == pytest.approx(0.25, rel=0.01)
         assert (remote["latency"].metric.over, len(remote.metrics)) == (300, 1)
+
+
+@pytest.mark.parametrize(
+    ("template", "limit", "message"),
+    [
+        (tw.Count("events", window="1m"), 9, "--over"),
+        (tw.Count("events", method="sampling"), 9, "--method"),
+        (None, 0, "--auto-limit"),
+    ],
+)
+def test_options_that_auto_cannot_take(template, limit, message):
+    with pytest.raises(ConfigError, match=message):
+        Auto(template, limit)
 
 
 def test_the_exit_code_when_every_row_is_lost():

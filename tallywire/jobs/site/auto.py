@@ -17,7 +17,7 @@ _OPTIONS: dict[SampleKind, dict[str, str]] = {
     "histogram": {"kind": "rank"},
     "set": {"kind": "distinct"},
 }
-_SHARED = ("eps", "delta", "over", "panes", "by", "max_labels")
+_SHARED = ("eps", "delta", "over", "panes", "by", "max_labels", "tail", "precision")
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class Auto:
             raise ConfigError(f"--auto-limit must be from 1 to {METRICS:,}, not {self.limit}")
         if self.template is not None and self.template.window is not None:
             raise ConfigError("--auto declares sliding metrics, so it takes --over and not --window")
+        if self.template is not None and self.template.method not in ("dithered", "mirror", "exact"):
+            raise ConfigError(f"--auto declares sliding metrics, which --method {self.template.method} cannot track")
         # A bad option is found now, and not when the first sample of some kind arrives.
         for kind in _OPTIONS:
             self.metric_for(kind, kind)
@@ -39,6 +41,6 @@ class Auto:
     def metric_for(self, name: str, kind: SampleKind) -> Metric:
         given = to_dict(self.template) if self.template else {}
         options = {"over": DEFAULT_OVER} | {option: given[option] for option in _SHARED if option in given}
-        if given.get("method") == "exact":  # any other method is for one kind, or has no sliding window
+        if given.get("method") == "exact":  # otherwise each kind has its own
             options["method"] = "exact"
         return from_dict({**options, **_OPTIONS[kind], "name": name})
