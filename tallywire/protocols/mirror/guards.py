@@ -4,6 +4,8 @@ New elements only raise the true counts and the tolerance. So the belief stays t
 as no threshold has had more of them above it, or below it, than it had room for.
 """
 
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from operator import gt, lt
 from typing import NamedTuple
 
@@ -27,8 +29,8 @@ class Room(NamedTuple):
 class KeyGuard(NamedTuple):
     """For small batches, without numpy. The i-th largest new key may be `ceilings[i]`, and likewise for the smallest."""
 
-    ceilings: list[int]
-    floors: list[int]
+    ceilings: Sequence[int]
+    floors: Sequence[int]
 
     @classmethod
     def of(cls, keys: Ints, room: Room, elements: int) -> "KeyGuard":
@@ -38,11 +40,15 @@ class KeyGuard(NamedTuple):
         tightest_from_here = np.minimum.accumulate(room.below[:0:-1])[::-1]
         ceilings = keys[::-1].take(tightest_so_far.searchsorted(ranks))
         floors = keys.take(tightest_from_here.searchsorted(ranks))
-        return cls(ceilings.tolist(), floors.tolist())
+        return cls(ceilings.data, floors.data)  # views give plain numbers, in a fifth of the memory of lists
 
     def admits(self, keys: list[int]) -> bool:
-        """The keys are sorted, and no more than the `ceilings`."""
-        return not (any(map(gt, reversed(keys), self.ceilings)) or any(map(lt, keys, self.floors)))
+        """The keys are sorted, and no more than the `ceilings`. Those within the narrowest limits need no look."""
+        if not keys:
+            return True
+        high = keys[bisect_right(keys, self.ceilings[len(keys) - 1]) :]
+        low = keys[: bisect_left(keys, self.floors[len(keys) - 1])]
+        return not (any(map(gt, reversed(high), self.ceilings)) or any(map(lt, low, self.floors)))
 
 
 class PaneGuard(NamedTuple):

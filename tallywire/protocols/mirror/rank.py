@@ -107,52 +107,72 @@ def added(digests: Sequence[RankDigest]) -> RankDigest:
     )
 
 
+class _Run(NamedTuple):
+    """One run of one belief, from its floor up."""
+
+    floor: int
+    keys: Ints
+    above: Floats
+    basis: Floats  # the same for the run whose tails set the tolerance
+    own_basis: bool
+    slack: int
+    believed: int
+    fewest: int
+    most: int
+
+
+def _run(belief: RankBelief, row: int) -> _Run:
+    runs = belief.runs
+    runs.settle()
+    basis = belief.basis
+    floor = belief.floors[max(row - basis, 0)]
+    start = 0 if floor == belief.floors[-1] else runs.keys.searchsorted(floor, "right") - 1
+    told = sum(belief.counts[: row + 1])
+    return _Run(
+        floor,
+        runs.keys[start:],
+        runs.above[row, start:],
+        runs.above[max(row, basis), start:],
+        row >= basis,
+        belief.slack + belief.bonus(row),
+        told + belief.lead,
+        told,
+        told + belief.room,
+    )
+
+
 def _digest_of_runs(scope: Scope[RankBelief, RankDigest]) -> RankDigest:
-    """All beliefs lie end to end in the same arrays, so that the calls of numpy do not grow with their number."""
-    tail = scope.setting.tail
-    over, under = _SHARE_ERROR * tail / (1 - tail), _SHARE_ERROR * tail / (1 + tail)
-    keys, runs, bases, floors, facts, sums = [], [], [], [], [], []
-    fewest = slack = 0
-    for belief, row in scope.runs:
-        belief.runs.settle()
-        basis = belief.basis
-        told = sum(belief.counts[: row + 1])
-        believed = told + belief.lead
-        own_slack = belief.slack + (belief.bonus(row) if row > basis else 0)
-        floor = belief.floors[max(row - basis, 0)]
-        start = 0 if floor == belief.floors[-1] else belief.runs.keys.searchsorted(floor, "right") - 1
-        keys.append(belief.runs.keys[start:])
-        runs.append(belief.runs.above[row, start:])
-        floors.append(floor)
-        totals = (believed, told, told + belief.room)
-        # The site's tolerance is a share of the true tail of the basis, which is at most the believed one / (1 − tail).
-        # A run that is its own basis has a smaller true tail when the belief is too large, and an element at its floor.
-        if row < basis:
-            bases.append(belief.runs.above[basis, start:])
-            facts.append((own_slack, over, believed, *totals))
-        else:
-            bases.append(runs[-1])
-            facts.append((own_slack, under, max(believed - 1, 0), *totals))
-        sums.append(belief.sum_of(row))
-        fewest += told
-        slack += own_slack
-    sizes = np.array([len(some) for some in keys])
+    runs = [_run(belief, row) for belief, row in scope.runs]
+    return RankDigest(
+        *counted(scope._replace(digests=[])),
+        sum(run.fewest for run in runs),
+        sum(run.slack for run in runs),
+        *_bounded_tails(runs, scope.setting.tail),
+        _added_sums([belief.sum_of(row) for belief, row in scope.runs]),
+    )
+
+
+def _bounded_tails(runs: list[_Run], tail: float) -> tuple[Ints, Floats]:
+    """The runs lie end to end in the same arrays, so that the calls of numpy do not grow with their number."""
+    # The site's tolerance is a share of the true tail of the basis, which is at most the believed one / (1 − tail).
+    # A run that is its own basis has a smaller true tail when the belief is too large, and an element at its floor.
+    over = _SHARE_ERROR * tail / (1 - tail)
+    under = _SHARE_ERROR * tail / (1 + tail)
+    facts = [(run.slack, under if run.own_basis else over, max(run.believed - run.own_basis, 0)) for run in runs]
+    sizes = np.array([len(run.keys) for run in runs])
+    slacks, unders, above_floor = np.array(facts, float).T.repeat(sizes, axis=1)
+    believed = np.concatenate([run.above for run in runs])
+    basis = np.concatenate([run.basis for run in runs])
+    above = np.empty((3, len(believed)))
+    np.minimum(believed, above_floor, out=above[0])
+    np.maximum(believed - np.floor(np.minimum(basis * unders, slacks)), 0, out=above[1])
+    np.add(believed, np.floor(np.minimum(basis * over, slacks)), out=above[2])
     ends = sizes.cumsum()
     starts = ends - sizes
-    table = np.array(facts, float).T
-    slacks, unders, off_floor = table[:3].repeat(sizes, axis=1)
-    run = np.concatenate(runs)
-    base = np.concatenate(bases)
-    above = np.empty((3, len(run)))
-    np.minimum(run, off_floor, out=above[0])
-    np.maximum(run - np.floor(np.minimum(base * unders, slacks)), 0, out=above[1])
-    np.add(run, np.floor(np.minimum(base * over, slacks)), out=above[2])
-    above[:, starts] = table[3:]
-    all_keys = np.concatenate(keys)
-    all_keys[starts] = floors
-    merged = (all_keys, above) if len(keys) == 1 else _merged(all_keys, above, ends)
-    elements, radius = counted(scope._replace(digests=[]))
-    return RankDigest(elements, radius, fewest, slack, *merged, _added_sums(sums))
+    above[:, starts] = np.array([(run.believed, run.fewest, run.most) for run in runs], float).T
+    keys = np.concatenate([run.keys for run in runs])
+    keys[starts] = [run.floor for run in runs]
+    return (keys, above) if len(runs) == 1 else _merged(keys, above, ends)
 
 
 def _merged(keys: Ints, above: Floats, ends: Ints) -> tuple[Ints, Floats]:

@@ -29,6 +29,7 @@ _PATIENCE = 4  # more are still forwarded if a report is due within this many ch
 _OPEN_BAND = 0.75  # the share of its tolerance that the belief may use after a report
 _CLOSED_BAND = 0.5  # the same for closed panes, which must leave room for the open one
 _OUTGROWN = 1.5  # a guard is renewed once the slack has grown by this factor
+_OBJECTIONS = 6  # or once this many reports were due before the count was, since the tail's tolerance grows too
 _CLOSED_SUM = 2.0**-9  # the scale of a closed pane's sum, as a share of the sizes of its values
 _FINAL_SUM = 2.0**-24  # the same when the site leaves
 
@@ -53,6 +54,7 @@ class RankSite(MirrorSite[RankBelief]):
         self._key_guard = _NO_KEY_GUARD
         self._pane_guard: PaneGuard | None = None
         self._guarded_slack = 0
+        self._objections = 0
         self._bulk = False  # whether the last batch was large
         self._fresh: list[int] | None = None  # the keys that came since the last full check or message, if they are few
         self._leftovers: list[int] | None = None  # the same, for the pane that has just closed
@@ -103,7 +105,8 @@ class RankSite(MirrorSite[RankBelief]):
         self._write_pane(writer, 0, len(keys), closing=False)
         self._fresh = []
         self._checks = 0
-        if belief.slack > _OUTGROWN * self._guarded_slack:
+        self._objections += len(keys) <= belief.room
+        if belief.slack > _OUTGROWN * self._guarded_slack or self._objections >= _OBJECTIONS:
             self._check(self._tolerance())
         return writer.message()
 
@@ -176,6 +179,7 @@ class RankSite(MirrorSite[RankBelief]):
         self._key_guard = _NO_KEY_GUARD if self._bulk else KeyGuard.of(truth.keys, room, belief.room)
         self._pane_guard = PaneGuard.of(truth, room) if self._bulk else None
         self._guarded_slack = belief.slack
+        self._objections = 0
         self._fresh = []
         return True
 
