@@ -1,4 +1,4 @@
-"""What one stream of `mirror` sends in a window, for several shapes of input. The figures do not depend on the machine."""
+"""What one stream of `mirror` sends in a window, for several shapes of input."""
 
 from collections.abc import Callable, Sequence
 

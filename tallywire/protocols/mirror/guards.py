@@ -27,7 +27,7 @@ class Room(NamedTuple):
 
 
 class KeyGuard(NamedTuple):
-    """For small batches, without numpy. The i-th largest new key may be `ceilings[i]`, and likewise for the smallest."""
+    """For small batches: the i-th largest new key may be up to `ceilings[i]`, and likewise for the smallest."""
 
     ceilings: Sequence[int]
     floors: Sequence[int]
