@@ -1,6 +1,6 @@
 """A site's lanes, and how they follow the coordinator's metrics and its verdicts on declarations."""
 
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -15,13 +15,14 @@ from ..metrics.variants import Identity, identity
 from ..protocols.base import Protocol
 from ..storage.fields import fields_of
 from ..storage.packing import pack, unpack
-from ..wire.news import Binding, Offer, Verdict
+from ..wire.news import Admitted, Binding, Offer, Verdict
 from ..wire.reports import Problem
 from .lanes import Lane, PanedLane, QueueSize, SlidingLane
 from .sliding import Slots
 
 NO_SUCH_METRIC = "the coordinator has no such metric"
 CHANGED = "the coordinator came back with another definition of it"
+_EARLY_PANES = 16  # whose admitted labels are kept for a metric that this site has not used yet
 _OTHERS = ("(others)", "too many different names and causes to list")
 
 
@@ -52,6 +53,7 @@ class Catalog:
         self._offers_hold = False  # whether their bindings are of the run that this incarnation reports to
         self._declared_names: dict[str, Lane] = {}
         self._numbered: dict[int, Lane] = {}
+        self._admitted: dict[int, deque[Admitted]] = {}  # for metrics that have no lane yet, by number
 
     def metrics(self, *, only_configured: bool = False) -> tuple[Metric, ...]:
         return tuple(offer.metric for offer in self._offers.values() if offer.configured or not only_configured)
@@ -101,6 +103,7 @@ class Catalog:
         usable = (self._made(offer, strict=strict and offer.configured) for offer in offers)
         self._offers = {offered.metric.name: offered for offered in usable if offered is not None}
         self._offers_hold = True
+        self._admitted.clear()  # they are told again on every connection
         self.revision += 1
         for lane in list(self.lanes.values()):
             self._follow(lane, now)
@@ -113,6 +116,12 @@ class Catalog:
         self.revision += 1
         for lane in [lane for lane in self.lanes.values() if lane.metric.name == offer.name]:
             self._follow(lane, now)
+
+    def hear_admitted(self, admitted: Admitted) -> None:
+        if isinstance(lane := self.numbered(admitted.number), PanedLane):
+            lane.streams.admit(admitted.pane, admitted.labels)
+        elif admitted.number in self._admitted or len(self._admitted) < limits.DECLARATIONS:
+            self._admitted.setdefault(admitted.number, deque(maxlen=_EARLY_PANES)).append(admitted)
 
     def hear_verdict(self, verdict: Verdict, now: float) -> None:
         if not 0 <= verdict.serial < len(self.declared):
@@ -209,6 +218,8 @@ class Catalog:
             lane.trouble = ""
         self._numbered[binding.number] = lane
         self.active[lane] = None
+        for admitted in self._admitted.pop(binding.number, ()):
+            self.hear_admitted(admitted)
 
     def _refuse(self, lane: Lane, trouble: str) -> None:
         self.give_up(lane.metric.name, trouble, lane.discard())

@@ -51,8 +51,7 @@ class Reporter:
         """Raises `ValueError` for a message that a protocol does not have."""
         self.outbox.acknowledge(news.acked)
         for admitted in news.admitted:
-            if isinstance(lane := self._catalog.numbered(admitted.number), PanedLane):
-                lane.streams.admit(admitted.pane, admitted.labels)
+            self._catalog.hear_admitted(admitted)
         for key, messages in news.entries.items():
             if isinstance(lane := self._catalog.numbered(key.number), PanedLane):
                 lane.streams.hear((key.label, key.pane), messages)

@@ -204,3 +204,15 @@ def test_totals_never_fall_through_expiry_deploys_and_restarts():
         world.boot()
     assert [totals.elements for totals in seen] == list(range(100, 2500, 100))
     assert seen[-1].sum == pytest.approx(24 * sum(VALUES), rel=0.02) and len(world.hub.ledger.tracks) < 3
+
+
+@pytest.mark.parametrize("declares", [(), (tw.Count("c", method="exact", by="route", max_labels=1),)])
+def test_a_site_that_comes_after_the_labels_are_full_knows_which_were_admitted(declares):
+    world = World([tw.Count("c", method="exact", by="route", max_labels=1)])
+    world.site("first").record("c", [None], route="a")
+    world.settle()
+    late = world.site("late", *declares, disk=Disk())
+    for route in "bca":
+        late.record("c", [None], route=route)
+    world.settle()
+    assert world["c"].label("a").count() == (2, 2, 2)

@@ -118,5 +118,6 @@ def sliding():
 
 
 @functools.cache
-def declaring():
-    return Victim([tw.Rank("r", 0.3), tw.Count("c", over=50)])
+def single(place):
+    """With one metric, which makes an input ten times cheaper to try."""
+    return Victim([(METRICS + SLIDING)[place]])
