@@ -2,9 +2,10 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..protocols.reading import Reading
+from ..protocols.sliding import Replica
 
 
 class Scope(NamedTuple):
@@ -34,6 +35,23 @@ class Wanted(NamedTuple):
     where: Mapping[int, str]  # label values, by their place in that variant's `by`
     overflow: bool = False
     sites: Collection[int] | None = None
+
+
+class Unread(Sequence[Reading]):
+    """The one reading of some replicas. They never change, so it can be worked out later, and in any thread."""
+
+    def __init__(self, replicas: Sequence[Replica], first: int) -> None:
+        self.replicas = replicas
+        self._first = first
+        self._readings: list[Reading] = []
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, index: Any) -> Any:
+        if not self._readings:
+            self._readings = [type(self.replicas[0]).reading(self.replicas, self._first)]
+        return self._readings[index]
 
 
 @dataclass

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 from ..errors import PeerError, Refused
 from ..estimates.copies import most_elements
 from ..metrics import Metric, sliding_protocol_of
-from ..protocols.reading import Reading
 from ..protocols.sliding import Replica, Totals
 from ..protocols.state import restore, state_of
 from ..storage.fields import fields_of
 from ..wire.keys import OVERFLOW, Label, is_own, label_fits
-from .selection import Selection, Wanted
+from .selection import Selection, Unread, Wanted
 from .track import Track
 
 FOLDED = -1  # stands for all the sites that have been forgotten
@@ -109,7 +108,7 @@ class SlidingTrack(Track):
         elif wanted.where:
             chosen = [own for own in self.streams if is_own(own) and self.matches(own, wanted)]
         if replicas := [held.replica for own in chosen for _, held in self._live(own, wanted)]:
-            into.streams.append([_reading(replicas, wanted)])
+            into.streams.append(Unread(replicas, wanted.panes.first))
         if wanted.where:
             overflows = self._live(OVERFLOW, wanted)
             into.doubtful += sum(self._spill(site, held, label, wanted) for site, held in overflows)
@@ -156,7 +155,7 @@ class SlidingTrack(Track):
         if own is not None and own.pane >= first and (own.shadow is None or own.shadow < first):
             return 0
         if (site, first) not in self._spills:
-            self._spills[site, first] = most_elements([_reading([overflow.replica], wanted)])
+            self._spills[site, first] = most_elements(Unread([overflow.replica], first))
         return self._spills[site, first]
 
     def _put(self, site: int, label: Label, held: Held) -> None:
@@ -196,10 +195,6 @@ class SlidingTrack(Track):
                 replica = self._blank()
                 restore(replica, state, version)
                 self._put(int(site), label, Held(replica, pane, shadow))
-
-
-def _reading(replicas: list[Replica], wanted: Wanted) -> Reading:
-    return type(replicas[0]).reading(replicas, wanted.panes.first)
 
 
 def _stored(by_site: dict[int, Held]) -> dict[int, dict[str, Any]]:

@@ -36,11 +36,6 @@ class Lane(ABC):
         self.lingering = False  # its elements were offered early to save memory, so its window need not speak yet
 
     @property
-    def linger(self) -> float:
-        """How long its elements should gather before they are offered."""
-        return limits.LINGER_SECONDS if self.metric.over else 0.0
-
-    @property
     @abstractmethod
     def losses(self) -> Losses: ...
 
@@ -103,10 +98,6 @@ class SlidingLane(Lane):
     def __init__(self, metric: Metric, slots: Slots) -> None:
         super().__init__(metric)
         self.streams = SlidingStreams(metric, slots)
-
-    @property
-    def linger(self) -> float:
-        return limits.LINGER_SECONDS
 
     @property
     def losses(self) -> Losses:

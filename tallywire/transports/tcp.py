@@ -5,7 +5,6 @@ import concurrent.futures
 import ipaddress
 import socket
 import ssl
-import threading
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -14,6 +13,7 @@ from anyio.streams.tls import TLSStream
 
 from ..errors import ConfigError
 from .base import TLS, Listener, Transport, tls_context
+from .native import start_thread
 from .sockets import SocketListener, dial, prepare
 
 
@@ -50,7 +50,7 @@ async def _look_up(host: str, port: int) -> list[Any]:
                 found.set_exception(error)
 
     try:
-        threading.Thread(target=work, name="tallywire-dns", daemon=True).start()
+        start_thread(work, "tallywire-dns")
     except RuntimeError:  # Python 3.12 starts no threads at exit
         work()
     return await asyncio.wrap_future(found)
