@@ -1,42 +1,44 @@
 """`tallywire watch`."""
 
+import sys
 from typing import Annotated
 
 import anyio
 import typer
 from rich.console import Console
 
-from ..answers.report import QUANTILES
+from ..answers.request import ReportOptions
 from ..client.remote import AsyncRemote
 from ..outputs.watch import watch as watch_live
-from .options import (
-    Connect,
-    Credentials,
-    Last,
-    Quantiles,
-    Top,
-    access_flags,
-    with_groups,
-)
+from .options import Connect, Credentials, Last, Quantiles, Top, access_flags, narrowing_flags, with_groups
 from .process import run_loop
 
 
-@with_groups(access=access_flags)
+@with_groups(narrowing=narrowing_flags, access=access_flags)
 def watch(
     connect: Connect,
+    narrowing: ReportOptions,
     access: Credentials,
     top: Top = 10,
     quantiles: Quantiles = None,
     last: Last = None,
     interval: Annotated[float, typer.Option(min=0.05, metavar="SECONDS", help="Between two redraws, at least.")] = 1.0,
 ) -> None:
-    """Show a coordinator's answers live."""
+    """Show a coordinator's answers live. The arrow keys scroll and choose a metric, s sorts, and q quits."""
+    keys = sys.stdin.fileno() if sys.stdin is not None and sys.stdin.isatty() else None
 
     async def work(stop: anyio.CancelScope) -> None:
         with stop:
             async with AsyncRemote(connect, token=access.token, tls=access.tls) as remote:
                 await watch_live(
-                    remote, Console(), top=top, quantiles=quantiles or QUANTILES, last=last, interval=interval
+                    remote,
+                    Console(),
+                    top=top,
+                    quantiles=quantiles or None,
+                    last=last,
+                    narrowing=narrowing,
+                    interval=interval,
+                    keys=keys,
                 )
 
     run_loop(work)

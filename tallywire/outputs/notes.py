@@ -4,39 +4,42 @@ A healthy report has no notes. Each cause gives one note for a metric, however m
 """
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import NamedTuple
 
-from .. import limits
-from . import numbers
-from .text import shown
-
-Document = Mapping[str, Any]
+from . import figures, numbers, resolution
+from .figures import Document
+from .text import printable, shown
 
 _NAMED_SITES = 5
-_FINER = 10  # a quantile is resolved when eps is this many times smaller than the tail beyond it
+_LISTS = {"top": "top items", "heavy_hitters": "heavy hitters"}
+
+
+class Step(NamedTuple):
+    """A sentence, and what there is to type."""
+
+    text: str
+    code: str
 
 
 def metric_notes(metric: Document) -> list[str]:
     notes = []
-    answers = [bounds for scope in _scopes(metric) for bounds in _answers(scope)]
-    if any(bounds.get("wide") for bounds in answers):
+    labels = [*metric.get("labels", {}).values(), *([metric["overflow"]] if figures.overflows(metric) else [])]
+    answers = [bounds for section in (metric, *labels) for bounds in _answers(section)]
+    if any(bounds.get("wide") for bounds in (_answers(metric) if "over" in metric else answers)):
+        causes = "when a site has gone quiet" if "over" in metric else "with more sites than planned, after restarts"
         notes.append(
-            f"Some bounds are wider than eps={numbers.decimal(metric['eps'])}, as happens with more sites than"
-            " planned, after restarts, or with dropped or overflowing elements. They still hold."
+            f"Some bounds are wider than eps={numbers.decimal(metric['eps'])}, as happens {causes},"
+            " or with dropped or overflowing elements. They still hold."
         )
-    notes += _unresolved(metric)
-    if dropped := metric.get("dropped"):
-        notes.append(f"Sites had no room for {numbers.plural(dropped, 'element')}, dropped but within the bounds.")
-    window = metric.get("window") or {}
-    if late := window.get("late"):
-        notes.append(f"{numbers.plural(late, 'late element')} fell outside the kept panes and went uncounted.")
-    if late := window.get("late_reports"):
-        notes.append(f"{numbers.plural(late, 'late report')} arrived for panes that had expired.")
-    if overflows(metric):
+    if advice := resolution.advice(metric, labels):
+        notes.append(advice)
+    notes += _losses(metric)
+    if figures.overflows(metric):
         notes.append("There are more labels than max_labels. The rest are counted together, as the overflow.")
-    if misses := sum(map(outside, answers)):
+    notes += [f"The {_LISTS.get(name, name)} may lack an item." for name in metric.get("incomplete", ())]
+    if misses := sum(map(figures.outside, answers)):
         notes.append(
             f"! marks {numbers.plural(misses, 'exact answer')} outside the bounds."
             f" Each answer may miss with probability delta={numbers.decimal(metric['delta'])}."
@@ -44,105 +47,106 @@ def metric_notes(metric: Document) -> list[str]:
     return notes
 
 
-def largest_labels(metric: Document) -> list[tuple[str, Document]]:
-    return sorted(metric.get("labels", {}).items(), key=lambda entry: -(entry[1]["count"]["value"] or 0))
+def _losses(metric: Document) -> Iterator[str]:
+    if dropped := metric.get("dropped"):
+        yield f"Sites had no room for {numbers.plural(dropped, 'element')}, dropped but within the bounds."
+    if metric.get("missing", 0) > (dropped or 0):
+        yield f"Up to {numbers.plural(metric['missing'], 'element')} in the overflow may belong here too."
+    window = metric.get("window") or {}
+    if late := window.get("late"):
+        yield f"{numbers.plural(late, 'late element')} fell outside the kept panes and went uncounted."
+    if late := window.get("late_reports"):
+        yield f"{numbers.plural(late, 'late report')} arrived for panes that had expired."
 
 
-def overflows(metric: Document) -> bool:
-    count = metric.get("overflow", {}).get("count", {})
-    return bool(count.get("value") or count.get("exact"))
-
-
-def outside(bounds: Document) -> bool:
-    exact, low, high = bounds.get("exact"), bounds["low"], bounds["high"]
-    if exact is None:
-        return False
-    slack = 1e-14 * abs(exact)
-    return bool((low is not None and exact < low - slack) or (high is not None and exact > high + slack))
-
-
-def _scopes(metric: Document) -> list[Document]:
-    return [metric, *metric.get("labels", {}).values(), *([metric["overflow"]] if overflows(metric) else [])]
-
-
-def _answers(scope: Document) -> Iterator[Document]:
-    yield scope["count"]
-    for rows in (scope.get("top", ()), scope.get("frequencies", ()), *scope.get("heavy_hitters", {}).values()):
+def _answers(section: Document) -> Iterator[Document]:
+    yield section["count"]
+    for rows in (section.get("top", ()), section.get("frequencies", ()), *section.get("heavy_hitters", {}).values()):
         yield from rows
-    yield from filter(None, (*scope.get("quantiles", {}).values(), *scope.get("ranks", {}).values()))
+    yield from filter(None, (*section.get("quantiles", {}).values(), *section.get("ranks", {}).values()))
+    yield from filter(None, (section.get("distinct"), section.get("mean"), section.get("sum")))
 
 
-def _unresolved(metric: Document) -> Iterator[str]:
-    if metric["method"] == "exact":
-        return
-    eps = metric["eps"]
-    for name, bounds in metric.get("quantiles", {}).items():
-        share = float(name)
-        labels = sum(_far_apart(scope["quantiles"], name, eps) for scope in _scopes(metric)[1:])
-        if _far_apart(metric["quantiles"], name, eps):
-            cells = numbers.measures(bounds)
-            problem = f"{numbers.percentile(share)} could be anywhere from {cells['low']} to {cells['high']}"
-        elif labels:
-            problem = f"The bounds of {numbers.percentile(share)} are far apart for {numbers.plural(labels, 'label')}"
-        else:
-            continue
-        finer = max(min(eps, min(share, 1 - share) or eps) / _FINER, limits.EPS_MIN)
-        advice = f"--eps {numbers.decimal(finer)} would resolve it to {_span(share, finer)}."
-        if finer >= eps:
-            advice = "Only --method exact would resolve it."
-        elif not _coarse(share, eps):
-            advice = f"The values jump there: --eps {numbers.decimal(finer)} may resolve it, and --method exact will."
-        yield f"{problem}: eps={numbers.decimal(eps)} allows {_span(share, eps)}. {advice}"
+def problem_lines(report: Document) -> list[str]:
+    """Conflicts between definitions, and then what sites could not record, the latest first."""
+    lines = [
+        f"Conflict: {printable(conflict)}."
+        for metric in report["metrics"].values()
+        for conflict in metric.get("conflicts", ())
+    ]
+    for problem in report.get("problems", ()):
+        times = f"{numbers.plural(problem['times'], 'time')}, last at {moment(problem['last'])}"
+        lines.append(f"Not recorded in {shown(problem['name'])}: {printable(problem['cause'])} ({times}).")
+    return lines
 
 
-def _span(share: float, eps: float) -> str:
-    return f"{numbers.percentile(max(share - eps, 0))}–{numbers.percentile(min(share + eps, 1))}"
-
-
-def _coarse(share: float, eps: float) -> bool:
-    return eps * _FINER > min(share, 1 - share) * (1 + 1e-9)
-
-
-def _far_apart(quantiles: Document, name: str, eps: float) -> bool:
-    """Whether the bounds differ by more than a factor of two, and by more than the way to the next quantile.
-
-    Near zero any two numbers differ by a large factor, so the second test supplies the data's own scale.
-    With no other quantile to go by, only a tail that eps is too coarse for counts.
-    """
-    known = {key: (q["low"], q["high"]) for key, q in quantiles.items() if q and None not in (q["low"], q["high"])}
-    if name not in known:
-        return False
-    low, high = known[name]
-    if high - low <= min(abs(low), abs(high)):
-        return False
-    gaps = [max(other_low - high, low - other_high, 0) for key, (other_low, other_high) in known.items() if key != name]
-    if not gaps:
-        return _coarse(float(name), eps)
-    return bool(high - low > min(gaps))
+def connecting_steps(url: str) -> list[Step]:
+    """For a coordinator that has no metric to show."""
+    return [
+        Step("Point an application at this coordinator:", f"export TALLYWIRE_URL={printable(url)}"),
+        Step("Track its requests with one line (or tw.WSGIMiddleware):", "app = tw.ASGIMiddleware(app)"),
+        Step(
+            "Or track anything else:",
+            'jobs = tw.Client().track(tw.Rank("jobs", over="5m", unit="s"))\njobs.observe(0.021)',
+        ),
+    ]
 
 
 def setting_line(metric: Document) -> str:
     line = f"{metric['kind']}, {shown(metric['method'])}"
     if metric["method"] == "exact":
         return line
-    return f"{line}, eps={numbers.decimal(metric['eps'])}, delta={numbers.decimal(metric['delta'])}"
+    options = ("eps", "tail", "precision") if metric["method"] == "mirror" else ("eps", "delta")
+    return ", ".join([line, *(f"{name}={numbers.decimal(metric[name])}" for name in options if name in metric)])
 
 
-def window_line(window: Document) -> str:
-    span = f"last {numbers.plural(window['panes'], 'pane')} of {numbers.duration(window['seconds'])}"
-    line = f"{span}, by {shown(window['time']) if window.get('time') else 'arrival time'}"
+def narrowing_line(metric: Document) -> str:
+    """The label and the site that the answers are about, if they are not about all."""
+    where = dict(metric.get("where") or {})
+    if "label" in metric and not where:
+        where = {", ".join(figures.label_heads(metric)): metric["label"]}
+    parts = [f"{shown(name)}={shown(value)}" for name, value in where.items()]
+    return ", ".join([*parts, *([f"site {shown(metric['site'])}"] if metric.get("site") else [])])
+
+
+def period(metric: Document) -> str:
+    """The time that the answers cover, in a few words."""
+    window = metric.get("window")
+    if not window:
+        return "all time"
+    length = numbers.duration(window["panes"] * window["seconds"])
+    if "start" in window:
+        return f"{length} from {moment(window['start'])}"
+    return f"{length} until {moment(window['end'])}" if window.get("time") and window.get("end") else f"last {length}"
+
+
+def window_line(metric: Document) -> str:
+    window = metric["window"]
+    pane = numbers.duration(window["seconds"])
+    if "over" in metric:
+        return f"{period(metric)}, in steps of {pane}"
+    clock = shown(window["time"]) if window.get("time") else "arrival time"
+    if "start" in window:
+        return f"the pane of {period(metric)}, by {clock}"
+    line = f"last {numbers.plural(window['panes'], 'pane')} of {pane}, by {clock}"
+    return line if window.get("end") is None else f"{line}, until {moment(window['end'])}"
+
+
+def moment(seconds: float) -> str:
     try:
-        return f"{line}, until {datetime.fromtimestamp(window['end'], UTC):%Y-%m-%d %H:%M:%S} UTC"
-    except (KeyError, TypeError, ValueError, OverflowError, OSError):  # no event yet, or one outside the calendar
-        return line
+        return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    except (ValueError, OverflowError, OSError):  # outside the calendar
+        return f"{seconds:,.0f} s after 1970"
 
 
 def sites_line(report: Document) -> str:
-    states = Counter(report.get("sites", {}).values())
-    planned = report.get("planned_sites", 0)
-    if not states:
-        return f"{planned:,} planned"
-    return ", ".join(f"{count:,} {shown(state)}" for state, count in sorted(states.items())) + f" ({planned:,} planned)"
+    """The planned number is of interest only beside a method that plans."""
+    states = report.get("site_counts") or Counter(report.get("sites", {}).values())
+    line = ", ".join(f"{count:,} {shown(state)}" for state, count in sorted(states.items()) if count) or "none yet"
+    methods = {metric["method"] for metric in figures.shown_metrics(report).values()}
+    if methods <= {"mirror", "hyperloglog", "exact"}:
+        return line
+    return f"{line} ({report.get('planned_sites', 0):,} planned)"
 
 
 def site_notes(report: Document) -> list[str]:
@@ -154,7 +158,18 @@ def site_notes(report: Document) -> list[str]:
     return [f"Disconnected: {names}{more}. What a site has seen since its link went down is in no bound."]
 
 
-def forwarding_line(traffic: Document) -> str | None:
+def traffic_lines(report: Document) -> dict[str, str]:
+    """By heading. Forwarding is estimated from what is kept, so beside a sliding window it would say nothing."""
+    traffic = report["traffic"]
+    messages = numbers.plural(traffic["messages"], "message")
+    lines = {"Sent": f"{numbers.size(traffic['bytes'])} ({messages}, {numbers.plural(traffic['words'], 'word')})"}
+    slides = any("over" in metric for metric in report["metrics"].values())
+    if (traffic.get("forwarding_measured") or not slides) and (forwarding := _forwarding_line(traffic)):
+        lines["Forwarding"] = forwarding
+    return lines
+
+
+def _forwarding_line(traffic: Document) -> str | None:
     forwarding, sent = traffic.get("forwarding_bytes"), traffic["bytes"]
     if not forwarding:
         return None

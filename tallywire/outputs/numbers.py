@@ -1,44 +1,136 @@
-"""Numbers for reading. Bounds are rounded outwards, so what is printed is as true as what was computed."""
+"""Numbers for reading: in a fitting unit, and with only the digits that their bounds support.
+
+Bounds are rounded outwards, so what is printed is as true as what was computed.
+"""
 
 import math
 from collections.abc import Mapping
-from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
-from typing import Any
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
+from typing import Any, NamedTuple
 
-_DIGITS = 4
-_MOST_DIGITS = 15
-_ROUNDINGS = {"value": ROUND_HALF_EVEN, "low": ROUND_FLOOR, "high": ROUND_CEILING, "exact": ROUND_HALF_EVEN}
-_UNKNOWN = "?"
+from ..inputs.units import DURATION, SIZE, UNITS
+from .text import shown
 
+_USUAL_DIGITS = 3  # "14.0 ms": all that anyone reads of a latency, a size or a rate
+_FEWEST_DIGITS = 2  # however wide the bounds are, since one digit would round 1.4 to 1
+_TYPED_DIGITS = 9  # an exact value as short as this was probably typed, as a price is, and is shown whole
+_FLOAT_DIGITS = 15  # any further digit of a float is noise
+_SAME = 1e-12  # bounds that differ by a smaller share do so only through rounding
+_UNIT_CHARS = 16
+_PLAIN_POWERS = range(-6, 16)  # beyond these, a number is written with an exponent
 
-def counts(bounds: Mapping[str, Any]) -> dict[str, str]:
-    """`value`, `low`, `high` and `exact` as whole numbers."""
-    return {name: _rounded(bounds.get(name), rounding, None) for name, rounding in _ROUNDINGS.items()}
-
-
-def measures(bounds: Mapping[str, Any]) -> dict[str, str]:
-    """The same in the values' own unit: four digits, or as many as it takes to tell the bounds apart."""
-    low, high, digits = bounds["low"], bounds["high"], _DIGITS
-    if low is not None and high is not None:
-        if low == high:
-            digits = 10
-        elif 0 < (ratio := max(abs(low), abs(high)) / abs(high - low)) < math.inf:
-            digits = min(max(digits, math.ceil(math.log10(ratio)) + 2), _MOST_DIGITS)
-    return {name: _rounded(bounds.get(name), rounding, digits) for name, rounding in _ROUNDINGS.items()}
+#: The units that a number may be shown in, by their power of ten.
+_LADDERS = {
+    DURATION: {-9: "ns", -6: "µs", -3: "ms", 0: "s"},
+    SIZE: {0: "B", 3: "kB", 6: "MB", 9: "GB", 12: "TB", 15: "PB"},
+}
 
 
-def _rounded(number: float | None, rounding: str, digits: int | None) -> str:
-    if number is None or not math.isfinite(number):
-        return _UNKNOWN
+class Worded(NamedTuple):
+    """An answer as text. `range` is empty if the bounds leave no doubt about the digits of `value`."""
+
+    value: str
+    low: str
+    high: str
+    range: str
+    exact: str | None = None  # the true answer, where a run has checked it
+
+
+class Style(NamedTuple):
+    """How the numbers of one sort of answer are written."""
+
+    unit: str | None = None
+    decimals: int | None = None  # of a count; None for what is measured
+    per_second: bool = False
+
+    @property
+    def ladder(self) -> Mapping[int, str] | None:
+        """Minutes and longer units stay as they are given, so "m" may also be metres."""
+        known = UNITS.get(self.unit or "")
+        if known is None or (known.dimension == DURATION and known.times > 1):
+            return None
+        return _LADDERS.get(known.dimension)
+
+    def in_base(self, number: float) -> float:
+        """In seconds or bytes, if there is a `ladder`."""
+        if self.ladder is None or self.unit is None:
+            return number
+        return number * UNITS[self.unit].times / UNITS[self.unit].per
+
+
+COUNT = Style(decimals=0)
+
+
+def worded(bounds: Mapping[str, Any], style: Style) -> Worded:
+    """`bounds` is an answer of a report, in which an infinite bound is None."""
+    value = style.in_base(math.nan if bounds["value"] is None else bounds["value"])
+    low = style.in_base(-math.inf if bounds["low"] is None else bounds["low"])
+    high = style.in_base(math.inf if bounds["high"] is None else bounds["high"])
+    exact = None if bounds.get("exact") is None else _written(style.in_base(bounds["exact"]), style)
+    if high - low <= _SAME * abs(value):
+        text = _written(value, style)
+        return Worded(text, text, text, "", exact)
+    doubt = min(high / 4 - low / 4, 1e308)  # so rounding outwards widens the bounds by half at most
+    low_text = _written(low, style, doubt, ROUND_FLOOR)
+    high_text = _written(high, style, doubt, ROUND_CEILING)
+    if _written(low, style, doubt) == _written(high, style, doubt):
+        spread = ""
+    elif math.isinf(high):
+        spread = "unbounded" if math.isinf(low) else f"at least {low_text}"
+    else:
+        spread = f"at most {high_text}" if math.isinf(low) else _between(low_text, high_text)
+    return Worded(_written(value, style, doubt), low_text, high_text, spread, exact)
+
+
+def _between(low: str, high: str) -> str:
+    """A unit that both have is written once."""
+    number, _, unit = low.partition(" ")
+    if unit == high.partition(" ")[2]:
+        low = number.removesuffix("/s")
+    return f"{low} to {high}"
+
+
+def _written(number: float, style: Style, doubt: float = 0, rounding: str = ROUND_HALF_EVEN) -> str:
+    if not math.isfinite(number):
+        return "?" if math.isnan(number) else "∞" if number > 0 else "-∞"
     # The last digits of a float are noise, which must not push a bound outwards by a whole step.
-    exact = Decimal(f"{number:.{_MOST_DIGITS}g}" if abs(number) < 1e13 else number)
-    if not exact:
-        return "0"
-    if digits is not None and not -6 <= exact.adjusted() < 16:
-        return f"{Context(digits, rounding).normalize(exact):e}"
-    places = 0 if digits is None else max(digits - 1 - exact.adjusted(), 0)
-    text = f"{exact.scaleb(places).to_integral_value(rounding).scaleb(-places):,f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
+    digits = Decimal(f"{number:.{_FLOAT_DIGITS}g}" if abs(number) < 1e13 or abs(number) >= 1e16 else number)
+    if digits:
+        digits = _rounded(digits, style, doubt, rounding)
+    unit = "" if style.unit is None else shown(style.unit, _UNIT_CHARS)
+    if ladder := style.ladder:
+        power = max((power for power in ladder if power <= digits.adjusted()), default=min(ladder)) if digits else 0
+        digits = digits.scaleb(-power)
+        unit = ladder[power]
+    text = f"{digits or Decimal(0):,f}" if digits.adjusted() in _PLAIN_POWERS else f"{digits.normalize():e}"
+    return f"{text} {unit}".rstrip() + ("/s" if style.per_second else "")
+
+
+def _rounded(digits: Decimal, style: Style, doubt: float, rounding: str) -> Decimal:
+    rounded = digits.quantize(Decimal(1).scaleb(_last_place(digits, style, doubt)), rounding)
+    if rounded and rounded.adjusted() > digits.adjusted():  # 99.99 has become 100.0, which has a digit too many
+        return _rounded(rounded, style, doubt, rounding)
+    return rounded
+
+
+def _last_place(digits: Decimal, style: Style, doubt: float) -> int:
+    """The power of ten of the last digit that is shown."""
+    first = digits.adjusted()
+    usual = first - _USUAL_DIGITS + 1
+    needed = digits.normalize().as_tuple().exponent
+    assert isinstance(needed, int)
+    if style.ladder is _LADDERS[SIZE] and needed >= 0:
+        finest = max(usual, 0)
+    elif style.ladder or style.per_second:
+        finest = usual
+    elif style.decimals is not None:
+        finest = -style.decimals
+    elif doubt or first - needed < _TYPED_DIGITS:
+        finest = min(needed, 0)
+    else:
+        finest = min(usual, 0)
+    supported = min(math.floor(math.log10(doubt)), first - _FEWEST_DIGITS + 1) if doubt else finest
+    return max(finest, supported, first - _FLOAT_DIGITS)
 
 
 def plural(count: float, noun: str) -> str:
@@ -47,6 +139,10 @@ def plural(count: float, noun: str) -> str:
 
 def percent(share: float) -> str:
     return f"{share * 100:.10g}%"
+
+
+def rough_percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.0995 else f"{share:.1%}" if share >= 0.001 else "<0.1%"
 
 
 def percentile(share: float) -> str:
@@ -59,14 +155,12 @@ def decimal(number: float) -> str:
 
 
 def size(count: float) -> str:
-    for unit in ("B", "kB", "MB", "GB", "TB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:,.0f} PB"
+    return _written(count, Style("B"))
 
 
 def duration(seconds: float) -> str:
+    """As one would type it after `--window`."""
+    seconds = round(seconds, 6)
     for unit, length in (("d", 86400), ("h", 3600), ("m", 60)):
         if seconds >= length and seconds % length == 0:
             return f"{seconds / length:.10g}{unit}"

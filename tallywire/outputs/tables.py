@@ -1,128 +1,162 @@
-"""A report as tables: one for each metric, then the sites and the traffic.
+"""A report as the tables of `run` and `query`: one for each metric, then the sites and the traffic.
 
 Every cell is a `Text`, never a string, so rich reads no markup in it. Only the columns of
 users' text give way when the terminal is narrow; a number is never cut.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rich import box
 from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from . import notes, numbers
-from .notes import Document, skipped_lines
+from . import figures, notes, numbers
+from .figures import Document, Figure
+from .notes import skipped_lines
 from .text import shown
 
 __all__ = ["render", "skipped_lines"]
 
 _LABEL_CHARS = 32
+_ITEM_CHARS = 48
+_NUMBER_CHARS = 9  # so that the tables of a report mostly line up
+
+#: For the queries of `--ask`. The others count elements.
+_ASKED_STYLES = {"rate": figures.rate_style} | dict.fromkeys(("quantile", "sum", "mean"), figures.value_style)
 
 
-class _Row(NamedTuple):
+class _Line(NamedTuple):
+    """A row of a table. Without a figure it is a heading within the table."""
+
     name: Text
-    bounds: Document | None = None
-    counting: bool = True
+    figure: Figure | None = None
 
 
-def render(report: Document, *, most: int | None = None) -> RenderableType:
-    """`most` limits the labels of a metric and the items of each list, for a screen that cannot scroll."""
+class _Group(NamedTuple):
+    """The lines of the whole metric, or of one label or site."""
+
+    name: Text
+    lines: Sequence[_Line]
+
+
+def render(report: Document) -> RenderableType:
     parts: list[RenderableType] = []
-    for name, metric in report["metrics"].items():
-        parts += [*_heading(name, metric), _table(metric, most), *_notes(notes.metric_notes(metric)), Text()]
-    warnings = [*notes.site_notes(report), *skipped_lines(report.get("skipped", ()))]
+    for name, metric in (figures.shown_metrics(report) or report["metrics"]).items():
+        parts += [*_heading(name, metric), _table(metric), *_notes(notes.metric_notes(metric)), Text()]
+    if not report["metrics"]:
+        parts += [Text("There are no metrics yet. They appear when a site declares them."), Text()]
+    warnings = [*notes.problem_lines(report), *notes.site_notes(report), *skipped_lines(report.get("skipped", ()))]
     return Group(*parts, _totals(report), *_notes(warnings))
 
 
 def _heading(name: str, metric: Document) -> Iterator[Text]:
     yield Text.assemble((shown(name), "bold cyan"), "  ", (notes.setting_line(metric), "dim"))
+    if metric.get("description"):
+        yield Text(shown(metric["description"], 200))
+    if narrowing := notes.narrowing_line(metric):
+        yield Text(narrowing, "cyan")
     if metric.get("window"):
-        yield Text(notes.window_line(metric["window"]), "dim")
+        yield Text(notes.window_line(metric), "dim")
 
 
-def _table(metric: Document, most: int | None) -> Table:
-    sections = [(name, list(_rows(scope, most)) if scope else []) for name, scope in _sections(metric, most)]
-    checked = any(row.bounds and "exact" in row.bounds for _, rows in sections for row in rows)
-    cells = [[_cells(row, checked) for row in rows] for _, rows in sections]
-    labelled = "by" in metric
+def _table(metric: Document) -> Table:
+    groups = list(_groups(metric))
+    answers = [line.figure for group in groups for line in group.lines if line.figure and line.figure.bounds]
+    has_bounds = metric["method"] != "exact" or any(figure.words and figure.words.range for figure in answers)
+    checks = [figure.bounds for figure in answers if figure.bounds and "exact" in figure.bounds]
+    has_names = len(groups) > 1
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), header_style="dim", border_style="dim")
-    if labelled:
-        table.add_column(Text(shown(metric["by"], _LABEL_CHARS)), overflow="fold")
-    table.add_column(overflow="fold", min_width=None if labelled else 12)
-    for heading in ("estimate", "low", "high", "exact")[: 3 + checked]:
-        table.add_column(Text(heading.rjust(9)), justify="right", no_wrap=True)
-    if any(row.bounds and notes.outside(row.bounds) for _, rows in sections for row in rows):
+    if has_names:
+        table.add_column(Text(_joined(figures.label_heads(metric))), overflow="fold")
+    table.add_column(overflow="fold", min_width=None if has_names else 12)
+    for heading in (*(("estimate", "low", "high") if has_bounds else ("value",)), *(("exact",) if checks else ())):
+        table.add_column(Text(heading.rjust(_NUMBER_CHARS)), justify="right", no_wrap=True)
+    if any(map(figures.outside, checks)):
         table.add_column(no_wrap=True)
-    for (name, _), lines in zip(sections, cells, strict=True):
-        for index, line in enumerate(lines or [[]]):
-            table.add_row(*([Text() if index else name] if labelled else []), *line)
+    for group in groups:
+        for index, line in enumerate(group.lines or [_Line(Text())]):
+            name = [Text() if index else group.name] if has_names else []
+            table.add_row(*name, line.name, *_cells(line.figure, has_bounds))
     return table
 
 
-def _sections(metric: Document, most: int | None) -> Iterator[tuple[Text, Document | None]]:
-    yield Text("(all)", "italic"), metric
-    labels = notes.largest_labels(metric)
-    for label, scope in labels[:most]:
-        yield Text(shown(label, _LABEL_CHARS)), scope
-    if most is not None and len(labels) > most:
-        yield Text(f"({len(labels) - most:,} more)", "dim italic"), None
-    if notes.overflows(metric):
-        yield Text("(overflow)", "italic yellow"), metric["overflow"]
+def _joined(names: Sequence[str]) -> str:
+    return " ".join(shown(name, _LABEL_CHARS) for name in names)
 
 
-def _rows(scope: Document, most: int | None) -> Iterator[_Row]:
-    yield _Row(Text("count", "italic"), scope["count"])
-    yield from _items(scope.get("top", ()), most)
-    for share, bounds in scope.get("quantiles", {}).items():
-        yield _Row(Text(numbers.percentile(float(share))), bounds, counting=False)
-    for value, bounds in scope.get("ranks", {}).items():
-        yield _Row(Text(f"count below {shown(value)}", "italic"), bounds)
-    if scope.get("frequencies"):
-        yield _Row(Text("asked for:", "italic"), {})
-        yield from _items(scope["frequencies"], most)
-    for share, rows in scope.get("heavy_hitters", {}).items():
-        yield _Row(Text(f"may reach {numbers.percent(float(share))}:{'' if rows else ' none'}", "italic"), {})
-        yield from _items(rows, most)
+def _groups(metric: Document) -> Iterator[_Group]:
+    yield _Group(Text("(all)", "italic"), list(_lines(metric, metric)))
+    for key, section in figures.largest_labels(metric):
+        yield _Group(Text(_joined(figures.label_values(metric, key, section))), list(_lines(metric, section)))
+    if more := metric.get("more_labels"):
+        yield _Group(Text(f"({more:,} more)", "dim italic"), [])
+    if figures.overflows(metric):
+        yield _Group(Text("(overflow)", "italic yellow"), list(_lines(metric, metric["overflow"])))
+    for site, section in metric.get("sites", {}).items():
+        yield _Group(Text.assemble(("site ", "italic"), shown(site, _LABEL_CHARS)), list(_lines(metric, section)))
 
 
-def _items(rows: Sequence[Document], most: int | None) -> Iterator[_Row]:
-    others = {shown(row["item"]) for row in rows if not isinstance(row["item"], str)}
-    for row in rows[:most]:
-        name = shown(row["item"])
-        twin = isinstance(row["item"], str) and name in others  # "1" beside 1
-        yield _Row(Text(f'  "{name}"' if twin else f"  {name}"), row)
-    if most is not None and len(rows) > most:
-        yield _Row(Text(f"  ({len(rows) - most:,} more)", "dim italic"), {})
+def _lines(metric: Document, section: Document) -> Iterator[_Line]:
+    for figure in figures.figures(metric, section):
+        yield _Line(Text(figure.name, "italic"), figure)
+    yield from _items(metric, section.get("top", ()))
+    for value, bounds in section.get("ranks", {}).items():
+        yield _Line(Text(f"count below {shown(value)}", "italic"), Figure(value, bounds, figures.count_style(metric)))
+    if section.get("frequencies"):
+        yield _Line(Text("asked for:", "italic"))
+        yield from _items(metric, section["frequencies"])
+    for share, rows in section.get("heavy_hitters", {}).items():
+        yield _Line(Text(f"may reach {numbers.percent(float(share))}:{'' if rows else ' none'}", "italic"))
+        yield from _items(metric, rows)
+    for question, answer in section.get("asked", {}).items():
+        yield from _asked(metric, question, answer)
 
 
-def _cells(row: _Row, checked: bool) -> list[Text]:
-    if not row.bounds:
-        return [row.name, Text("no data" if row.bounds is None else "", "dim")]
-    texts = (numbers.counts if row.counting else numbers.measures)(row.bounds)
-    style = "yellow" if row.bounds.get("wide") else ""
-    cells = [row.name, Text(texts["value"], "bold"), Text(texts["low"], style), Text(texts["high"], style)]
-    if notes.outside(row.bounds):
-        return [*cells, Text(texts["exact"], "bold red"), Text("!", "bold red")]
-    return [*cells, Text(texts["exact"], "green")] if checked and row.bounds.get("exact") is not None else cells
+def _asked(metric: Document, question: str, answer: Any) -> Iterator[_Line]:
+    """An answer is bounds, nothing, a list of items or a list of labels."""
+    name = Text(shown(question), "italic")
+    if not isinstance(answer, list):
+        style = _ASKED_STYLES.get(question.partition("=")[0], figures.count_style)(metric)
+        yield _Line(name, Figure(question, answer, style))
+        return
+    yield _Line(name.append(":" if answer else ": none"))
+    yield from _items(metric, [row for row in answer if isinstance(row, dict)])
+    yield from (_Line(Text(f"  {shown(label)}")) for label in answer if not isinstance(label, dict))
+
+
+def _items(metric: Document, rows: Sequence[Document]) -> Iterator[_Line]:
+    return (_Line(Text(f"  {figure.name}"), figure) for figure in figures.items(metric, rows, _ITEM_CHARS))
+
+
+def _cells(figure: Figure | None, has_bounds: bool) -> list[Text]:
+    if figure is None:
+        return []
+    words = figure.words
+    if words is None or figure.bounds is None:
+        return [Text("no data", "dim")]
+    cells = [Text(words.value, "bold")]
+    if has_bounds:
+        cells += [Text(bound, "yellow" if figure.bounds.get("wide") else "") for bound in (words.low, words.high)]
+    if words.exact is None:
+        return cells
+    if figures.outside(figure.bounds):
+        return [*cells, Text(words.exact, "bold red"), Text("!", "bold red")]
+    return [*cells, Text(words.exact, "green")]
 
 
 def _totals(report: Document) -> Table:
-    traffic = report["traffic"]
-    messages, words = numbers.plural(traffic["messages"], "message"), numbers.plural(traffic["words"], "word")
-    lines = {
-        "Rows": None if report.get("rows") is None else f"{report['rows']:,}",
-        "Sites": notes.sites_line(report),
-        "Sent": f"{numbers.size(traffic['bytes'])} ({messages}, {words})",
-        "Forwarding": notes.forwarding_line(traffic),
-    }
+    lines = {} if report.get("rows") is None else {"Rows": f"{report['rows']:,}"}
+    is_exact = all(metric["method"] == "exact" for metric in report["metrics"].values())
+    # Whoever reads a file at one site wants its answers, and has no traffic to save.
+    if not (lines and ("format" in report or (is_exact and len(report["sites"]) <= 1))):
+        lines |= {"Sites": notes.sites_line(report)} | notes.traffic_lines(report)
     grid = Table.grid(padding=(0, 2))
     grid.add_column(style="bold", no_wrap=True)
     grid.add_column(overflow="fold")
     for name, line in lines.items():
-        if line:
-            grid.add_row(Text(name), Text(line))
+        grid.add_row(Text(name), Text(line))
     return grid
 
 

@@ -1,79 +1,33 @@
-"""`tallywire watch`: the tables, drawn again when they change.
+"""`tallywire watch`: a screen that follows the answers, or in a pipe, the tables again whenever they change.
 
-The coordinator says when a metric changes. It says nothing when a site joins or leaves, so a
-quiet view also asks every few intervals. A query is not site traffic, and is counted in none.
+A query is not site traffic, and is counted in none.
 """
 
-import asyncio
 import contextlib
 import time
-from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import cast
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 import anyio
-from rich.console import Console, ConsoleOptions, RenderResult
+from rich.console import Console
 from rich.live import Live
-from rich.segment import Segment
 from rich.text import Text
 
 from ..actors.tasks import background
-from ..answers.report import QUANTILES
 from ..client.remote import AsyncRemote
-from ..errors import LinkError, Refused, UnknownMetric
-from .notes import Document
+from ..errors import InvalidValue, LinkError, Refused, UnknownMetric
+from . import keyboard
+from .figures import Document
+from .screen import Screen
 from .tables import render
-from .text import printable
 
-_QUIET_INTERVALS = 5
-_FITS = (20, 10, 7, 5, 3, 2, 1)  # labels and items to show, tried in turn until the screen holds them
+_LABELS = 200  # the largest of a metric; more than anyone scrolls through, and quick to send each second
+_RESIZE_SECONDS = 0.2  # between two looks at the terminal's size
+_REST = 4  # times as long as an answer took, so that a busy coordinator is asked less often
 
-
-@dataclass(frozen=True)
-class _Screen:
-    url: str
-    report: Document | None = None
-    problem: str | None = None
-    since: str = ""
-
-    def status(self) -> Text:
-        if self.problem is None:
-            return Text.assemble((printable(self.url), "bold"), f"  changed at {self.since}")
-        return Text(f"{self.since}  {printable(self.problem)}; trying again", "bold red")
-
-    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
-        free = options.update(height=None)
-        lines = console.render_lines(self.status(), free)
-        if self.report is not None:
-            if self.problem is not None:
-                lines += console.render_lines(Text("These are its last answers.", "red"), free)
-            lines.append([])
-            room = max(options.size.height - len(lines), 1)
-            for most in _FITS:
-                body = console.render_lines(render(self.report, most=most), free)
-                if len(body) <= room:
-                    break
-            else:
-                cut = Text(f"{len(body) - room + 1} more lines; enlarge the terminal, or use `tallywire query`", "dim")
-                body = body[: room - 1] + console.render_lines(cut, free)[:1]
-            lines += body
-        for line in lines:
-            yield from line
-            yield Segment.line()
-
-
-@contextlib.contextmanager
-def _display(console: Console) -> Iterator[Callable[[_Screen], None]]:
-    def snapshot(screen: _Screen) -> None:
-        console.print(screen.status(), soft_wrap=True)
-        if screen.report is not None and screen.problem is None:
-            console.print(render(screen.report), Text())
-
-    if not console.is_terminal or console.is_dumb_terminal:
-        yield snapshot
-        return
-    with Live(console=console, screen=True, auto_refresh=False, redirect_stdout=False, redirect_stderr=False) as live:
-        yield lambda screen: live.update(screen, refresh=True)
+_Ask = Callable[[], Awaitable[Document]]
+_Show = Callable[[Document | None, str | None, str], None]  # the last report, the problem if any, and its time
 
 
 async def watch(
@@ -81,41 +35,97 @@ async def watch(
     console: Console,
     *,
     top: int = 10,
-    quantiles: Sequence[float] = QUANTILES,
+    quantiles: Sequence[float] | None = None,
     last: int | None = None,
+    narrowing: Mapping[str, Any] | None = None,
     interval: float = 1.0,
+    keys: int | None = None,
 ) -> None:
-    """Run until cancelled. A refused token or a bad question is raised, because waiting would not cure it."""
-    screen, size, changed = _Screen(remote.url), console.size, asyncio.Event()
-    with _display(console) as draw:
-        async with background() as group:
-            group.start_soon(_listen, remote, changed, interval)
-            while True:
-                changed.clear()
-                try:
-                    fresh = replace(screen, report=await remote.report(top, quantiles, last), problem=None)
-                except LinkError as error:
-                    if isinstance(error, Refused) and error.code != "busy":
-                        raise
-                    fresh = replace(screen, problem=screen.problem or str(error))
-                if fresh != screen:
-                    draw(screen := replace(fresh, since=time.strftime("%H:%M:%S")))
-                for _ in range(_QUIET_INTERVALS):
-                    await anyio.sleep(interval)
-                    if console.is_terminal and size != (size := console.size):
-                        draw(screen)
-                    if changed.is_set() or screen.problem:
-                        break
+    """Run until cancelled, or until `q` is typed on the terminal whose descriptor is `keys`.
+
+    A refused token or a bad question is raised, because waiting would not cure it.
+    """
+    ask = partial(remote.report, top, quantiles, last, **(narrowing or {}))
+    if console.is_terminal and not console.is_dumb_terminal:
+        await _on_screen(
+            remote.url, partial(ask, rates=True, by_site=True, most_labels=_LABELS), console, interval, keys
+        )
+    else:
+        await _follow(ask, _Snapshots(remote.url, console).show, interval)
 
 
-async def _listen(remote: AsyncRemote, changed: asyncio.Event, interval: float) -> None:
-    """Set `changed` on every change, and on losing the link. The next report finds out what is wrong."""
+async def _follow(ask: _Ask, show: _Show, interval: float) -> None:
+    """A rate moves with time alone, so it asks at each interval and does not wait for changes."""
+    report: Document | None = None
+    problem: str | None = None
     while True:
-        if remote.metrics:
-            with contextlib.suppress(LinkError, UnknownMetric):  # a new coordinator may track other metrics
-                async with contextlib.aclosing(cast(AsyncGenerator[object], remote.changes())) as changes:
-                    async for _ in changes:
-                        changed.set()
-                        await anyio.sleep(interval / len(remote.metrics))  # a round of all metrics takes an interval
-            changed.set()
-        await anyio.sleep(interval)
+        started = time.monotonic()
+        try:
+            report, problem = await ask(), None
+            show(report, None, time.strftime("%H:%M:%S"))
+        except (LinkError, InvalidValue, UnknownMetric) as error:
+            if not _may_pass(error, has_worked=report is not None):
+                raise
+            if problem is None or not isinstance(error, LinkError):  # a lost link keeps the time at which it went
+                problem = str(error)
+                show(report, problem, time.strftime("%H:%M:%S"))
+        await anyio.sleep(interval if problem else max(interval, _REST * (time.monotonic() - started)))
+
+
+def _may_pass(error: Exception, *, has_worked: bool) -> bool:
+    """A metric, label or site that was there may come back, as after a restart of the coordinator."""
+    if isinstance(error, Refused):
+        return error.code == "busy"
+    return has_worked or isinstance(error, LinkError)
+
+
+async def _on_screen(url: str, ask: _Ask, console: Console, interval: float, keys: int | None) -> None:
+    screen = Screen(url)
+    live = Live(screen, console=console, screen=True, auto_refresh=False, redirect_stdout=False, redirect_stderr=False)
+
+    def show(report: Document | None, problem: str | None, since: str) -> None:
+        screen.update(report, problem, since)
+        live.refresh()
+
+    def on_key(key: str) -> None:
+        if key in ("q", "Q"):
+            group.cancel_scope.cancel()
+        else:
+            screen.press(key)
+            live.refresh()
+
+    async with background() as group:
+        with live, contextlib.nullcontext() if keys is None else keyboard.listening(keys, on_key):
+            group.start_soon(_follow, ask, show, interval)
+            size = console.size
+            while True:
+                await anyio.sleep(_RESIZE_SECONDS)
+                if size != (size := console.size):
+                    live.refresh()
+
+
+class _Snapshots:
+    """Prints a report only if more than the passing of time has changed it."""
+
+    def __init__(self, url: str, console: Console) -> None:
+        self._screen = Screen(url)
+        self._console = console
+        self._printed: object = None
+
+    def show(self, report: Document | None, problem: str | None, since: str) -> None:
+        essence = problem or _without_rates(report)
+        if essence == self._printed:
+            return
+        self._printed = essence
+        self._screen.update(None, problem, since)
+        self._console.print(self._screen.status(), soft_wrap=True)
+        if report is not None and problem is None:
+            self._console.print(render(report), Text())
+
+
+def _without_rates(value: Any) -> Any:
+    """A section is told by its count. Elsewhere "rate" may be the name of a metric or a label."""
+    if not isinstance(value, dict):
+        return value
+    is_section = "low" in value.get("count", ()) if isinstance(value.get("count"), dict) else False
+    return {key: _without_rates(inner) for key, inner in value.items() if not (is_section and key == "rate")}

@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from ..actors.coordinator.serve import Coordinator, internals
+from ..actors.tasks import background
 from ..errors import ConfigError, LinkError
 from ..transports.channel import cause
 from ..transports.tcp import bind, host_and_port, is_loopback
@@ -19,6 +20,7 @@ async def serve_http(coordinator: Coordinator, address: str) -> AsyncIterator[st
     """
     try:
         from .app import application
+        from .page import Page
         from .server import serving
     except ModuleNotFoundError as error:
         raise ConfigError(f"serving HTTP needs {error.name}: pip install 'tallywire[http]'") from None
@@ -33,7 +35,8 @@ async def serve_http(coordinator: Coordinator, address: str) -> AsyncIterator[st
     try:
         local = await is_loopback(host)
         access.access.check_exposure(url, local=local, encrypted=encrypted)
-        app = application(coordinator, loopback_name=host if local else None)
+        page = Page(coordinator)
+        app = application(coordinator, page, loopback_name=host if local else None)
         listener, url = await bind(url)
         try:
             listener.listen()
@@ -42,5 +45,6 @@ async def serve_http(coordinator: Coordinator, address: str) -> AsyncIterator[st
             raise
     except OSError as error:
         raise LinkError(f"cannot listen on {url}: {cause(error)}") from None
-    async with serving(app, listener, url, access):
+    async with serving(app, listener, url, access), background() as group:
+        group.start_soon(page.keep_history)
         yield url

@@ -1,109 +1,168 @@
-"""What the page draws. Numbers and notes are worded here, so the page and the terminal cannot disagree.
+"""What the page draws. This document belongs to the page and may change in any release; programs use `/api`."""
 
-This document belongs to the page and may change in any release; programs use `/api`.
-"""
+import json
+import math
+import time
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
 
-from typing import Any
+import anyio
 
-from ..actors.coordinator.serve import Coordinator
-from ..answers.report import QUANTILES, answers_of, metric_report
-from ..answers.view import View
-from ..errors import InvalidValue
-from ..outputs import notes, numbers
-from ..outputs.notes import Document
-from ..outputs.text import shown
-from . import limits
+from .._log import log
+from ..actors.coordinator.serve import Coordinator, internals
+from ..answers.narrowing import WHOLE, Narrowing, scope_of
+from ..answers.pacing import at_once, cooperatively
+from ..answers.part import Part
+from ..answers.queries import result_of, shaped, suits
+from ..answers.report import Reporter
+from ..answers.request import FAR_QUANTILE, QUANTILES, chosen_metrics, plain_request
+from ..answers.source import served_report
+from ..answers.spelling import spelt
+from ..errors import InvalidValue, UnknownMetric
+from ..metrics import Metric, pane_seconds
+from ..outputs import figures, notes
+from ..outputs.figures import Document
+from ..outputs.text import printable, shown
+from . import limits, page_card
+from .history import History, Sample
+from .page_choices import Choices
 
-_TOP = 10
-_CURVE = (0.01, 0.025, *(step / 20 for step in range(1, 20)), 0.975, 0.99)
+_TOP = 8
+_SHARES = (*QUANTILES, FAR_QUANTILE)
+_CURVE = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999)
 _TEXT_CHARS = 300
-_ALL, _OVERFLOW, _LABEL = "all", "overflow", "label:"
 
 
-def page_data(coordinator: Coordinator, choices: Any) -> dict[str, Any]:
-    """`choices` has `[metric, scope, last]` for each card that the reader has narrowed."""
-    shape = ([str, str, int], [str, str, type(None)])
-    if type(choices) is not list or any(type(c) is not list or list(map(type, c)) not in shape for c in choices):
-        raise InvalidValue("show must be a list of [metric, scope, last]")
-    chosen = {name: (scope, last) for name, scope, last in choices}
-    report = coordinator.report(_TOP, QUANTILES)
-    traffic = report["traffic"]
-    sites = sorted(report["sites"].items(), key=lambda site: (site[1] != "disconnected", site[1]))
+class _Wanted(NamedTuple):
+    """A metric on the page, and the part of it that is shown."""
+
+    metric: Metric
+    narrowing: Narrowing
+
+    @property
+    def key(self) -> Hashable:
+        """A name that now means something else starts a new history."""
+        metric = self.metric
+        return metric.name, metric.kind, metric.unit, metric.over, metric.window, self.narrowing
+
+
+class Page:
+    """Answers the page's requests, and keeps its history while nobody looks."""
+
+    def __init__(self, coordinator: Coordinator) -> None:
+        self._coordinator = coordinator
+        self._reader = internals(coordinator).hub.reader
+        self._history = History()
+
+    async def keep_history(self) -> None:
+        """Run until cancelled."""
+        while True:
+            started = time.thread_time()
+            for metric in self._listed()[: limits.PAGE_METRICS]:
+                try:
+                    await self._answers(_Wanted(metric, WHOLE), in_detail=False)
+                except Exception as error:  # it may be gone by now, and a custom protocol must not end the server
+                    log.debug("cannot sample a metric for the page", metric=metric.name, cause=repr(error))
+            await anyio.sleep(max(limits.SAMPLE_SECONDS, (time.thread_time() - started) / limits.SAMPLING_SHARE))
+
+    async def data(self, choices: Choices) -> dict[str, Any]:
+        """A choice can outlive what it names. The page then says so, and still offers to undo it."""
+        refusals = []
+        wanted = []
+        try:
+            wanted = self._wanted(choices)
+        except (InvalidValue, UnknownMetric) as error:
+            refusals.append(str(error))
+        answers = {}
+        cards = []
+        for metric, narrowing in wanted[: limits.PAGE_METRICS]:
+            try:
+                one = _Wanted(metric, narrowing._replace(**choices.period(metric.name)._asdict()))
+                answers[metric.name] = await self._answers(one, in_detail=True)
+                cards.append(await self._card(one, answers[metric.name], choices))
+            except (InvalidValue, UnknownMetric) as error:
+                refusals.append(str(error))
+        report = self._without_metrics() | {"metrics": answers}
+        problems = [f"Cannot show this: {printable(refusal)}." for refusal in dict.fromkeys(refusals)]
+        steps = [] if wanted or refusals else notes.connecting_steps(self._coordinator.url)
+        now = self._reader.clock()
+        return {
+            "filters": choices.filters(),
+            "problems": problems + notes.problem_lines(report),
+            "welcome": [step._asdict() for step in steps],
+            "metrics": dict(enumerate(cards)),  # a list would be encoded without a pause
+            "others": [(metric.name, shown(metric.name)) for metric, _ in wanted[limits.PAGE_METRICS :]],
+            "history": {"now": now, "oldest": now - limits.HISTORY_SECONDS, "is_whole": choices.since is None},
+            "sites": _sites(report),
+            "traffic": list(notes.traffic_lines(report).items()),
+        }
+
+    def _listed(self) -> list[Metric]:
+        """Percentiles first, since they tell of trouble."""
+        with self._reader.lock:
+            listed = [metric for metric in self._reader.metrics() if not self._is_hidden(metric)]
+        return sorted(listed, key=lambda metric: not suits(metric, "quantile"))
+
+    def _is_hidden(self, metric: Metric) -> bool:
+        if metric.name != figures.AUTOMATIC:
+            return False
+        return figures.is_unused_automatic(metric.name, self._reader.status(metric.name)._asdict())
+
+    def _wanted(self, choices: Choices) -> list[tuple[Metric, Narrowing]]:
+        metrics = self._listed() if choices.metric is None else self._reader.metrics()
+        return chosen_metrics(plain_request(0, None, None, choices.narrowing()), metrics)
+
+    async def _answers(self, wanted: _Wanted, *, in_detail: bool) -> Document:
+        """They also go into the history."""
+        metric, narrowing = wanted
+        report = await served_report(
+            self._coordinator,
+            _TOP if in_detail else 0,
+            _SHARES,
+            narrowing.last,
+            metrics=(metric.name,),
+            where=dict(narrowing.where),
+            site=narrowing.site,
+            at=narrowing.at,
+            by_site=in_detail,
+            rates=True,
+            most_labels=limits.PAGE_LABELS if in_detail else 0,
+        )
+        answers: Document | None = report["metrics"].get(metric.name)
+        if answers is None:
+            raise UnknownMetric(f"the metric {metric.name!r} has been removed")
+        self._history.add(wanted.key, Sample(self._reader.clock(), json.dumps(page_card.points(answers))))
+        return answers
+
+    async def _card(self, wanted: _Wanted, answers: Document, choices: Choices) -> dict[str, Any]:
+        metric = wanted.metric
+        card = await cooperatively(page_card.card(metric.name, answers, choices))
+        card["samples"] = self._history.since(wanted.key, -math.inf if choices.since is None else choices.since)
+        if "quantiles" in answers:
+            card["curve"] = page_card.curve(answers, self._quantiles(wanted, _CURVE))
+        if pane_seconds(metric):
+            end = self._reader.status(metric.name).end
+            window = {"seconds": pane_seconds(metric), "panes": metric.panes, "time": metric.time, "end": end}
+            card["periods"] = page_card.periods(metric.name, window, not metric.over, choices.period_text(metric.name))
+        return card
+
+    def _quantiles(self, wanted: _Wanted, shares: Sequence[float]) -> dict[float, Document | None]:
+        """The streams have just been read for the report, so this takes one step."""
+        with self._reader.lock:
+            part = Part(self._reader, wanted.metric, scope_of(self._reader, *wanted))
+            return {share: spelt(shaped("quantile", result_of(part, "quantile", share))) for share in shares}
+
+    def _without_metrics(self) -> dict[str, Any]:
+        """The rest of a report: sites, traffic and problems."""
+        reporter = Reporter(self._reader, plain_request(0, None, None, {}), limited=False)
+        return at_once(reporter.steps(self._coordinator.traffic, ()))
+
+
+def _sites(report: Document) -> dict[str, Any]:
+    sites = sorted(report["sites"].items(), key=lambda site: (site[1] != "disconnected", site[1]))[: limits.PAGE_SITES]
     return {
-        "metrics": [
-            _card(coordinator[name], metric, *chosen.get(name, (_ALL, None)))
-            for name, metric in report["metrics"].items()
-        ],
-        "traffic": {
-            "sent": {"value": traffic["bytes"], "text": numbers.size(traffic["bytes"])},
-            "forwarding": {"value": traffic["forwarding_bytes"], "text": numbers.size(traffic["forwarding_bytes"])},
-            "messages": numbers.plural(traffic["messages"], "message"),
-        },
-        "sites": {
-            "summary": notes.sites_line(report),
-            "list": [{"name": shown(name, _TEXT_CHARS), "state": state} for name, state in sites[: limits.PAGE_SITES]],
-            "more": max(len(sites) - limits.PAGE_SITES, 0),
-            "notes": notes.site_notes(report),
-        },
-    }
-
-
-def _card(view: View, metric: dict[str, Any], scope: str, last: int | None) -> dict[str, Any]:
-    # A choice can outlive its coordinator, whose successor may have no such window or label.
-    if last is not None and view.metric.window and 1 <= last <= view.metric.panes:
-        narrowed = metric_report(view, _TOP, QUANTILES, last)
-        metric, view = metric | narrowed | {"window": metric["window"] | narrowed["window"]}, view.last(last)
-    if view.metric.by and scope != _ALL:
-        view = view.overflow() if scope == _OVERFLOW else view.label(scope.removeprefix(_LABEL))
-    card = {
-        "name": view.metric.name,
-        "title": shown(view.metric.name, _TEXT_CHARS),
-        "kind": metric["kind"],
-        "setting": notes.setting_line(metric),
-        "notes": notes.metric_notes(metric),
-        **_worded(answers_of(view, _TOP, QUANTILES)),
-    }
-    if metric["kind"] == "rank":
-        card["curve"] = _worded(answers_of(view, 0, _CURVE))["quantiles"]
-    if "window" in metric:
-        window = metric["window"]
-        card["window"] = {"text": notes.window_line(window), "spans": _spans(window["seconds"], view.metric.panes)}
-    if "by" in metric:
-        card |= _labels(metric)
-    return card
-
-
-def _spans(seconds: float, panes: int) -> list[tuple[int, str]]:
-    counts = {panes, *(count for count in (1, 2, 3, 5, 10, 15, 30, 60, 120, 360, 1440) if count < panes)}
-    return [(count, f"last {numbers.duration(count * seconds)}") for count in sorted(counts, reverse=True)]
-
-
-def _labels(metric: Document) -> dict[str, Any]:
-    largest = notes.largest_labels(metric)
-    scopes = [(_LABEL + label, shown(label, _TEXT_CHARS), scope) for label, scope in largest[: limits.PAGE_LABELS]]
-    if notes.overflows(metric):
-        scopes.append((_OVERFLOW, "(overflow)", metric["overflow"]))
-    return {
-        "by": shown(metric["by"], _TEXT_CHARS),
-        "labels": [
-            {"scope": key, "name": name, **_worded(scope, top=1)}
-            for key, name, scope in [(_ALL, "(all)", metric), *scopes]
-        ],
-        "more": max(len(largest) - limits.PAGE_LABELS, 0),
-    }
-
-
-def _worded(scope: Document, top: int = _TOP) -> dict[str, Any]:
-    return {
-        "count": scope["count"] | {"name": "count", "text": numbers.counts(scope["count"])},
-        "top": [
-            {name: row[name] for name in ("value", "low", "high")}
-            | {"name": shown(row["item"], _TEXT_CHARS), "text": numbers.counts(row)}
-            for row in scope.get("top", ())[:top]
-        ],
-        "quantiles": [
-            bounds | {"name": numbers.percentile(float(share)), "share": float(share), "text": numbers.measures(bounds)}
-            for share, bounds in scope.get("quantiles", {}).items()
-            if bounds
-        ],
+        "summary": notes.sites_line(report),
+        "list": [{"name": shown(name, _TEXT_CHARS), "state": state} for name, state in sites],
+        "more": sum(report["site_counts"].values()) - len(sites),
+        "warnings": notes.site_notes(report),
     }

@@ -1,109 +1,238 @@
-"""`/metrics`. The names of series are fixed, and users' text appears only in label values.
+"""`/metrics`: the `tallywire_` series with their bounds, and each metric under its own name.
 
 Different answers never share a series: `scope` tells the total and the overflow from a label
 of any spelling, `item_type` tells 1 from "1", and text that is cut short ends in its digest.
-This reads views and not the report, whose JSON has already merged b"1" with "1".
+This reads the answers themselves and not the report, whose JSON spells some items alike.
 """
 
-import hashlib
+import contextlib
+import functools
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-
-from prometheus_client import generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector, CollectorRegistry
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from ..actors.coordinator.serve import Coordinator, internals
-from ..answers.estimate import Estimate
-from ..answers.report import quantile_name
-from ..answers.view import View
-from ..errors import InvalidValue
+from ..answers.narrowing import scope_of, where_label
+from ..answers.pacing import Steps
+from ..answers.part import Part
+from ..answers.queries import Unanswerable, result_of, suits
+from ..answers.request import FAR_QUANTILE, QUANTILES, Request, chosen_metrics
+from ..answers.spelling import label_key, quantile_name
+from ..coordinator.reader import Reader
+from ..coordinator.selection import Scope
+from ..errors import InvalidValue, UnknownMetric
+from ..metrics import Metric, pane_seconds
+from ..protocols.sliding import Totals
+from ..wire.keys import OVERFLOW, Label
 from . import limits
-
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+from .counters import Counters
+from .exposition import Exposition, spelt
+from .series_names import series_names
 
 _ITEM_TYPES = {str: "text", int: "integer", bytes: "bytes", tuple: "tuple"}
-_NOTHING = Estimate(math.nan, math.nan, math.nan)  # how Prometheus's own summaries spell an empty quantile
+_ITEM_LABELS = ("item", "item_type")
+_BOUNDS = [spelt({"bound": bound}) for bound in ("value", "low", "high")]
+_NOTHING = (math.nan, math.nan, math.nan)  # how Prometheus's own summaries spell an empty quantile
+
+_BOUNDED = {
+    "elements": "How many elements there were, with bounds.",
+    "top": "How often each of the most frequent items occurred, with bounds.",
+    "quantile": "The value with share q at or below it, with bounds.",
+    "distinct": "How many different items there were, with bounds.",
+}
 
 
-def exposition(coordinator: Coordinator, top: int, quantiles: Sequence[float], last: int | None) -> bytes:
-    if last is not None and not any(metric.window for metric in coordinator.metrics):
-        raise InvalidValue("no metric has a window, so there are no last panes")
-    registry = CollectorRegistry()
-    registry.register(_Scrape(coordinator, top, quantiles, last))
-    return generate_latest(registry)
+class _Answer(NamedTuple):
+    """One estimate of a part of a metric."""
+
+    family: str  # a key of `_BOUNDED`
+    about: str  # the share or the item, as it is spelt
+    bounds: Sequence[float]
 
 
-@dataclass(eq=False)
-class _Scrape(Collector):
-    coordinator: Coordinator
-    top: int
-    quantiles: Sequence[float]
-    last: int | None
-
-    def collect(self) -> list[Metric]:
-        return [*self._answers(), *self._losses(), *self._links()]
-
-    def _answers(self) -> list[Metric]:
-        elements = GaugeMetricFamily("tallywire_elements", "How many elements there were, with bounds.")
-        items = GaugeMetricFamily("tallywire_top", "How often each of the most frequent items occurred, with bounds.")
-        values = GaugeMetricFamily("tallywire_quantile", "The value with share q at or below it, with bounds.")
-        shares = {quantile_name(share): share for share in self.quantiles}
-        for labels, view in self._scopes():
-            _add(elements, labels, view.count())
-            if view.metric.kind == "frequency":
-                for item, estimate in view.top(self.top):
-                    text = _bounded(item if isinstance(item, str) else repr(item))
-                    _add(items, labels | {"item": text, "item_type": _ITEM_TYPES[type(item)]}, estimate)
-            elif view.metric.kind == "rank":
-                for name, share in shares.items():
-                    _add(values, labels | {"q": name}, view.quantile(share) or _NOTHING)
-        return [elements, items, values]
-
-    def _scopes(self) -> Iterator[tuple[dict[str, str], View]]:
-        for metric in self.coordinator.metrics:
-            view, name = self.coordinator[metric.name], {"metric": metric.name}
-            if metric.window and self.last is not None:
-                view = view.last(self.last)
-            yield name | {"scope": "all"}, view
-            if metric.by:
-                # Each pane admits labels of its own, so a window can hold more than max_labels.
-                largest = sorted(view.labels(), key=lambda label: -view.label(label).count().value)
-                for label in largest[: metric.max_labels]:
-                    yield name | {"scope": "label", "label": _bounded(label)}, view.label(label)
-                yield name | {"scope": "overflow"}, view.overflow()
-
-    def _losses(self) -> list[Metric]:
-        dropped = CounterMetricFamily("tallywire_dropped", "Elements that sites had no room for.", labels=["metric"])
-        late = CounterMetricFamily("tallywire_late", "Elements outside the kept panes.", labels=["metric"])
-        for metric in self.coordinator.metrics:
-            track = internals(self.coordinator).hub.reader.status(metric.name)
-            dropped.add_metric([metric.name], track.dropped)
-            if metric.window:
-                late.add_metric([metric.name], track.late)
-        return [dropped, late]
-
-    def _links(self) -> list[Metric]:
-        sites = GaugeMetricFamily("tallywire_sites", "Sites by the state of their link.", labels=["state"])
-        states, traffic = Counter(self.coordinator.sites.values()), self.coordinator.traffic
-        for state in ("connected", "disconnected", "left"):
-            sites.add_metric([state], states[state])
-        return [
-            sites,
-            CounterMetricFamily("tallywire_traffic_bytes", "Bytes on all site links, both ways.", traffic.bytes),
-            CounterMetricFamily("tallywire_traffic_messages", "Protocol messages, both ways.", traffic.messages),
-        ]
+def scrape(coordinator: Coordinator, counters: Counters, request: Request) -> Steps[Exposition]:
+    reader = internals(coordinator).hub.reader
+    chosen = chosen_metrics(request, reader.metrics())
+    found = Exposition()
+    writers = [
+        _MetricSeries(reader, metric, scope_of(reader, metric, narrowing), request, found)
+        for metric, narrowing in chosen
+    ]
+    series = 0
+    for writer in writers:
+        yield
+        with contextlib.suppress(UnknownMetric):  # it has been removed meanwhile
+            series += writer.most_series()
+    if series > limits.SERIES:
+        raise InvalidValue(
+            f"this scrape could hold {series:,} series, and the most is {limits.SERIES:,};"
+            " ask for fewer with metric=, top= or quantiles="
+        )
+    counters.forget_removed()
+    for writer in writers:
+        with contextlib.suppress(UnknownMetric):
+            yield from writer.write(counters)
+    _write_health(coordinator, reader, found)
+    return found
 
 
-def _add(family: Metric, labels: dict[str, str], estimate: Estimate) -> None:
-    for bound, number in estimate._asdict().items():
-        family.add_sample(family.name, labels | {"bound": bound}, number)
+class _MetricSeries:
+    """Writes all the series of one metric."""
+
+    def __init__(self, reader: Reader, metric: Metric, scope: Scope, request: Request, into: Exposition) -> None:
+        self._reader = reader
+        self._metric = metric
+        self._scope = scope
+        self._into = into
+        self._is_summary = suits(metric, "quantile")
+        self._top = request.top if suits(metric, "top") else 0
+        shares = request.quantiles
+        if shares is None:
+            shares = (*QUANTILES, FAR_QUANTILE) if metric.over or metric.method == "mirror" else QUANTILES
+        self._shares = {quantile_name(share): share for share in shares} if self._is_summary else {}
+        taken = _ITEM_LABELS if suits(metric, "top") else ()
+        self._names = series_names(metric, is_summary=self._is_summary, taken_labels=taken)
+
+    def most_series(self) -> int:
+        labels = min(len(self._labels()), self._metric.max_labels)
+        return (labels + 2) * (len(_BOUNDS) + 1) * (2 + self._top + len(self._shares))
+
+    def write(self, counters: Counters) -> Steps[None]:
+        metric = self._metric
+        # The labels come first: they read the streams one by one, which the whole would do without a pause.
+        labels = yield from self._largest_labels()
+        for label in labels:
+            yield from self._write_part(label, {"scope": "label", "label": label_key(label)}, self._scope_of(label))
+        if metric.by:
+            yield from self._write_part(OVERFLOW, {"scope": "overflow"}, self._scope._replace(overflow=True))
+        yield from self._write_part(None, {"scope": "all"}, self._scope)
+        yield
+        totals = counters.of(metric, functools.cache(self._has_negatives))
+        if totals is not None:
+            yield from self._write_totals(totals if metric.by else {None: Totals(), **totals})
+        self._write_status()
+
+    def _labels(self) -> list[Label]:
+        return self._reader.labels(self._metric.name, self._scope) if self._metric.by else []
+
+    def _scope_of(self, label: Label) -> Scope:
+        return self._scope._replace(where=where_label(self._metric, label))
+
+    def _largest_labels(self) -> Steps[list[Label]]:
+        """Each pane admits labels of its own, so a window can hold more than max_labels."""
+        yield
+        labels = self._labels()
+        if len(labels) <= self._metric.max_labels:
+            return labels
+        counts = {}
+        for label in labels:
+            yield
+            counts[label], _, _ = self._ask(self._scope_of(label), "count")
+        return sorted(labels, key=counts.__getitem__, reverse=True)[: self._metric.max_labels]
+
+    def _ask(self, scope: Scope, query: str, argument: Any = None) -> Any:
+        with self._reader.lock:
+            return result_of(Part(self._reader, self._metric, scope), query, argument).value
+
+    def _answers(self, scope: Scope) -> list[_Answer]:
+        with self._reader.lock:
+            part = Part(self._reader, self._metric, scope)
+            found = [_Answer("elements", "", result_of(part, "count", None).value)]
+            for name, share in self._shares.items():
+                found.append(_Answer("quantile", name, result_of(part, "quantile", share).value or _NOTHING))
+            if suits(self._metric, "distinct"):
+                found.append(_Answer("distinct", "", result_of(part, "distinct", None).value))
+            for item, *bounds in result_of(part, "top", self._top).value if self._top else ():
+                text = item if isinstance(item, str) else repr(item)
+                found.append(_Answer("top", spelt({"item": text, "item_type": _ITEM_TYPES[type(item)]}), bounds))
+            return found
+
+    def _write_part(self, label: Label, place: dict[str, str], scope: Scope) -> Steps[None]:
+        """Under its own name a metric has each element in one series only, so that they can be added up."""
+        yield
+        answers = self._answers(scope)
+        ours = spelt({"metric": self._metric.name} | place)
+        is_repeated = label is None and self._metric.by is not None
+        is_empty_overflow = label == OVERFLOW and not answers[0].bounds[0]
+        own = None if is_repeated or is_empty_overflow else self._own_labels(label)
+        for answer in answers:
+            yield
+            family = self._into.family(f"tallywire_{answer.family}", "gauge", _BOUNDED[answer.family])
+            about = f'q="{answer.about}",' if answer.family == "quantile" else answer.about
+            for bound, number in zip(_BOUNDS, answer.bounds, strict=True):
+                family.add(ours + about + bound, number)
+            if own is not None:
+                self._write_own(own, answer)
+
+    def _own_labels(self, label: Label) -> str:
+        if label is None or isinstance(label, int):
+            return spelt(self._names.identity | ({} if label is None else {"tallywire_overflow": "true"}))
+        values = label if isinstance(label, tuple) else (label,)
+        return spelt(self._names.identity | dict(zip(self._names.labels, values, strict=True)))
+
+    def _write_own(self, labels: str, answer: _Answer) -> None:
+        stem, scale, _, _ = self._names
+        value = answer.bounds[0]
+        if answer.family == "quantile":
+            self._into.family(stem, "summary", self._help).add(f'{labels}quantile="{answer.about}",', value * scale)
+        elif answer.family != "elements" or self._metric.window:  # the others' elements are in a counter
+            is_weight = answer.family != "distinct" and not self._is_summary
+            family = self._into.family(f"{stem}_{answer.family}", "gauge", self._help)
+            family.add(labels + answer.about, value * scale if is_weight else value)
+
+    def _write_totals(self, totals: Mapping[Label, Totals]) -> Steps[None]:
+        stem, scale, _, _ = self._names
+        has_sum = self._is_summary and self._has_sum()
+        for label, total in totals.items():
+            yield
+            labels = self._own_labels(label)
+            if not self._is_summary:
+                weight = 1 if suits(self._metric, "distinct") else scale
+                self._into.family(f"{stem}_total", "counter", self._help).add(labels, total.elements * weight)
+                continue
+            summary = self._into.family(stem, "summary", self._help)
+            summary.add(labels, total.elements, "_count")
+            if has_sum:
+                summary.add(labels, total.sum * scale, "_sum")
+
+    def _has_sum(self) -> bool:
+        try:
+            self._ask(self._scope, "sum")
+        except Unanswerable:
+            return False
+        return True
+
+    def _has_negatives(self) -> bool:
+        least = self._ask(Scope(), "quantile", 0.0) if self._is_summary else None
+        return least is not None and least[0] < 0
+
+    @functools.cached_property
+    def _help(self) -> str:
+        metric = self._metric
+        return (metric.description or "").strip() or f"The {metric.kind} metric {metric.name!r} of tallywire."
+
+    def _write_status(self) -> None:
+        status = self._reader.status(self._metric.name)
+        labels = spelt({"metric": self._metric.name})
+        add = self._into.add
+        add("tallywire_dropped_total", "counter", "Elements that sites had no room for.", labels, status.dropped)
+        conflicts = "Other definitions of the name, whose elements are kept out of the answers."
+        add("tallywire_conflicts", "gauge", conflicts, labels, len(status.conflicts))
+        if pane_seconds(self._metric):
+            add("tallywire_late_total", "counter", "Elements outside the kept panes.", labels, status.late)
+            add("tallywire_late_reports_total", "counter", "Reports for expired panes.", labels, status.late_reports)
 
 
-def _bounded(text: str) -> str:
-    """The short form is longer than any text that is kept whole, so it cannot equal one."""
-    if len(text) <= limits.SERIES_TEXT_CHARS:
-        return text
-    return f"{text[: limits.SERIES_TEXT_CHARS]}…{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+def _write_health(coordinator: Coordinator, reader: Reader, into: Exposition) -> None:
+    problems = reader.problems()
+    for problem in problems:
+        labels = spelt({"metric": problem.name, "cause": problem.cause})
+        into.add("tallywire_problem_causes_total", "counter", "The same, by name and cause.", labels, problem.times)
+    # This one is there from the start, so that increase() sees the first problem too.
+    unrecorded = sum(problem.times for problem in problems)
+    into.add("tallywire_problems_total", "counter", "What sites could not record.", "", unrecorded)
+    for state, count in reader.site_counts().items():
+        into.add("tallywire_sites", "gauge", "Sites by the state of their link.", spelt({"state": state}), count)
+    traffic = coordinator.traffic
+    into.add("tallywire_traffic_bytes_total", "counter", "Bytes on all site links, both ways.", "", traffic.bytes)
+    into.add("tallywire_traffic_messages_total", "counter", "Protocol messages, both ways.", "", traffic.messages)

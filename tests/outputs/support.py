@@ -1,5 +1,6 @@
 import io
 
+import numpy as np
 from rich.console import Console
 
 import tallywire as tw
@@ -20,14 +21,14 @@ HOSTILE = {
 }
 
 
-def drawn(report, width=80, terminal=False, **options):
+def drawn(report, width=80, terminal=False):
     console = Console(file=io.StringIO(), width=width, force_terminal=terminal)
-    console.print(render(report, **options))
+    console.print(render(report))
     return console.file.getvalue()
 
 
-def rows(report, **options):
-    return [" ".join(line.split()) for line in drawn(report, **options).splitlines()]
+def rows(report):
+    return [" ".join(line.split()) for line in drawn(report).splitlines()]
 
 
 def prose(report):
@@ -39,3 +40,23 @@ def simulated(metric, values, **options):
     for index, site in enumerate(simulation.sites):
         site[metric.name].observe_many(values[index::4], **options)
     return simulation
+
+
+#: What the middleware tracks, beside a count that nobody uses. A day's window cannot empty during a test.
+SERVICE = [
+    tw.Count("events"),
+    tw.Frequency("paths", over="1d"),
+    tw.Rank("latency", over="1d", by=("route", "status"), unit="s"),
+    tw.Distinct("users", over="1d"),
+]
+ROUTES = [f"/api/v2/things/{number}/{{id}}" for number in range(50)]
+
+
+def serve_requests(site, *, slowness=1):
+    """The first route is the busiest, and the last the slowest."""
+    rng = np.random.default_rng(1)
+    for place, route in enumerate(ROUTES):
+        seconds = rng.lognormal(np.log(0.01 * slowness * 1.08**place), 0.1, 110 - 2 * place)
+        site["latency"].observe_many(seconds, label=(route, 500 if place == 3 else 200))
+        site["paths"].observe(route, weight=len(seconds))
+    site["users"].observe_many(range(20))

@@ -1,6 +1,9 @@
 import asyncio
 import contextlib
 import io
+import os
+import pty
+import termios
 
 import pytest
 from rich.console import Console
@@ -8,50 +11,55 @@ from rich.console import Console
 import tallywire as tw
 from tallywire.outputs.watch import watch
 
-METRICS = [tw.Count("events", method="exact"), tw.Frequency("paths", method="exact")]
+from ..support import eventually
+
+METRICS = [tw.Count("events", method="exact"), tw.Frequency("paths", over="1d")]
 
 
 class Counting(tw.AsyncRemote):
     reports = 0
 
-    async def report(self, *arguments):
+    async def report(self, *arguments, **options):
         self.reports += 1
-        return await super().report(*arguments)
+        return await super().report(*arguments, **options)
 
 
 class Terminal(io.StringIO):
     async def shows(self, text):
-        while text not in " ".join(self.getvalue().split()):
-            await asyncio.sleep(0.005)
+        await eventually(lambda: text in " ".join(self.getvalue().split()), 60)
+
+    def clear(self):
+        self.truncate(0)
+        self.seek(0)
 
 
 @contextlib.asynccontextmanager
-async def watching(remote, interval=0.005, **options):
+async def watching(remote, interval=0.005, keys=None, narrowing=None, **options):
     output = Terminal()
-    console = Console(file=output, width=80, color_system=None, _environ={"TERM": "xterm"}, **options)
-    output.console = console
-    task = asyncio.create_task(watch(remote, console, top=30, interval=interval))
+    output.console = Console(file=output, width=80, color_system=None, _environ={"TERM": "xterm"}, **options)
+    output.task = asyncio.create_task(watch(remote, output.console, interval=interval, keys=keys, narrowing=narrowing))
     try:
         yield output
     finally:
-        task.cancel()
+        output.task.cancel()
         with contextlib.suppress(asyncio.CancelledError):
-            await task
+            await output.task
         await remote.aclose()
 
 
-async def test_a_pipe_gets_one_plain_snapshot_for_each_change():
+async def test_a_pipe_gets_one_plain_snapshot_for_each_change_and_none_for_the_passing_of_time():
     async with tw.serve(METRICS, "memory://watch", 2) as coordinator:
         remote = Counting(coordinator.url)
         async with watching(remote) as output:
-            while remote.reports < 4:
-                await asyncio.sleep(0.005)
-            assert output.getvalue().count("events") == 1
             async with tw.connect(coordinator.url, name="a") as site:
-                await output.shows("1 connected")
                 site["events"].observe(weight=42)
-                await output.shows("count 42 42 42")
-    assert "\x1b" not in output.getvalue()
+                site["paths"].observe("/")
+            await output.shows("count 42")
+            await output.shows("1 left")
+            printed, reports = output.getvalue(), remote.reports
+            await eventually(lambda: remote.reports > reports + 3)
+            assert output.getvalue() == printed
+    assert "\x1b" not in printed
 
 
 async def test_changes_within_an_interval_draw_nothing():
@@ -61,45 +69,56 @@ async def test_changes_within_an_interval_draw_nothing():
             for name in "abc":
                 async with tw.connect(coordinator.url, name=name) as site:
                     site["events"].observe()
-        assert output.getvalue().count("events") == 1
+        assert output.getvalue().count("Sent") == 1
 
 
-async def test_it_outlasts_its_coordinator(short_dir):
+async def test_it_outlasts_its_coordinator_and_waits_for_a_metric_to_come_back(short_dir):
     url = f"unix://{short_dir}/s"
-    async with watching(tw.AsyncRemote(url)) as output:
-        for name in ("first", "second"):
-            await output.shows("trying again")
-            async with tw.serve([tw.Count(name)], url, 1):
-                await output.shows(f"{name} count")
-                output.truncate(0)
-                output.seek(0)
+    async with watching(tw.AsyncRemote(url), narrowing={"metrics": ["jobs"]}) as output:
+        await output.shows("trying again")
+        async with tw.serve([tw.Count("jobs")], url, 1):
+            await output.shows("jobs count")
+        async with tw.serve([], url, 1) as coordinator:
+            await output.shows("there is no metric 'jobs'")
+            await coordinator.configure([tw.Rank("jobs")])
+            await output.shows("jobs rank")
 
 
-@pytest.mark.parametrize(("height", "sign"), [(24, " more)"), (8, "enlarge the terminal")])
-async def test_the_view_fits_the_terminal_and_restores_it(height, sign):
-    async with tw.serve(METRICS, "memory://watch", 1) as coordinator:
-        async with tw.connect(coordinator.url, name="a") as site:
-            site["paths"].observe_many(range(30))
-        async with watching(tw.AsyncRemote(coordinator.url), force_terminal=True, height=height) as output:
-            await output.shows("events")
+@pytest.mark.both_loops
+async def test_keys_are_read_and_q_restores_the_terminal():
+    keyboard, terminal = pty.openpty()
+    before = termios.tcgetattr(terminal)
+    async with (
+        tw.serve([tw.Count("a"), tw.Count("b", eps=0.02)], "memory://watch", 1) as coordinator,
+        watching(tw.AsyncRemote(coordinator.url), keys=terminal, force_terminal=True, height=24) as output,
+    ):
+        await output.shows("b all time")
+        assert os.get_blocking(terminal)
+        os.write(keyboard, b"\x1b[C\t")
+        await output.shows("eps=0.02")
+        os.write(keyboard, b"q")
+        await output.task
+    assert termios.tcgetattr(terminal) == before
+    os.close(keyboard)
+    os.close(terminal)
     text = output.getvalue()
-    assert sign in text
-    assert text.rindex("\x1b[?1049l") > text.rindex("events") > text.index("\x1b[?1049h")
+    assert text.rindex("\x1b[?1049l") > text.rindex("eps=") > text.index("\x1b[?1049h")
     assert text.rindex("\x1b[?25h") > text.rindex("\x1b[?25l")
 
 
+@pytest.mark.parametrize("is_terminal", [False, True])
 @pytest.mark.parametrize(("token", "error"), [("wrong", tw.Refused), ("right", tw.InvalidValue)])
-async def test_what_waiting_cannot_cure_is_raised(token, error):
+async def test_what_waiting_cannot_cure_is_raised(token, error, is_terminal):
     remote = tw.AsyncRemote("memory://watch", token=token)
+    console = Console(file=io.StringIO(), force_terminal=is_terminal, _environ={"TERM": "xterm"})
     async with tw.serve(METRICS, remote.url, 1, token="right"), contextlib.aclosing(remote):
         with pytest.raises(error):
-            await watch(remote, Console(file=io.StringIO()), last=3)
+            await watch(remote, console, last=30)
 
 
 async def test_a_resized_terminal_is_drawn_again_even_while_the_coordinator_is_away():
     async with watching(tw.AsyncRemote("memory://nobody"), force_terminal=True, height=24) as output:
         await output.shows("trying again")
-        output.truncate(0)
-        output.seek(0)
+        output.clear()
         output.console.height = 10
         await output.shows("trying again")

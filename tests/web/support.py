@@ -3,6 +3,7 @@ import ssl
 from typing import NamedTuple
 
 import httpx
+from prometheus_client.parser import text_string_to_metric_families
 
 import tallywire as tw
 from tallywire.web import serve_http
@@ -24,10 +25,25 @@ def client_for(url, context=_NO_AUTHORITIES):
 
 
 @contextlib.asynccontextmanager
-async def served(*metrics, listen="tcp://127.0.0.1:0", address=":0", sites=2, **options):
+async def served(*metrics, listen="tcp://127.0.0.1:0", address=":0", sites=2, empty=False, **options):
     async with (
-        tw.serve(metrics or [tw.Count("events")], listen, sites, seed=1, **options) as coordinator,
+        tw.serve(metrics or ([] if empty else [tw.Count("events")]), listen, sites, seed=1, **options) as coordinator,
         serve_http(coordinator, address) as url,
         client_for(url) as client,
     ):
         yield Served(coordinator, url, client)
+
+
+async def scrape(web, query=""):
+    response = await web.client.get(f"/metrics{query}")
+    assert response.headers["content-type"].startswith("text/plain; version=0.0.4"), response.text
+    samples = [sample for family in text_string_to_metric_families(response.text) for sample in family.samples]
+    # To Prometheus, an empty label is an absent one.
+    series = {(sample.name, *sorted(pair for pair in sample.labels.items() if pair[1])) for sample in samples}
+    assert len(series) == len(samples)
+    return samples
+
+
+def pick(samples, name, key, **labels):
+    found = [sample for sample in samples if sample.name == name and labels.items() <= sample.labels.items()]
+    return {sample.labels.get(key): sample.value for sample in found}

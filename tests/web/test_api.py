@@ -88,7 +88,7 @@ async def test_a_bad_request_is_told_its_cause():
         "/api/report?quantiles=p99": (400, "must be a number"),
         "/metrics?top=1001": (400, "at most 1,000"),
         "/metrics?quantiles=" + "0.5," * 102: (400, "at most 101"),
-        "/page/data?show=[[1]]": (400, "show must be"),
+        "/page/data?since=x": (400, "must be a number"),
         "/page/..%2fapp.py": (404, "Not Found"),
     }
     async with served(*METRICS) as web:

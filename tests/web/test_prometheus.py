@@ -1,26 +1,9 @@
 import math
 
-from prometheus_client.parser import text_string_to_metric_families
-
 import tallywire as tw
 
 from ..outputs.support import HOSTILE
-from .support import served
-
-
-async def scrape(web, query=""):
-    response = await web.client.get(f"/metrics{query}")
-    assert response.headers["content-type"].startswith("text/plain; version=0.0.4")
-    samples = [sample for family in text_string_to_metric_families(response.text) for sample in family.samples]
-    # To Prometheus, an empty label is an absent one.
-    series = {(sample.name, *sorted(pair for pair in sample.labels.items() if pair[1])) for sample in samples}
-    assert len(series) == len(samples)
-    return samples
-
-
-def pick(samples, name, key, **labels):
-    found = [sample for sample in samples if sample.name == name and labels.items() <= sample.labels.items()]
-    return {sample.labels.get(key): sample.value for sample in found}
+from .support import pick, scrape, served
 
 
 async def test_the_series_carry_the_coordinators_answers_with_their_bounds():
@@ -36,8 +19,9 @@ async def test_the_series_carry_the_coordinators_answers_with_their_bounds():
     assert pick(samples, "tallywire_sites", "state") == {"connected": 0, "disconnected": 0, "left": 1}
     assert pick(samples, "tallywire_traffic_bytes_total", None) == {None: answers.traffic.bytes}
     assert {sample.name.removeprefix("tallywire_") for sample in samples} == {
-        *("elements", "top", "quantile", "sites"),
+        *("elements", "top", "quantile", "sites", "conflicts", "problems_total", "late_reports_total"),
         *("dropped_total", "late_total", "traffic_bytes_total", "traffic_messages_total"),
+        *("f_total", "f_top", "r", "r_elements", "empty", "empty_count"),
     }
 
 

@@ -1,128 +1,88 @@
-// One metric. The card keeps its own history and the reader's choice of label and window.
+// One metric. The server has worded every number; the card lays them out and keeps the history that it was sent.
 
-import { Chart, SHARE_AXIS, clock, timeAxis } from "./chart.js";
-import { fill, html, notes, placed, range } from "./dom.js";
-
-const HISTORY_MS = 15 * 60 * 1000;
-const SHORTEST_AXIS_MS = 10 * 1000;
-const CHARTED_ITEMS = 3;
-const TITLES = { count: "Count over time", frequency: "Leading items over time", rank: "Percentiles over time" };
+import { SHARE_AXIS, timeAxis } from "./axes.js";
+import { Chart } from "./chart.js";
+import { fill, html, notes, placed } from "./dom.js";
+import { withChoice } from "./selection.js";
+import { table } from "./table.js";
 
 export class Card {
-  constructor(metric, onChoice) {
-    Object.assign(this, { name: metric.name, scope: "all", last: null, history: [], onChoice });
+  constructor(metric) {
+    this.samples = [];
     this.heading = html("div", { class: "heading" });
     this.figures = html("div", { class: "figures" });
-    this.items = metric.kind === "frequency" && html("div", { class: "items" });
-    this.curve = metric.kind === "rank" && new Chart("Distribution");
-    this.timeline = new Chart(TITLES[metric.kind]);
-    this.labels = metric.by && html("div", { class: "labels" });
+    this.items = metric.items && html("div", { class: "items" });
+    this.timelines = metric.timelines.map(({ title }) => new Chart(title));
+    this.curve = metric.curve && new Chart("Distribution");
+    this.tables = html("div", { class: "tables" });
     this.notes = html("div");
     this.node = html(
       "section",
-      { class: `card metric ${metric.kind}${metric.kind === "count" && !metric.by ? " small" : ""}` },
-      html("div", { class: "top" }, this.heading, this.figures, metric.window && this.spanMenu(metric.window.spans)),
-      html("div", { class: "panels" }, this.items, this.curve.node, this.timeline.node),
-      this.labels,
+      { class: `card metric ${metric.is_large ? "large" : ""}` },
+      html("div", { class: "top" }, this.heading, this.figures),
+      html("div", { class: "panels" }, this.items, this.timelines.map(({ node }) => node), this.curve?.node),
+      this.tables,
       this.notes,
     );
-    this.node.addEventListener("click", (event) => {
-      const row = event.target.closest("[data-scope]");
-      if (row) this.choose({ scope: row.dataset.scope });
-    });
   }
 
-  spanMenu(spans) {
-    const menu = html("select", { "aria-label": "Window" }, spans.map(([value, text]) => html("option", { value }, text)));
-    menu.addEventListener("change", () => this.choose({ last: Number(menu.value) }));
-    return menu;
+  // What cannot change without building the card anew.
+  static shape({ name, items, curve, timelines, is_large }) {
+    return JSON.stringify([name, !items, !curve, is_large, timelines.map(({ title }) => title)]);
   }
 
-  choose(choice) {
-    if (Object.entries(choice).every(([name, value]) => this[name] === value)) return;
-    Object.assign(this, choice, { history: [] });
-    this.onChoice();
-  }
-
-  get choice() {
-    return this.scope === "all" && this.last === null ? null : [this.name, this.scope, this.last];
-  }
-
-  update(metric, now) {
-    const chosen = metric.labels?.find(({ scope }) => scope === this.scope)?.name ?? "a label that has expired";
-    const narrowed = this.scope !== "all" && html("span", { class: "chosen" }, `${metric.by}: ${chosen}`);
+  update(metric, { now, oldest, is_whole }) {
     fill(
       this.heading,
-      html("h2", {}, metric.title, narrowed),
+      html(
+        "div",
+        { class: "title" },
+        html("h2", {}, html("a", { href: withChoice("metric", metric.name) }, html("bdi", {}, metric.title))),
+        metric.periods ? menu(metric.periods) : html("span", { class: "period" }, metric.period),
+      ),
+      metric.description && html("p", { class: "description" }, metric.description),
       html("p", { class: "setting" }, metric.setting),
-      metric.window && html("p", { class: "setting" }, metric.window.text),
     );
-    fill(this.figures, [...metric.quantiles, metric.count].map(figure));
-    if (this.items) fill(this.items, html("h3", {}, "Top items"), itemRows(metric.top));
-    if (this.curve) {
-      const points = metric.curve.map((point) => ({ ...point, x: point.share, caption: point.name }));
-      this.curve.show([{ name: "value", points }], SHARE_AXIS);
-    }
-    this.extend({ count: [metric.count], frequency: metric.top, rank: metric.quantiles }[metric.kind], now);
-    if (this.labels) fill(this.labels, labelTable(metric, this.scope));
+    fill(this.figures, metric.figures.map(figure));
+    if (this.items) fill(this.items, items(metric.items));
+    if (this.curve) this.curve.show([{ name: "value", points: metric.curve.points }], SHARE_AXIS, metric.curve.units);
+    const fresh = metric.samples.map(([time, points]) => ({ time, points: JSON.parse(points) }));
+    this.samples = [...(is_whole ? [] : this.samples), ...fresh].filter(({ time }) => time >= oldest);
+    const samples = [...this.samples, { time: now, points: metric.points }];
+    metric.timelines.forEach(({ names, units }, index) => {
+      const series = names.map((name) => ({ name, points: samples.map(({ time, points }) => ({ x: time, ...points[name] })) }));
+      this.timelines[index].show(series, timeAxis(samples[0].time, now), units);
+    });
+    fill(this.tables, metric.tables.map(table));
     fill(this.notes, notes(metric.notes));
   }
-
-  extend(answers, now) {
-    const caption = clock(now);
-    this.history = this.history.filter(({ time }) => time > now - HISTORY_MS);
-    this.history.push({ time: now, points: answers.map((answer) => ({ ...answer, x: now, caption })) });
-    const series = answers.slice(0, CHARTED_ITEMS).map(({ name }) => ({
-      name,
-      points: this.history.flatMap(({ points }) => points.find((point) => point.name === name) ?? []),
-    }));
-    const start = this.history[0].time;
-    this.timeline.show(series, timeAxis(start, Math.max(now, start + SHORTEST_AXIS_MS)));
-  }
 }
 
-function figure(answer) {
-  const bounds = html("small", answer.wide ? { class: "wide" } : {}, range(answer));
-  return html("div", { class: "figure" }, html("h3", {}, answer.name), html("b", {}, answer.text.value), bounds);
+function menu({ name, chosen, options }) {
+  const option = ([value, text]) => {
+    const node = html("option", { selected: value === chosen && "selected" }, text);
+    node.value = value;
+    return node;
+  };
+  // `fill` keeps a menu that is open, unless the choice has changed.
+  return html("select", { name, "aria-label": "Period", "data-chosen": chosen }, options.map(option));
 }
 
-function itemRows(items) {
-  if (!items.length) return html("p", { class: "empty" }, "No data yet");
-  const most = Math.max(...items.map((item) => item.high ?? item.value));
-  const rows = items.map((item) => {
-    const bounds = placed("whisker", (item.low ?? 0) / most, (item.high ?? most) / most);
-    return html(
+function figure({ name, text, range, wide }) {
+  const bounds = html("small", { class: wide && "wide" }, range);
+  return html("div", { class: "figure" }, html("h3", {}, name), html("b", {}, text), bounds);
+}
+
+function items(rows) {
+  if (!rows.length) return html("p", { class: "empty" }, "No data yet");
+  const row = ({ name, text, range, share, bar }) =>
+    html(
       "li",
       {},
-      html("bdi", { class: "name", title: item.name }, item.name),
-      html("span", { class: "track" }, placed("bar", 0, item.value / most), item.low !== item.high && bounds),
-      html("b", {}, item.text.value),
-      html("small", {}, range(item)),
+      html("bdi", { class: "name" }, name),
+      html("b", { title: range }, text),
+      html("small", {}, share),
+      html("span", { class: "track" }, placed("bar", 0, bar.value), range && placed("whisker", bar.low, bar.high)),
     );
-  });
-  return html("ol", {}, rows);
-}
-
-function labelTable(metric, chosen) {
-  const percentiles = metric.labels[0].quantiles.map(({ name }) => name);
-  const columns = [metric.by, "count", ...percentiles, ...(metric.kind === "frequency" ? ["top item"] : [])];
-  const cell = (answer, text = answer?.text.value) =>
-    html("td", {}, answer ? [html("bdi", { class: "name" }, text), html("small", {}, range(answer))] : "–");
-  const rows = metric.labels.map((label) => {
-    const pressed = label.scope === chosen;
-    const button = html("button", { class: "name", title: label.name, "aria-pressed": pressed }, label.name);
-    return html(
-      "tr",
-      { "data-scope": label.scope, class: label.scope.startsWith("label:") ? "" : "summary" },
-      html("th", { scope: "row" }, button),
-      cell(label.count),
-      percentiles.map((_, index) => cell(label.quantiles[index])),
-      metric.kind === "frequency" && cell(label.top[0], label.top[0]?.name),
-    );
-  });
-  const head = html("tr", {}, columns.map((name) => html("th", { scope: "col" }, name)));
-  return [
-    html("table", {}, html("thead", {}, head), html("tbody", {}, rows)),
-    metric.more > 0 && html("p", { class: "setting" }, `and ${metric.more.toLocaleString("en")} smaller labels`),
-  ];
+  return [html("h3", {}, "Top items"), html("ol", {}, rows.map(row))];
 }

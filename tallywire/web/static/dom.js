@@ -1,8 +1,10 @@
 // Elements are built here, and strings become text nodes. Nothing on this page parses markup.
 
 function build(node, attributes, children) {
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-  node.append(...children.flat().filter(Boolean));
+  for (const [name, value] of Object.entries(attributes)) {
+    if (value !== false && value !== "" && value !== null) node.setAttribute(name, value);
+  }
+  node.append(...children.flat(2).filter(Boolean));
   return node;
 }
 
@@ -29,16 +31,12 @@ export function fill(parent, ...children) {
   while (parent.childNodes.length > fresh.length) parent.lastChild.remove();
 }
 
-// The policy forbids style attributes, but not this.
+// A bar from one share of its track to another. The policy forbids style attributes, but not this.
 export function placed(className, from, to) {
   const node = html("span", { class: className });
-  node.style.left = `${(100 * from).toFixed(2)}%`;
-  node.style.width = `${(100 * (to - from)).toFixed(2)}%`;
+  node.style.left = `${(100 * from).toFixed(1)}%`;
+  node.style.width = `${(100 * (to - from)).toFixed(1)}%`;
   return node;
-}
-
-export function range({ text }) {
-  return text.low === text.high ? "±0" : `${text.low} to ${text.high}`;
 }
 
 export function notes(lines) {

@@ -1,111 +1,124 @@
 // Asks the coordinator for its answers, one request at a time, and hands them to the cards.
 
+import { clock } from "./axes.js";
 import { Card } from "./card.js";
-import { clock } from "./chart.js";
-import { fill, html, notes, placed } from "./dom.js";
+import { fill, html, notes } from "./dom.js";
+import * as selection from "./selection.js";
 
 const INTERVAL_MS = 1000;
-const TIMEOUT_MS = 20 * 1000;
+const OVERDUE_MS = 5 * 1000;
+const TIMEOUT_MS = 30 * 1000;
 const REST = 4; // times as long as an answer took, so that a busy coordinator is asked less often
+const OPEN_PROBLEMS = 3;
 
 const byId = (id) => document.getElementById(id);
-let cards = [];
-let layout = "";
-let answeredAt = null;
+let cards = new Map(); // by shape
+let drawn = null; // the selection on screen, the server's time of its answers, and ours
 let wake = () => {};
 
-const choices = () => JSON.stringify(cards.map((card) => card.choice).filter(Boolean));
-
-function drawMetrics(metrics, now) {
-  const fresh = JSON.stringify(metrics.map(({ name, kind, by, window }) => [name, kind, by, window?.spans]));
-  if (fresh !== layout) {
-    layout = fresh;
-    for (const card of cards) card.node.remove();
-    cards = metrics.map((metric) => new Card(metric, () => wake()));
-    for (const { node } of cards) {
-      if (node.classList.contains("small")) byId("traffic").before(node);
-      else byId("metrics").append(node);
-    }
+function drawMetrics(data) {
+  const metrics = Object.values(data.metrics);
+  const shapes = metrics.map(Card.shape);
+  if (shapes.join() !== [...cards.keys()].join()) {
+    const isNew = shapes.some((shape) => !cards.has(shape));
+    cards = new Map(shapes.map((shape, index) => [shape, cards.get(shape) ?? new Card(metrics[index])]));
+    byId("metrics").replaceChildren(...[...cards.values()].map(({ node }) => node));
+    if (isNew && !data.history.is_whole) drawn.now = null; // so that the next answer brings its history
   }
-  metrics.forEach((metric, index) => cards[index].update(metric, now));
+  shapes.forEach((shape, index) => cards.get(shape).update(metrics[index], data.history));
 }
 
-function drawTraffic({ sent, forwarding, messages }) {
-  const most = Math.max(sent.value, forwarding.value, 1);
-  const meter = (name, amount, text, kind) =>
-    html(
-      "div",
-      { class: "meter" },
-      html("span", {}, name),
-      html("b", {}, text),
-      html("span", { class: "track" }, placed(`bar ${kind}`, 0, amount.value / most)),
-    );
-  const ratio = sent.value && forwarding.value / sent.value;
-  const saving = ratio > 1.05 && `${ratio.toLocaleString("en", { maximumSignificantDigits: 2 })}× less`;
-  const figure = [html("b", {}, saving || sent.text), html("small", {}, saving ? "than forwarding every element" : "sent")];
-  fill(
-    byId("traffic"),
-    html("h2", {}, "Traffic"),
-    html("p", { class: "setting" }, `${messages}, both ways`),
-    html("div", { class: "figures" }, html("div", { class: "figure" }, figure)),
-    meter("Sent", sent, sent.text, "solid"),
-    forwarding.value > 0 && meter("Forwarding, estimated", forwarding, forwarding.text, "muted"),
-  );
+function drawOthers(others) {
+  const link = ([name, text]) => html("li", {}, html("a", { href: selection.withChoice("metric", name) }, text));
+  fill(byId("others"), others.length > 0 && [html("h2", {}, "More metrics"), html("ul", {}, others.map(link))]);
 }
 
-function drawSites(sites) {
+function drawFilters(filters) {
+  const chip = ({ text, name }) =>
+    html("a", { class: "chip", href: selection.withChoice(name, null), title: "Remove this filter" }, html("bdi", {}, text));
+  fill(byId("filters"), filters.map(chip));
+}
+
+function drawProblems(problems) {
+  const line = (text) => html("li", {}, text);
+  const rest = problems.slice(OPEN_PROBLEMS);
+  const open = byId("problems").querySelector("details")?.getAttribute("open") ?? null;
+  const details = html("details", {}, html("summary", {}, `${rest.length} more`), html("ul", {}, rest.map(line)));
+  if (open !== null) details.open = true;
+  const list = html("ul", {}, problems.slice(0, OPEN_PROBLEMS).map(line));
+  fill(byId("problems"), problems.length > 0 && html("section", { class: "problems" }, list, rest.length > 0 && details));
+}
+
+function drawWelcome(steps) {
+  const step = ({ text, code }) => [html("p", {}, text), code && html("pre", {}, code)];
+  fill(byId("welcome"), steps.length > 0 && html("section", { class: "card" }, html("h2", {}, "No metrics yet"), steps.map(step)));
+}
+
+function drawSites({ summary, list, more, warnings }) {
   const chip = ({ name, state }) =>
-    html(
-      "li",
-      { class: state, title: `${name}: ${state}` },
-      html("bdi", { class: "name" }, name),
-      state !== "connected" && html("small", {}, state),
-    );
-  const more = sites.more > 0 && html("li", { class: "left" }, `${sites.more.toLocaleString("en")} more`);
+    html("li", { class: state }, html("bdi", { class: "name" }, name), state !== "connected" && html("small", {}, state));
   fill(
     byId("sites"),
     html("h2", {}, "Sites"),
-    html("p", { class: "setting" }, sites.summary),
-    sites.list.length ? html("ul", {}, sites.list.map(chip), more) : html("p", { class: "empty" }, "None has joined yet"),
-    notes(sites.notes),
+    html("p", { class: "setting" }, summary),
+    list.length > 0 && html("ul", {}, list.map(chip), more > 0 && html("li", {}, `${more.toLocaleString("en")} more`)),
+    notes(warnings),
   );
 }
 
-function setStatus(state, text) {
+function drawTraffic(lines) {
+  const line = ([name, text]) => [html("dt", {}, name), html("dd", {}, text)];
+  fill(byId("traffic"), html("h2", {}, "Traffic"), html("dl", {}, lines.map(line)));
+}
+
+function setStatus(state, problem) {
+  const text = state === "live" ? "Live" : problem + (drawn ? `. Answers are from ${clock(drawn.at)}` : "");
   document.body.className = state;
+  document.title = state === "live" ? "tallywire" : "(not live) tallywire";
   if (byId("status").textContent !== text) byId("status").textContent = text;
 }
 
-async function ask(show) {
+async function ask(chosen) {
   // Built on the origin, because fetch refuses a base URL that was typed with a password in it.
-  const url = new URL("page/data", location.origin + location.pathname);
-  url.searchParams.set("show", show);
+  const url = new URL(`page/data?${chosen}`, location.origin + location.pathname);
+  if (drawn?.chosen === chosen && drawn.now !== null) url.searchParams.set("since", drawn.now);
   const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS) }).catch(() => null);
-  if (response?.ok) return response.json();
-  if (!response) throw new Error("Coordinator unreachable, trying again");
-  throw new Error(response.status === 401 ? "The token was refused" : `The server answered ${response.status}`);
+  const answer = await response?.json().catch(() => null);
+  if (response?.ok && answer) return answer;
+  if (!response || response.ok) throw new Error("Coordinator unreachable, trying again");
+  if (response.status === 401) throw new Error("The token was refused");
+  throw new Error(`The server answered ${response.status}${answer?.error ? `: ${answer.error}` : ""}`);
 }
 
-async function refresh(show) {
+async function refresh(chosen) {
+  const overdue = setTimeout(() => setStatus("away", "The coordinator is slow to answer"), OVERDUE_MS);
   let data;
   try {
-    data = await ask(show);
+    data = await ask(chosen);
   } catch (error) {
-    return setStatus("away", error.message + (answeredAt ? `. Answers are from ${clock(answeredAt)}` : ""));
+    return setStatus("away", error.message);
+  } finally {
+    clearTimeout(overdue);
   }
-  if (show !== choices()) return;
-  answeredAt = Date.now();
-  setStatus("live", "Live");
-  drawMetrics(data.metrics, answeredAt);
-  drawTraffic(data.traffic);
+  if (chosen !== selection.current()) return;
+  drawn = { chosen, now: data.history.now, at: Date.now() / 1000 };
+  setStatus("live");
+  drawFilters(data.filters);
+  drawProblems(data.problems);
+  drawWelcome(data.welcome);
+  drawMetrics(data);
+  drawOthers(data.others);
   drawSites(data.sites);
+  drawTraffic(data.traffic);
 }
 
+selection.onChoice(() => wake());
 document.addEventListener("visibilitychange", () => wake());
 for (;;) {
-  const [started, show] = [performance.now(), choices()];
-  if (!document.hidden || !answeredAt) await refresh(show);
-  if (show !== choices()) continue;
+  const started = performance.now();
+  const chosen = selection.current();
+  if (!document.hidden || !drawn) await refresh(chosen);
+  if (chosen !== selection.current()) continue;
   await new Promise((resolve) => {
     wake = resolve;
     setTimeout(resolve, Math.min(Math.max(INTERVAL_MS, REST * (performance.now() - started)), TIMEOUT_MS));
