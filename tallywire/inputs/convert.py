@@ -83,7 +83,9 @@ class Converter:
                     continue
                 raw = spell(raw)
             cells = Cells(raw, fields.lines, first_line)
-            columns[name] = self._code_page.respell(name, cells, name in self._table_items) if self._code_page else cells
+            columns[name] = (
+                self._code_page.respell(name, cells, name in self._table_items) if self._code_page else cells
+            )
         for column, reader in self._readers.items():
             reader.weigh(columns[column.name])
         return Weighed(columns, fields.lines, first_line)

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tallywire.errors import InputError
+from tallywire.inputs.compression import SIGNATURE_BYTES, compression_of
 from tallywire.inputs.evidence import are_strays
 from tallywire.inputs.formats.layout import fold
 from tallywire.inputs.limits import LISTED_COLUMNS, SAMPLE_ROWS
 from tallywire.inputs.model import Chunk, Column, Text
 from tallywire.inputs.numbers import is_missing
 from tallywire.inputs.options import ReadOptions
+from tallywire.inputs.parquet import is_parquet
 from tallywire.inputs.reader import read_chunks
 from tallywire.inputs.shapes import shape_of
 
@@ -54,6 +56,16 @@ def preview(path: str, name: str, options: ReadOptions) -> Preview:
     chunk = _first_chunk(path, name, columns, options)
     described = [_describe(column.name, chunk.text(column)) for column in columns] if chunk else []
     return Preview(layout["format"], described, len(names) - len(columns))
+
+
+def is_packed(path: str) -> bool:
+    """Whether a file holds much more than its size says."""
+    try:
+        with open(path, "rb") as file:
+            return compression_of(file.read(SIGNATURE_BYTES)) is not None or is_parquet(path)
+    except OSError:
+        # Reading it will say what is wrong.
+        return False
 
 
 def why_unreadable(path: str, name: str, column: Column, options: ReadOptions) -> str | None:

@@ -157,7 +157,9 @@ class Feeder:
                 else:
                     record(None, timely)
 
-    def _record(self, metric: Metric, elements: Any, weights: Any, at: float | None, label: Label | None, rows: Rows) -> None:
+    def _record(
+        self, metric: Metric, elements: Any, weights: Any, at: float | None, label: Label | None, rows: Rows
+    ) -> None:
         own_weights = None if weights is None else weights.take(rows).astype(np.int64)
         for values, counts in _batches(elements, rows, own_weights):
             self._site[metric.name].observe_many(values, counts, label, at)
@@ -222,7 +224,7 @@ def _batches(elements: Any, rows: Rows, weights: Any) -> Iterator[tuple[Any, Any
         if not isinstance(elements, Text):
             yield part if elements is None else elements.take(part), counts
             continue
-        codes = elements.codes.take(part)
+        codes = elements.codes.take(part).astype(np.intp)
         if len(part) * 8 < len(elements.values):
             # Few of the column's values are here, so sorting beats a count of them all.
             present, places = np.unique(codes, return_inverse=True)

@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 from ..inputs import Column, ReadOptions
-from ..inputs.preview import ColumnPreview, Preview, preview, why_unreadable
+from ..inputs.preview import ColumnPreview, Preview, is_packed, preview, why_unreadable
 from ..metrics import Count, Metric, from_dict, kind_of, to_dict
 from .input_files import InputFile
 
@@ -16,7 +16,6 @@ SMALL_BYTES = 32 << 20
 
 # What a compressed file, or Parquet, is taken to grow by.
 _PACKED_GROWTH = 8
-_PACKED = re.compile(r"\.(?:gz|bz2|xz|zst|parquet)$", re.IGNORECASE)
 
 
 class _Question(NamedTuple):
@@ -71,12 +70,17 @@ def look_at(files: Sequence[InputFile], paths: Sequence[str], events: Metric, op
 
 def with_best_methods(metrics: Sequence[Metric], files: Sequence[InputFile]) -> list[Metric]:
     """Exact answers if the files are small enough. With one site nearby, nothing is gained by sending less."""
-    sizes = [file.size * (_PACKED_GROWTH if _PACKED.search(file.name) else 1) for file in files]
-    if all(file.is_on_disk for file in files) and sum(sizes) <= SMALL_BYTES:
+    if all(file.is_on_disk for file in files) and sum(map(_content_bytes, files)) <= SMALL_BYTES:
         return [replace(metric, method="exact") for metric in metrics]
     # The default method is too coarse for p99.
     has_tails = [kind_of(metric).column == "number" and not metric.window for metric in metrics]
-    return [replace(metric, method="mirror") if tails else metric for metric, tails in zip(metrics, has_tails, strict=True)]
+    return [
+        replace(metric, method="mirror") if tails else metric for metric, tails in zip(metrics, has_tails, strict=True)
+    ]
+
+
+def _content_bytes(file: InputFile) -> int:
+    return file.size * (_PACKED_GROWTH if is_packed(file.path) else 1)
 
 
 def _metric(question: _Question, events: Metric) -> Metric:

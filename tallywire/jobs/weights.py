@@ -50,7 +50,7 @@ class WeightScale:
         if not self.decimals:
             return np.rint(amounts)
         scaled = amounts * 10**self.decimals
-        weights = np.rint(scaled)
+        weights: Floats = np.rint(scaled)
         self.total += float(np.nansum(weights))
         self.rounded_off += float(np.nansum(np.abs(scaled - weights)))
         if (weights > limits.WEIGHT).any() or self.total > limits.TOTAL / 2:

@@ -5,7 +5,6 @@ import msgpack
 import numpy as np
 import pytest
 
-from tallywire.cli import main
 from tests.support import FLIGHTS
 
 from .programs import report_of, run
@@ -29,22 +28,6 @@ def assert_within_eps(metrics, flights):
         assert delays.searchsorted(found["value"]) <= (float(share) + 0.01) * len(delays)
         assert delays.searchsorted(found["value"], "right") >= (float(share) - 0.01) * len(delays)
         assert found["low"] <= truth <= found["high"]
-
-
-@pytest.fixture
-def tallywire(monkeypatch, capfd, tmp_path):
-    """Runs a command in this process, in an empty directory, and returns (code, output, errors)."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("signal.signal", lambda *_: None)
-    monkeypatch.setattr("tallywire.cli.site.log_to_stderr", lambda _: None)
-
-    def call(*arguments):
-        monkeypatch.setattr("sys.argv", ["tallywire", *map(str, arguments)])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        return ended.value.code, *capfd.readouterr()
-
-    return call
 
 
 @pytest.mark.parametrize("transport", ["memory", "tcp", "unix"])

@@ -12,7 +12,6 @@ import pytest
 from tallywire.jobs import feeding
 
 from .programs import report_of, run
-from .test_run import tallywire  # noqa: F401 (a fixture)
 
 LOG = "".join(
     f'192.0.2.{n % 7} - - [13/Mar/2024:10:00:00 +0000] "GET /p{n % 3}?q={n} HTTP/1.1" {404 if n % 10 == 9 else 200} {n}'
@@ -22,7 +21,7 @@ LOG = "".join(
 
 
 @pytest.fixture
-def ask(tallywire, tmp_path):  # noqa: F811
+def ask(tallywire, tmp_path):
     """Run on a file with this content, and return the exit code, the output and the errors."""
 
     def call(content, flags="", name="in.csv"):
@@ -73,7 +72,11 @@ def test_the_first_report_of_a_pipe():
 @pytest.mark.parametrize(
     ("content", "name", "flags"),
     [
-        ("id,when,the city,ms\n1,2024-01-01,Oslo,1.5\n2,2024-01-02,Oslo,2.5\n", "in.csv", "--top 'the city' --quantiles ms"),
+        (
+            "id,when,the city,ms\n1,2024-01-01,Oslo,1.5\n2,2024-01-02,Oslo,2.5\n",
+            "in.csv",
+            "--top 'the city' --quantiles ms",
+        ),
         ("alice,2,30\nbob,5,40\n", "in.csv", "--top 1 --quantiles 3"),
         ("events;a=b\nx;1\n", "in.csv", "--top events_=events --quantiles a_=a=b"),
         ('[{"req": {"path": "/a", "ms": 3}}]', "in.json", "--top req.path --quantiles req.ms"),
@@ -156,7 +159,11 @@ def test_several_labels_and_distinct_counts_are_checked(report, flags):
         own = [row for row in rows if [row[0], str(row[1])] == list(section["where"].values())]
         median = sorted(row[3] for row in own)[(len(own) - 1) // 2]
         users = metrics["user"]["labels"][key]["distinct"]
-        for bounds, truth in ((section["count"], len(own)), (section["quantiles"]["0.5"], median), (users, len({row[2] for row in own}))):
+        for bounds, truth in (
+            (section["count"], len(own)),
+            (section["quantiles"]["0.5"], median),
+            (users, len({row[2] for row in own})),
+        ):
             assert bounds["exact"] == truth and holds(bounds, truth)
 
 
@@ -178,10 +185,18 @@ def test_a_flood_of_labels_costs_few_calls_and_loses_nothing(report, monkeypatch
 @pytest.mark.parametrize(
     ("content", "flags", "said"),
     [
-        ("a,b\n1,2,3\n4,5,6\n", "--top a", "no row could be read: row without the table's 2 fields (2 from line 2), such as '1,2,3'"),
+        (
+            "a,b\n1,2,3\n4,5,6\n",
+            "--top a",
+            "no row could be read: row without the table's 2 fields (2 from line 2), such as '1,2,3'",
+        ),
         ("a,b\n1,2\n", "--format access", "such as 'a,b'"),
         ("[1, 2, 3]\n", "--format json", "such as '[1, 2, 3]'"),
-        ("a,b\nx,12 kg\ny,\n", "--quantiles b", "no value of column 'b' could be used: not a finite number (1 from line 2), such as '12 kg'"),
+        (
+            "a,b\nx,12 kg\ny,\n",
+            "--quantiles b",
+            "no value of column 'b' could be used: not a finite number (1 from line 2), such as '12 kg'",
+        ),
         ("a,b\nx,\ny,\n", "--top b", "column 'b' could be used: missing value"),
         ("a,b\nx,-1\n", "--top a --weight b", "column 'b'"),
         ("a,b\nx,soon\n", "--window 1m --time b", "such as 'soon'"),

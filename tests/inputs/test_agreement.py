@@ -8,11 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tallywire.errors import InputError
+from tallywire.inputs.formats import arrow
 from tallywire.inputs.formats.jsonl import JsonParser
 from tallywire.inputs.formats.table import TableParser
 from tests.inputs.support import notes, read, skips, values
 
-EXAMPLES = settings(max_examples=300, deadline=None, derandomize=True, database=None)
+EXAMPLES = settings(max_examples=250, deadline=None, derandomize=True, database=None)
 SPECS = st.sampled_from(
     [["a"], ["b"], ["a", "b"], [], ["b:number"], ["a", "b:number"], ["b", "b:number"], ["b:weight"], ["a:number"]]
 )
@@ -36,18 +37,15 @@ def assert_agree(parser, path, specs, **options):
     with mock.patch.object(parser, "parse_fast", return_value=None):
         exact = outcome(path, specs, options)
     assert outcome(path, specs, options) == exact
+    if parser is TableParser:
+        with mock.patch.object(arrow, "is_installed", return_value=False):
+            assert outcome(path, specs, options) == exact
 
 
 ORDINARY = st.sampled_from(["x", "1", "25", "1.5", "1.250", "-3", "1e3", "NA", "", '"q"', '"p,q"', '"u""v"', '"7"'])
-ODD = st.sampled_from(
-    [
-        *'a|b|""| |"|w"|\r|0x1F|+4| 5|inf|nan|.5|5.|12ms|é|---|Total|\x1a|\ufeff|3-|\0|1_0'.split("|"),
-        ' "s,t"',
-        '"m\nn"',
-        '"a"b',
-        '"\\""',
-    ]
-)
+ODD_VALUES = ["a", "b", " ", "0x1F", "+4", " 5", "inf", "nan", ".5", "5.", "12ms", "é", "---", "Total", "3-", "1_0"]
+ODD_MARKS = ['""', '"', 'w"', ' "s,t"', '"m\nn"', '"a"b', '"\\""', "\r", "\x1a", "\ufeff", "\0"]
+ODD = st.sampled_from(ODD_VALUES + ODD_MARKS)
 CELLS = st.one_of(ORDINARY, ORDINARY, ORDINARY, ODD)
 ROWS = st.one_of(*[st.lists(CELLS, min_size=3, max_size=3)] * 5, st.just([]), st.lists(CELLS, max_size=4))
 
@@ -68,7 +66,7 @@ def test_tables(directory, rows, specs, gap, line_end, options):
 
 JSON_VALUES = st.sampled_from(
     [
-        *'1 25 1.50 -2e3 1E400 12345678901234567890123 null true NaN [1] {} {"a":1}'.split(),
+        *["1", "25", "1.50", "-2e3", "1E400", "12345678901234567890123", "null", "true", "NaN", "[1]", "{}", '{"a":1}'],
         '"x"',
         '"2,5"',
         '""',

@@ -114,7 +114,7 @@ def test_a_flag_keeps_a_real_row_named_total(save):
     [
         "region,sales\n------,-----\nN,10\nS,20\nN,5\n\n(3 rows affected)\n",
         " region | sales\n--------+-------\n N | 10\n S | 20\n N | 5\n(3 rows)\n",
-        "+--------+-------+\n| region | sales |\n+--------+-------+\n| N | 10 |\n| S | 20 |\n| N | 5 |\n+--------+-------+\n",
+        "+---+---+\n| region | sales |\n+---+---+\n| N | 10 |\n| S | 20 |\n| N | 5 |\n+---+---+\n",
         "| region | sales |\n| --- | ---: |\n| N | 10 |\n| S | 20 |\n| N | 5 |\n",
         "region\n------\nN\nS\nN\n\n(3 rows affected)\n",
     ],
@@ -156,3 +156,7 @@ def test_numbers_may_be_the_names_of_columns(save, header, name):
     chunks = read(path, f"{name}:number")
     assert (values(chunks, f"{name}:number"), skips(chunks)) == ([1.5, 3.5, 5.5], [])
     assert rows(read(path)) == 3
+
+
+def test_decimal_commas_are_not_taken_for_the_delimiter_of_a_table_without_a_header(save):
+    assert values(read(save("1,5;2,5\n3,2;4,25\n"), "2:number"), "2:number") == [2.5, 4.25]

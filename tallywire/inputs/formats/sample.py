@@ -17,6 +17,8 @@ from tallywire.inputs.limits import SAMPLE_ROWS
 from tallywire.inputs.options import ReadOptions
 
 _DELIMITERS = ",\t;|"
+# A tab is hardly ever part of a value, and a semicolon seldom, but a comma often is.
+_RARITY_IN_VALUES = {"\t": 2, ";": 1}
 _EXCEL_HINT = re.compile(r'"?sep=([\t -!#-~])"?\r?\n', re.IGNORECASE)
 
 # A value of two lines can easily have a comma in each. One of more lines, with exactly a row's commas in each, is odd.
@@ -49,13 +51,15 @@ def split_sample(text: str, delimiter: str | None, usual: str, wanted: Collectio
     below = text.split("\n", first)[-1] if text.count("\n") >= first else ""
     marks = delimiter or (hint[1] if hint else usual + _DELIMITERS.replace(usual, ""))
     samples = [_split(below, mark, first, options) for mark in marks]
+    # Any cell may happen to hold a column's number.
+    names = [name for name in wanted if not name.isdecimal()]
 
     def is_named(sample: Sample) -> bool:
-        return any(len(row.cells) > 1 and holds(row.cells, wanted) for row in sample.rows)
+        return any(len(row.cells) > 1 and holds(row.cells, names) for row in sample.rows)
 
-    def merit(sample: Sample) -> tuple[bool, bool, float, bool, int]:
-        # A tab is hardly ever part of a value, but a comma often is.
-        return is_named(sample), sample.width > 1, sample.share, sample.delimiter == "\t", sample.width
+    def merit(sample: Sample) -> tuple[bool, bool, float, int, int]:
+        rarity = _RARITY_IN_VALUES.get(sample.delimiter, 0)
+        return is_named(sample), sample.width > 1, sample.share, rarity, sample.width
 
     best = max(samples, key=merit)
     rows = samples[0].rows

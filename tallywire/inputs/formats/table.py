@@ -1,7 +1,7 @@
 """The rows of a CSV or TSV file.
 
-A block in which every line is one ordinary row goes through Arrow, if that is installed. Any other block goes through
-the exact grammar, which alone decides what is skipped. Both give the same fields for the same lines.
+A block in which every line is one ordinary row takes the fast path in `regular`. Any other block goes through the
+exact grammar, which alone decides what is skipped. Both give the same fields for the same lines.
 """
 
 from collections.abc import Collection, Mapping
@@ -12,11 +12,11 @@ from tallywire.inputs.code_page import as_western
 from tallywire.inputs.encoding import decode
 from tallywire.inputs.feed import Block
 from tallywire.inputs.fields import Fields, encode
-from tallywire.inputs.formats import arrow
 from tallywire.inputs.formats.header import RULE
 from tallywire.inputs.formats.layout import Layout, find_column
 from tallywire.inputs.formats.parser import Parser
 from tallywire.inputs.formats.records import Dialect, Record, is_blank, is_rule, split_records
+from tallywire.inputs.formats.regular import parse_regular
 from tallywire.inputs.formats.sample import swallows_rows
 from tallywire.inputs.formats.totals import TOTALS_ROW, find_footer, is_subtotal
 from tallywire.inputs.limits import FOOTER_ROWS
@@ -47,10 +47,9 @@ class TableParser(Parser):
         self._named = max((place + 1 for place, name in enumerate(layout.names) if name), default=0)
         # With one column, a value may simply be the same word as its name.
         self._may_repeat_header = layout.header and len(layout.names) > 1
-        self._has_fast_path = layout.totals != "anywhere" and arrow.is_installed()
 
     def parse_fast(self, block: Block, numbers: Mapping[str, type]) -> Fields | None:
-        if not self._has_fast_path or self._may_end_in_footer(block.data):
+        if self.layout.totals == "anywhere" or self._may_end_in_footer(block.data):
             return None
         names = self.layout.names
         # A repeated header shows in any column, so one is read even if none is wanted.
@@ -60,7 +59,7 @@ class TableParser(Parser):
             is_text = place in types or is_number(names[place]) or is_missing(names[place])
             types[place] = str if is_text else numbers.get(name, str)
         trailing = range(len(names), self.layout.width)
-        regular = arrow.parse_regular(block.data, self._dialect, types | dict.fromkeys(trailing, str))
+        regular = parse_regular(block.data, self._dialect, types | dict.fromkeys(trailing, str))
         if regular is None or not self._is_row_width(regular.width) or self._shows_header(regular.columns):
             return None
         beyond_names = [regular.columns.get(place) for place in trailing]
@@ -101,9 +100,9 @@ class TableParser(Parser):
 
     def _why_not_data(self, fields: list[str]) -> str | None:
         names = self.layout.names
-        if self.layout.width > 1 and is_rule(fields):
+        if not fields[0].isalnum() and self.layout.width > 1 and is_rule(fields):
             return RULE
-        if not self._is_row_width(len(fields)) or not is_blank(fields[len(names) :]):
+        if len(fields) != len(names) and not (self._is_row_width(len(fields)) and is_blank(fields[len(names) :])):
             return f"row without the table's {len(names)} fields"
         starts_as_header = self._may_repeat_header and _as_name(fields[0]) == names[0]
         if starts_as_header and list(map(_as_name, fields[: len(names)])) == names:
