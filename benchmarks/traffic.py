@@ -1,5 +1,6 @@
 """Top items and percentiles of a long stream without a window, at 16 sites, beside timers and forwarding."""
 
+from dataclasses import replace
 from functools import partial
 
 import uvloop
@@ -9,7 +10,7 @@ import tallywire as tw
 from .harness import finish, table, verdict
 from .ways import libraries, timers
 from .ways.tables import compare, size
-from .ways.tracked import batches, metrics_for, tracked
+from .ways.tracked import batches, metrics_for, play, tracked
 from .workloads import Workload, long_stream
 
 CLIENT_LINGER = 0.02  # seconds in which a `Client` gathers the elements of a `dithered` metric
@@ -43,6 +44,16 @@ async def at_full_speed(workload: Workload) -> tuple[int, int]:
         return swarm.traffic.bytes, simulation.traffic.bytes
 
 
+def many_sites() -> None:
+    """Only `dithered` lets a site's cost depend on the others. For the rest, eight sites stand for all."""
+    workload = long_stream(TOP_RATE, 256)
+    few = replace(workload, played=workload.played[:8])
+    row = table("256 sites", "kB", "Frames")
+    for name in BY_RATE:
+        cost = play(workload, "dithered") if name == "`dithered`" else WAYS[name](few).cost
+        row(name, size(cost.bytes), f"{cost.frames:,.0f}")
+
+
 def main() -> None:
     workload = long_stream(TOP_RATE)
     costs = compare(f"{TOP_RATE:,} events a second for {workload.seconds:,} s", workload, WAYS)
@@ -53,6 +64,7 @@ def main() -> None:
     for rate in (1, 10, 100, 1000):
         row(f"{rate:,}", *(size(WAYS[name](long_stream(rate)).cost.bytes) for name in BY_RATE))
     row(f"{TOP_RATE:,}", *(size(costs[name].bytes) for name in BY_RATE))
+    many_sites()
 
 
 if __name__ == "__main__":

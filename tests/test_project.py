@@ -6,10 +6,13 @@ import re
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
 import tallywire as tw
+from tests.release.released import load
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -60,10 +63,11 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_public_names():
-    assert " ".join(sorted(tw.__all__)) == (
-        "Actor ActorError ActorRef AskTimeout AsyncRemote Client ConfigError Coordinator Count Estimate Frequency "
-        "InputError InvalidValue LinkError MailboxFull Metric Rank Refused Remote Simulation Site StateError "
-        "Supervisor Swarm TLS TallywireError Undelivered UnknownMetric connect serve"
+    """tests/release holds the released ones. Each addition is a promise, so it is made on purpose."""
+    released = {name.removeprefix("tallywire.") for name in load("names.json") if name.startswith("tallywire.")}
+    assert " ".join(sorted(set(tw.__all__) - released)) == (
+        "ASGIMiddleware AsyncView Distinct Handle Items Observation Recorder SimulatedSite Timer Traffic View "
+        "WSGIMiddleware"
     )
     errors = [value for value in vars(tw.errors).values() if isinstance(value, type)]
     assert all(issubclass(error, tw.TallywireError) for error in errors)
@@ -87,18 +91,95 @@ LAYERS = [
 ]
 
 
-def test_imports_go_one_way():
+#: Named tuples' documented methods, and functions that the standard library exports, that only look private.
+NOT_PRIVATE = {"_asdict", "_replace", "_make", "_fields", "_field_defaults", "_exit", "_get_running_loop"}
+
+
+class Module(NamedTuple):
+    """One file of the library. `package` is the first part of its path below tallywire/."""
+
+    path: Path
+    package: str
+    nodes: list[ast.AST]
+
+    @classmethod
+    def of(cls, path, source):
+        return cls(path, path.with_suffix("").parts[1], list(ast.walk(ast.parse(source))))
+
+    def imports(self):
+        """What it takes from the library, as (package, name)."""
+        for node in self.nodes:
+            if isinstance(node, ast.Import):
+                paths = [alias.name.split(".") for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                base = [*(self.path.parts[: -node.level] if node.level else ()), *(node.module or "").split(".")]
+                paths = [[*filter(None, base), alias.name] for alias in node.names]
+            else:
+                continue
+            for path in paths:
+                if path[0] == "tallywire" and path[1:] not in ([], ["__version__"]):
+                    yield path[1], path[-1]
+
+    def defined(self):
+        """The names that it gives to functions, class variables and attributes of `self`."""
+        for node in self.nodes:
+            if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef):
+                yield node.name
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                yield node.id
+            elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_own(node):
+                yield node.attr
+
+
+def is_own(attribute):
+    return ast.unparse(attribute.value) in ("self", "cls", "super()")
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in NOT_PRIVATE
+
+
+def trespasses(modules):
+    """Each use of a private name that the user's own package does not define."""
+    defined = {(module.package, name) for module in modules for name in module.defined()}
+    for module in modules:
+        for package, name in module.imports():
+            if is_private(name) and package not in (module.package, name):
+                yield f"{module.path}: imports {name}"
+        for node in module.nodes:
+            reaches = isinstance(node, ast.Attribute) and is_private(node.attr) and not is_own(node)
+            if reaches and (module.package, node.attr) not in defined:
+                yield f"{module.path}:{node.lineno}: {ast.unparse(node)}"
+
+
+@pytest.fixture(scope="module")
+def modules():
+    return [Module.of(path.relative_to(ROOT), path.read_text()) for path in (ROOT / "tallywire").rglob("*.py")]
+
+
+def test_imports_go_one_way(modules):
     level = {name: number for number, layer in enumerate(LAYERS) for name in layer}
-    wrong = []
-    for path in (ROOT / "tallywire").rglob("*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                base = [*(parts[: -node.level] if node.level else ()), *filter(None, (node.module or "").split("."))]
-                targets = base[1:2] or [alias.name for alias in node.names if alias.name in level]
-                if base[0] == "tallywire":
-                    wrong += [(parts, name) for name in targets if name != parts[1] and level[name] >= level[parts[1]]]
-    assert wrong == []
+    upward = [
+        f"{module.path}: {package}"
+        for module in modules
+        for package, _ in module.imports()
+        if package != module.package and level[package] >= level[module.package]
+    ]
+    assert upward == []
+
+
+def test_a_trespass_is_noticed():
+    owner = Module.of(Path("tallywire/site/link.py"), "class Link:\n  def open(self): self._queue = []")
+    neighbour = Module.of(Path("tallywire/site/intake.py"), "link._queue")
+    stranger = Module.of(Path("tallywire/web/app.py"), "from ..site.link import _LIMIT\nlink._queue")
+    assert list(trespasses([owner, neighbour, stranger])) == [
+        "tallywire/web/app.py: imports _LIMIT",
+        "tallywire/web/app.py:2: link._queue",
+    ]
+
+
+def test_no_package_reaches_into_anothers_private_names(modules):
+    assert list(trespasses(modules)) == []
 
 
 def test_importing_the_library_loads_no_extras():

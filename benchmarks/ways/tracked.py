@@ -9,7 +9,7 @@ from tallywire._clock import Clocks
 from tallywire.answers.engine import Engine
 from tallywire.answers.source import Answers
 from tallywire.coordinator.hub import Hub
-from tallywire.metrics.elements import make_batch
+from tallywire.metrics import kind_of
 from tallywire.site.link import SiteLink
 from tallywire.transports.codec import FrameSplitter
 from tallywire.wire.frames import parse_hello
@@ -64,14 +64,14 @@ class Network(Answers):
             self._settle(link)
 
     @property
-    def traffic(self) -> tuple:
+    def traffic(self) -> tw.Traffic:
         return self._hub.meter.traffic
 
     def record(self, site: int, recorded: Iterator[tuple[str, Sequence, str | None]]) -> None:
         link = self._links[site]
         for name, elements, label in recorded:
             lane = link.lane(name)
-            link.offer(lane, make_batch(lane.metric.kind, elements, None), label, None, self.now)
+            link.offer(lane, kind_of(lane.metric).batch(lane.metric, elements, None), label, None, self.now)
         self._settle(link)
 
     def _settle(self, first: SiteLink) -> None:

@@ -99,6 +99,7 @@ def _draw_trace(whole: "Axes", relative: "Axes", row: Row) -> None:
         panel.plot(n, value, color=_COLOURS[0], lw=1.2, label="estimate")
         panel.plot(n, exact, color="black", lw=0.8, label="truth")
         panel.set_xlabel("elements so far, n")
+        panel.locator_params(axis="x", nbins=5)  # long numbers would run into each other
         _tidy(panel)
     whole.set_ylabel(PROBLEMS[row.problem].traced)
     relative.hlines([-row.eps, row.eps], 0, row.n, color=_COLOURS[1], ls="--", lw=1, label="± eps")
@@ -133,7 +134,7 @@ def _describe(row: Row, names: Sequence[str]) -> str:
 
 
 def _number(value: Any) -> str:
-    return f"{value:,}" if isinstance(value, int) else str(value)
+    return str(value) if isinstance(value, str) else f"{value:,}".removesuffix(".0")
 
 
 def _text(text: str) -> str:

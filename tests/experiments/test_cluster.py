@@ -23,13 +23,14 @@ def test_a_cluster_gives_the_rows_of_a_local_run(workers, command):
     sweeps = [
         Sweep(method=methods, sites=2, eps=0.2, n=300, trials=3),
         Sweep(problem=["frequency", "rank"], sites=2, eps=0.2, n=3000, trials=2),
+        Sweep(problem=["frequency", "rank"], over="1s", sites=2, eps=0.2, n=2000),
     ]
     seen = []
     with Client(workers, set_as_default=False) as client:
         rows = run(sweeps, scheduler=client, progress=lambda *report: seen.append(report))
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 13
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 15
     assert rows == run(sweeps)
-    assert seen == [(done, 13) for done in range(14)]
+    assert seen == [(done, 15) for done in range(16)]
     assert command("-n", 2000, "--scheduler", workers.scheduler_address) == render(run(Sweep(n=2000)))
 
 

@@ -152,3 +152,40 @@ def test_table1_recovers_known_exponents():
     assert 0 < trivial.words_n < 0.3
     with pytest.raises(ConfigError, match="at least two"):
         table1(sites=4)
+
+
+@pytest.mark.parametrize("one_at_a_time", [False, True])
+def test_the_exact_method_agrees_with_the_experiments_own_window(one_at_a_time):
+    settings = {"over": "5s", "rate": 20, "n": 450, "sites": 3, "checks": 15, "one_at_a_time": one_at_a_time}
+    rows = run(Sweep(problem=["count", "frequency", "rank"], method="exact", **settings))
+    assert [(row.error, row.coverage, row.over, row.rate) for row in rows] == [(0, 1, 5, 20)] * 3
+    assert [check.truth for check in rows[0].trace[:6]] == [30, 60, 90, 100, 90, 100]  # five panes of 20
+
+
+@pytest.mark.parametrize("over", [None, "2s"])
+def test_mirror_keeps_its_promises_with_and_without_a_window(over):
+    rows = run(Sweep(problem=["count", "frequency", "rank"], method="mirror", over=over, eps=0.05, sites=2, n=6000))
+    assert [(row.miss_rate, row.coverage) for row in rows] == [(0, 1)] * 3
+    assert all(row.error > 0 and row.messages < row.n / 4 for row in rows)
+
+
+def test_a_window_makes_mirror_the_default_and_its_options_reach_the_metric():
+    fine = Sweep(problem="rank", over="1s", eps=0.05, sites=1, n=2000, checks=2)
+    default, coarse = run([fine, replace(fine, tail=0.5, precision=0.05)])
+    assert default.method == "mirror"
+    assert coarse.bytes < default.bytes
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ({"rate": 10}, "rate needs over"),
+        ({"over": "1m", "rate": 0}, "above 0"),
+        ({"over": "soon"}, "soon"),
+        ({"over": "1m", "method": "dithered"}, "dithered"),
+        ({"problem": "distinct"}, "count, frequency, rank"),
+    ],
+)
+def test_a_mistake_about_a_window_is_named(settings, cause):
+    with pytest.raises(ConfigError, match=cause):
+        Sweep(**settings)
