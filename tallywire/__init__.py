@@ -9,6 +9,7 @@ from .actors.coordinator.serve import Coordinator, serve
 from .actors.site.connect import Site, connect
 from .actors.supervisor import Supervisor
 from .actors.swarm import Swarm
+from .alerts import Alert, Alerts
 from .answers.estimate import Estimate, Items
 from .answers.view import AsyncView, View
 from .client.client import Client
@@ -44,6 +45,8 @@ __all__ = [
     "Actor",
     "ActorError",
     "ActorRef",
+    "Alert",
+    "Alerts",
     "AskTimeout",
     "AsyncRemote",
     "AsyncView",

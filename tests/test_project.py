@@ -84,7 +84,7 @@ LAYERS = [
     {"answers"},
     {"simulation", "actors"},
     {"client"},
-    {"outputs"},
+    {"outputs", "alerts"},
     {"web", "jobs", "experiments", "dask"},
     {"cli"},
     {"__init__", "__main__"},

@@ -1,16 +1,21 @@
 """Answers single queries, and remembers its work until the metric next changes."""
 
-from typing import Any, NamedTuple
+import asyncio
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 from ..coordinator.reader import Reader
 from ..coordinator.selection import Scope
 from ..errors import InvalidValue
-from ..metrics import Metric, label_names
+from ..metrics import Metric, label_names, sliding_protocol_of
 from . import limits
 from .narrowing import WHOLE, Narrowing, scope_of, where_label
-from .pacing import Steps, cooperatively
+from .pacing import Steps, cooperatively, in_thread
 from .part import Part
 from .queries import QUERIES, Result, Shape, plain_argument, result_of, suits
+
+_T = TypeVar("_T")
 
 _ALL = Scope()
 
@@ -29,62 +34,82 @@ class _Cache(NamedTuple):
 
     stamp: tuple[int, ...]
     parts: dict[Scope, Part]
-    lists: dict[tuple[Scope, str, Any], Result]  # of items, which take more than a search
 
 
 class Engine:
-    """It may be used from any thread."""
+    """`answer` may be called from any thread, and the rest from the coordinator's loop."""
 
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
         self._caches: dict[str, _Cache] = {}
         self._revision = reader.revision()
+        self._turn = asyncio.Lock()
 
     def answer(self, query: Query) -> Result:
         """Raises `UnknownMetric` or `InvalidValue`."""
         with self.reader.lock:
-            return self._answer(query, *self._find(query))
+            return self._answer(query, self._part_for(query))
 
     async def served(self, query: Query) -> Result:
-        """`answer` for a request from outside: within the limits, and with pauses if it takes long."""
+        """`answer` for a request from outside: within the limits, and without holding up the loop."""
         with self.reader.lock:
-            cache, part = self._find(query)
-            if part.is_read or not _may_be_large(part):
-                return self._answer(query, cache, part, limited=True)
-        await cooperatively(self._read_labels(part))
-        with self.reader.lock:
-            return self._answer(query, *self._find(query), limited=True)
+            part = self._part_for(query)
+            is_cold = not part.is_read and _has_many_streams(part)
+            if not is_cold and (_is_known(part, query) or not part.is_large):
+                return self._answer(query, part, limited=True)
+        if is_cold:
+            await cooperatively(self._read_labels(part))
+        steps = self.work_on(partial(self._part_for, query), partial(self._answer, query, limited=True))
+        return await cooperatively(steps)
 
-    def _find(self, query: Query) -> tuple[_Cache, Part]:
-        reader, name = self.reader, query.metric
-        metric = reader.metric(name)
-        scope = _ALL if query.narrowing == WHOLE else scope_of(reader, metric, query.narrowing)
-        stamp = reader.stamp(name)
-        cache = self._caches.get(name)
-        if cache is None or cache.stamp != stamp or len(cache.parts) + len(cache.lists) > limits.CACHED_PARTS:
+    def work_on(self, find: Callable[[], Part], work: Callable[[Part], _T]) -> Steps[_T]:
+        """`work(find())`, in a thread if the part is large."""
+
+        def detached() -> Part:
+            with self.reader.lock:
+                part = find()  # afresh, as reports may have come meanwhile
+                part.detach()
+                return part
+
+        with self.reader.lock:
+            if not (part := find()).is_large:
+                return work(part)
+        return (yield from in_thread(self._turn, detached, work))
+
+    def part(self, metric: Metric, scope: Scope) -> Part:
+        """The same one until the metric changes. Hold the reader's lock."""
+        stamp = self.reader.stamp(metric.name)
+        cache = self._caches.get(metric.name)
+        if cache is None or cache.stamp != stamp or len(cache.parts) > limits.CACHED_PARTS:
             self._forget_removed()
-            cache = self._caches[name] = _Cache(stamp, {}, {})
+            cache = self._caches[metric.name] = _Cache(stamp, {})
         if scope not in cache.parts:
-            cache.parts[scope] = Part(reader, metric, scope)
-        return cache, cache.parts[scope]
+            cache.parts[scope] = Part(self.reader, metric, scope)
+        return cache.parts[scope]
 
-    def _answer(self, query: Query, cache: _Cache, part: Part, *, limited: bool = False) -> Result:
+    def _part_for(self, query: Query) -> Part:
+        metric = self.reader.metric(query.metric)
+        return self.part(metric, _ALL if query.narrowing == WHOLE else scope_of(self.reader, metric, query.narrowing))
+
+    def _answer(self, query: Query, part: Part, *, limited: bool = False) -> Result:
         name = query.operation
         argument = plain_argument(name, query.argument)
         disconnected = self.reader.disconnected(query.metric, part.scope)
         if QUERIES[name].shape is not Shape.ITEMS:
-            return result_of(part, name, argument, disconnected)
+            result = result_of(part, name, argument, disconnected)
+            part.answered.add(name)
+            return result
         if limited:
             check_length(part, name, argument)
-        key = part.scope, name, argument
-        if key not in cache.lists:
-            cache.lists[key] = result_of(part, name, argument)
-        return cache.lists[key]._replace(disconnected=disconnected)
+        known: Result = part.lists.get((name, argument)) or result_of(part, name, argument)
+        if len(part.lists) < limits.CACHED_LISTS:
+            part.lists[name, argument] = known
+        return known._replace(disconnected=disconnected)
 
     def _read_labels(self, part: Part) -> Steps[None]:
-        """A stream keeps its reading, so adding them all up is quick afterwards."""
+        """A stream keeps its reading, so selecting them all is quick afterwards."""
         for label in part.labels():
-            yield
+            yield None
             self.reader.select(part.metric.name, part.scope._replace(where=where_label(part.metric, label)))
 
     def _forget_removed(self) -> None:
@@ -103,7 +128,15 @@ def check_length(part: Part, name: str, argument: Any) -> None:
         raise InvalidValue(f"{name}({argument:g}) may list more than {limits.LISTED_ITEMS:,} items; ask for fewer")
 
 
-def _may_be_large(part: Part) -> bool:
-    metric: Metric = part.metric
+def _is_known(part: Part, query: Query) -> bool:
+    """Whether no more than a search is left to do."""
+    name = query.operation
+    return name in part.answered or (name, plain_argument(name, query.argument)) in part.lists
+
+
+def _has_many_streams(part: Part) -> bool:
+    """Whether it may have. A sliding window's streams do not count, as selecting them does not read them."""
+    metric = part.metric
     several_labels = len(part.scope.where) < len(label_names(metric)) and not part.scope.overflow
-    return several_labels and metric.max_labels * metric.panes > limits.STREAMS_AT_ONCE
+    many = metric.max_labels * metric.panes > limits.STREAMS_AT_ONCE
+    return several_labels and many and sliding_protocol_of(metric) is None

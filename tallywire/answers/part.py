@@ -1,25 +1,31 @@
 """What a coordinator knows about one part of one metric. Every query is worked out from this."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 
 from ..coordinator.reader import Reader
-from ..coordinator.selection import Scope, Selection, Span
+from ..coordinator.selection import Scope, Selection, Span, Unread
+from ..estimates.cached import cached_property
 from ..estimates.combined import Bounds
 from ..estimates.copies import by_copy, median
 from ..metrics import Metric, kind_of
+from ..protocols.reading import Reading
 from ..wire.keys import Label
+from . import limits
 
 
 class Part:
-    """Use it under the reader's lock. It reads the streams when they are first needed, and then no more."""
+    """It reads the streams when they are first needed, and then no more. Hold the reader's lock, or `detach` it."""
 
     def __init__(self, reader: Reader, metric: Metric, scope: Scope) -> None:
         self.metric = metric
         self.scope = scope
+        self.answered: set[str] = set()  # queries whose work has been done, so that only a search is left
+        self.lists: dict[tuple[str, Any], Any] = {}  # answers that are lists of items, by query and argument
         self._reader = reader
+        self._detached = False
 
     @cached_property
     def selection(self) -> Selection:
@@ -28,6 +34,24 @@ class Part:
     @property
     def is_read(self) -> bool:
         return "selection" in vars(self)
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether adding up its streams may take more than a moment."""
+        streams = self.selection.streams
+        return len(streams) > limits.STREAMS_AT_ONCE or sum(map(_size, streams)) > limits.ENTRIES_AT_ONCE
+
+    def detach(self) -> None:
+        """Let go of all that a later report would change, so that another thread can work out the answers."""
+        if self._detached:
+            return
+        self._detached = True
+        streams = self.selection.streams
+        streams[:] = [own if type(own) is Unread else list(map(_copied, own)) for own in streams]
+        vars(self).pop("copies", None)
+        self.answered.clear()
+        if self._whole_window is not None:
+            self._whole_window.detach()
 
     @cached_property
     def missing(self) -> int:
@@ -50,8 +74,7 @@ class Part:
         """Whether the bounds of the count, or else the others, are wider than asked."""
         if not self.copies[0].wide(counting=counting):
             return False
-        # A sliding window's error is a share of the whole window, also for its newest panes.
-        return not (self.metric.over and self.scope.last) or self._whole_window.wide(counting=counting)
+        return self._whole_window is None or self._whole_window.wide(counting=counting)
 
     def span(self) -> Span | None:
         return self._reader.span(self.metric.name, self.scope)
@@ -60,5 +83,25 @@ class Part:
         return self._reader.labels(self.metric.name, self.scope)
 
     @cached_property
-    def _whole_window(self) -> "Part":
+    def _whole_window(self) -> "Part | None":
+        """A sliding window's error is a share of the whole window, also for its newest panes."""
+        if not (self.metric.over and self.scope.last):
+            return None
         return Part(self._reader, self.metric, self.scope._replace(last=None))
+
+
+def _size(readings: Sequence[Reading]) -> int:
+    if type(readings) is Unread:
+        return len(readings.replicas) * limits.ENTRIES_AT_ONCE // limits.REPLICAS_AT_ONCE
+    return sum([len(reading.items) + len(reading.values) for reading in readings])
+
+
+def _copied(reading: Reading) -> Reading:
+    """A protocol may give its own live table or lists."""
+    if not reading.items and type(reading.values) is not list:
+        return reading
+    own = object.__new__(type(reading))  # `dataclasses.replace` would take three times as long
+    vars(own).update(vars(reading), items=dict(reading.items))
+    if type(reading.values) is list:
+        vars(own).update(values=reading.values[:], weights=copy(reading.weights))
+    return own

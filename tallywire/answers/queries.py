@@ -111,10 +111,15 @@ def _quantile(part: Part, share: float) -> Bounds | None:
     return part.median(lambda copy: copy.quantile(share)) or (UNKNOWN if part.missing else None)
 
 
+def check_sums(metric: Metric) -> None:
+    """Refuse by the method, so that an empty metric does not answer what it will refuse later."""
+    if (method := method_name(metric)) in _WITHOUT_SUMS:
+        raise Unanswerable(f"{metric.name!r} has no sum() or mean() by the method {method}; use mirror or exact")
+
+
 def _sum(part: Part) -> Bounds:
-    name, method = part.metric.name, method_name(part.metric)
-    if method in _WITHOUT_SUMS:
-        raise Unanswerable(f"{name!r} has no sum() or mean(): {method} does not carry them, but mirror and exact do")
+    check_sums(part.metric)
+    name = part.metric.name
     total = part.median(lambda copy: copy.sum())
     if total is None:
         raise Unanswerable(f"{name!r} has no sum() or mean(): some of its values came by a method that has neither")

@@ -2,26 +2,24 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import msgpack
 
-from ..coordinator.reader import Reader
 from ..coordinator.selection import Scope
 from ..errors import InvalidValue, UnknownMetric
 from ..metrics import Metric, kind_of, label_names, method_name, pane_seconds, sliding_protocol_of
 from ..metrics.labels import named_values
 from ..wire.keys import Traffic
 from . import limits
-from .engine import check_length
+from .engine import Engine, check_length
 from .narrowing import Narrowing, scope_of
 from .pacing import Steps
 from .part import Part
 from .queries import QUERIES, Shape, Unanswerable, result_of, shaped
 from .request import FAR_QUANTILE, QUANTILES, Request, chosen_metrics
-from .spelling import bounds, item_rows, json_item, label_key, quantile_name, spelt
-
-__all__ = ["QUANTILES", "Reporter", "bounds", "item_rows", "json_item", "label_key", "quantile_name"]
+from .spelling import json_item, label_key, quantile_name, spelt
 
 Document = dict[str, Any]
 
@@ -36,8 +34,9 @@ class _Question(NamedTuple):
 class Reporter:
     """Makes one report, in steps. Each section is true at its own moment. If `limited`, it refuses to be large."""
 
-    def __init__(self, reader: Reader, request: Request, *, limited: bool) -> None:
-        self._reader = reader
+    def __init__(self, engine: Engine, request: Request, *, limited: bool) -> None:
+        self._engine = engine
+        self._reader = engine.reader
         self._request = request
         self._limited = limited
 
@@ -67,7 +66,7 @@ class Reporter:
             raise InvalidValue(f"a report may have at most {limits.QUANTILES:,} quantiles")
         answers = 0
         for metric, narrowing in chosen:
-            yield
+            yield None
             labels = len(self._labels(metric, scope_of(self._reader, metric, narrowing)))
             sections = 2 + min(labels, labels if request.most_labels is None else request.most_labels)
             sections += min(len(self._sites(metric)), limits.SITES_SIDE_BY_SIDE)
@@ -114,6 +113,8 @@ class Reporter:
                 "late": status.late,
                 "late_reports": status.late_reports,
             }
+            if scope.pane is not None:
+                found["window"]["start"] = scope.pane * seconds
         narrowed = {"label": json_item(request.label), "where": dict(scope.where) or None, "site": scope.site}
         found |= {name: value for name, value in narrowed.items() if value is not None}
         return found | {
@@ -132,7 +133,7 @@ class Reporter:
             return found
         scopes = {}
         for label in self._labels(metric, scope):
-            yield
+            yield None
             scopes[label_key(label)] = scope._replace(where=tuple(named_values(metric, label).items()))
         most = self._request.most_labels
         if most is not None and len(scopes) > most:
@@ -170,22 +171,25 @@ class Reporter:
     def _largest(self, metric: Metric, scopes: Mapping[str, Scope], most: int) -> Steps[dict[str, Scope]]:
         counts = {}
         for key, scope in scopes.items():
-            yield
-            with self._reader.lock:
-                counts[key], _, _ = result_of(Part(self._reader, metric, scope), "count", None).value
+            section = yield from self._section(metric, scope, [_Question("count")])
+            counts[key] = section["count"]["value"] or 0
         kept = set(sorted(counts, key=counts.__getitem__, reverse=True)[:most])
         return {key: scope for key, scope in scopes.items() if key in kept}
 
     def _section(self, metric: Metric, scope: Scope, questions: Sequence[_Question]) -> Steps[Document]:
-        yield
-        part = Part(self._reader, metric, scope)
+        yield None
+        # Only the whole is worth keeping for the next request. The labels would push it out of the cache.
+        is_whole = not scope.where and scope.site is None
+        find = partial(self._engine.part, metric, scope) if is_whole else partial(Part, self._reader, metric, scope)
+        return (yield from self._engine.work_on(find, partial(self._answers, questions)))
+
+    def _answers(self, questions: Sequence[_Question], part: Part) -> Document:
         found: Document = {}
-        with self._reader.lock:
-            for question in questions:
-                with contextlib.suppress(Unanswerable):
-                    self._answer(part, question, found)
-            if part.missing:
-                found["missing"] = part.missing
+        for question in questions:
+            with contextlib.suppress(Unanswerable):
+                self._answer(part, question, found)
+        if part.missing:
+            found["missing"] = part.missing
         return found
 
     def _answer(self, part: Part, question: _Question, section: Document) -> None:
@@ -223,24 +227,3 @@ def _forwarding_bytes(metric: Document) -> float:
 
 def _shortest(value: float) -> float:
     return int(value) if value == int(value) and abs(value) < 2**32 else value
-
-
-# TEMPORARY, until the page takes its sections from a report.
-
-
-def answers_of(view: Any, top: int, quantiles: Sequence[float]) -> dict[str, Any]:
-    found: dict[str, Any] = {"count": bounds(view.count())}
-    if view.metric.kind == "frequency":
-        found["top"] = item_rows(view.top(top))
-    elif view.metric.kind == "rank":
-        found["quantiles"] = {quantile_name(share): spelt(view.quantile(share)) for share in quantiles}
-    return found
-
-
-def metric_report(view: Any, top: int, quantiles: Sequence[float], last: int | None) -> dict[str, Any]:
-    source = view._answer.__self__.reader
-    from .pacing import at_once
-    from .request import plain_request
-
-    request = plain_request(top, quantiles, last, {})
-    return at_once(Reporter(source, request, limited=False)._metric(view.metric, Narrowing(last=last)))

@@ -55,7 +55,7 @@ class Answers(ABC):
 
         Raises `UnknownMetric` or `InvalidValue`.
         """
-        reporter = Reporter(self._engine.reader, plain_request(top, quantiles, last, options), limited=False)
+        reporter = Reporter(self._engine, plain_request(top, quantiles, last, options), limited=False)
         return at_once(reporter.steps(self.traffic, self.metrics))
 
 
@@ -72,5 +72,5 @@ async def served_report(
     **options: Unpack[ReportOptions],
 ) -> dict[str, Any]:
     """`report` for a request from outside: within the limits, and with pauses in which the loop goes on."""
-    reporter = Reporter(answers._engine.reader, plain_request(top, quantiles, last, options), limited=True)
+    reporter = Reporter(answers._engine, plain_request(top, quantiles, last, options), limited=True)
     return await cooperatively(reporter.steps(answers.traffic, answers.metrics))

@@ -11,7 +11,7 @@ import typer
 from .. import __version__
 from ..errors import ConfigError, TallywireError
 from ..outputs.text import printable
-from . import coordinator, operate, query, run, simulate, site, watch
+from . import alert, coordinator, operate, query, run, simulate, site, watch
 from .process import err, out
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
@@ -21,6 +21,7 @@ for _command in (
     site.site,
     query.query,
     watch.watch,
+    alert.alert,
     operate.metrics,
     operate.sites,
     simulate.simulate,

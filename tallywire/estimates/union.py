@@ -1,11 +1,10 @@
 """The number of different items in some readings. Their sets of items are merged, since they may overlap."""
 
-from functools import cached_property
-
 from ..protocols.hyperloglog import DistinctReading
 from ..protocols.hyperloglog.estimator import estimate
 from ..protocols.hyperloglog.hashing import hashed
 from ..protocols.hyperloglog.sketch import merged, sparse
+from .cached import cached_property
 from .combined import Bounds, Combined
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import limits
-from ..answers.report import label_key
+from ..answers.spelling import label_key
 from ..metrics import Metric, kind_of
 from ..metrics.labels import Label
 from ..wire.keys import pane_at

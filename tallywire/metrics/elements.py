@@ -127,21 +127,3 @@ def make_batch(kind: str, values: Any, weights: Any) -> Any:
     from .kinds import KINDS
 
     return KINDS[kind].traits.batch(KINDS[kind](kind), values, weights)
-
-
-def item_batch(counts: dict[Any, int]) -> Any:
-    from .frequency import _of_tally
-
-    return _of_tally(counts)
-
-
-def plain_label(label: Any) -> str:
-    from .labels import label_value
-
-    return label_value(label)
-
-
-def pieces(batch: Any) -> Any:
-    from .batches import pieces
-
-    return pieces(batch)

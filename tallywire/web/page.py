@@ -16,7 +16,7 @@ from ..answers.part import Part
 from ..answers.queries import result_of, shaped, suits
 from ..answers.report import Reporter
 from ..answers.request import FAR_QUANTILE, QUANTILES, chosen_metrics, plain_request
-from ..answers.source import served_report
+from ..answers.source import engine_of, served_report
 from ..answers.spelling import spelt
 from ..errors import InvalidValue, UnknownMetric
 from ..metrics import Metric, pane_seconds
@@ -154,7 +154,7 @@ class Page:
 
     def _without_metrics(self) -> dict[str, Any]:
         """The rest of a report: sites, traffic and problems."""
-        reporter = Reporter(self._reader, plain_request(0, None, None, {}), limited=False)
+        reporter = Reporter(engine_of(self._coordinator), plain_request(0, None, None, {}), limited=False)
         return at_once(reporter.steps(self._coordinator.traffic, ()))
 
 

@@ -76,7 +76,7 @@ class _Session:
         self._caller = caller
 
     async def _reported(self, request: Request, metrics: Sequence[Metric]) -> dict[str, Any]:
-        reporter = Reporter(self._engine.reader, request, limited=True)
+        reporter = Reporter(self._engine, request, limited=True)
         return await cooperatively(reporter.steps(self._coordinator.traffic, metrics))
 
     async def _unless_it_leaves(self, wait: Callable[[], Awaitable[_T]]) -> _T:
@@ -142,7 +142,7 @@ class _Session2(_Session):
 
     async def _query(self, name: Any, operation: Any, argument: Any, *narrowed: Any) -> Any:
         narrowing = Narrowing(*narrowed) if narrowed else WHOLE
-        if type(name) is not str or (narrowed and not _is_where(narrowing.where)):
+        if type(name) is not str or type(operation) is not str or (narrowed and not _is_where(narrowing.where)):
             raise PeerError(_MALFORMED)
         return await self._engine.served(Query(name, operation, argument, narrowing))
 

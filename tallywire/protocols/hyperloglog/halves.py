@@ -67,7 +67,7 @@ class DistinctSite(_Half, SlidingSite):
         self.counter.add(batch, pane)
         if pane not in self.panes:
             self.panes = self._since(pane - self.setting.panes + 1)
-            busy = np.count_nonzero(self._lasting(pane)) > self._kept_apart
+            busy = np.count_nonzero(self._registers(self.panes)) > self._kept_apart
             self.panes[pane] = _EMPTY.made_dense(self._size) if busy else _EMPTY
         self.panes[pane] = self._bounded(self.panes[pane].adding(hashed(batch.values)))
 
@@ -104,7 +104,7 @@ class DistinctSite(_Half, SlidingSite):
         if pane == self._reviewed:
             return floors
         self._reviewed = pane
-        shares = np.bincount(self._lasting(pane), minlength=1).cumsum() / self._size
+        shares = np.bincount(self._registers(window)).cumsum() / self._size
         fitting = max(int(shares.searchsorted(limits.HIDDEN_AT_FIRST, "right")) - 1, 0)
         highest = max(int(shares.searchsorted(limits.HIDDEN_AT_MOST, "right")) - 1, 0)
         for number, sketch in window.items():
@@ -112,10 +112,8 @@ class DistinctSite(_Half, SlidingSite):
                 floors[number] = fitting
         return floors
 
-    def _lasting(self, pane: int) -> Registers:
-        """The registers of the panes that outlast the next rollover, so that a floor still suits them then."""
-        first = min(pane - self.setting.panes + 2, pane)
-        return merged(list(self._since(first).values())).registers(self._size)
+    def _registers(self, panes: dict[int, Sketch]) -> Registers:
+        return merged(list(panes.values())).registers(self._size)
 
 
 def _as_heard(told: Sketch) -> Sketch:

@@ -9,4 +9,4 @@ FEWEST_KEPT_APART = 256  # items of one pane; with many registers, an eighth of 
 
 # A pane's floor is chosen to hide at most the first share of the window's registers, and is lowered once it
 # hides more than the second. Up to there the error grows by less than a tenth.
-HIDDEN_AT_FIRST, HIDDEN_AT_MOST = 0.05, 0.135
+HIDDEN_AT_FIRST, HIDDEN_AT_MOST = 0.09, 0.135

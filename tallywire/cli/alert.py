@@ -1,0 +1,54 @@
+"""`tallywire alert`."""
+
+import json
+from contextlib import aclosing
+from datetime import UTC, datetime
+from typing import Annotated
+
+import anyio
+import typer
+
+from ..alerts import Alert, Alerts
+from ..answers.spelling import spelt
+from ..outputs.text import printable
+from .options import Connect, Credentials, access_flags, with_groups
+from .process import err, out, run_loop
+
+_NOTES = ("waiting", "unsure")  # they go to standard error, so that each line of output is news to act on
+
+
+@with_groups(access=access_flags)
+def alert(
+    rules: Annotated[list[str], typer.Argument(metavar="RULE...", help="Such as 'latency{route=/a}.p99 > 300ms'.")],
+    connect: Connect,
+    access: Credentials,
+    as_json: Annotated[bool, typer.Option("--json", help="Print each line as JSON.")] = False,
+    once: Annotated[bool, typer.Option("--once", help="Exit with 0 when a rule first fires.")] = False,
+) -> None:
+    """Print a line when a rule fires or clears."""
+    alerts = Alerts(rules, connect, token=access.token, tls=access.tls)
+
+    async def work(stop: anyio.CancelScope) -> None:
+        with stop:
+            async with aclosing(aiter(alerts)) as following:
+                async for found in following:
+                    write = err if found.state in _NOTES else out
+                    write(_json_line(found) if as_json else _line(found))
+                    if once and found.state == "firing":
+                        return
+
+    if (signal := run_loop(work)) and once:  # a script must not take an interrupt for a rule that fired
+        raise typer.Exit(128 + signal)
+
+
+def _line(found: Alert) -> str:
+    return f"{_moment(found)} {found.state.upper()} {printable(found.message)}"
+
+
+def _json_line(found: Alert) -> str:
+    fields = {"time": _moment(found), "state": found.state, "rule": found.rule}
+    return json.dumps(fields | {"estimate": spelt(found.estimate), "message": found.message})
+
+
+def _moment(found: Alert) -> str:
+    return datetime.fromtimestamp(found.time, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
