@@ -1,43 +1,42 @@
-"""`tallywire run` on logs, beside a loop over a regular expression. Both are whole processes, timed in CPU seconds."""
+"""Reading an access log's clients, paths and sizes, beside a loop over a regular expression. Timed in CPU seconds."""
 
-import json
-import os
-import subprocess
+import re
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from .harness import finish, latencies, paths, table, verdict
+from tallywire.inputs import Column, ReadOptions, read_chunks
 
-LINES = 10**6
+from .harness import best, cpu_seconds, finish, latencies, paths, table, verdict
+
+LINES = 300_000
 AGENT = "Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/{}.0.0.0 Safari/537.36"
-COMBINED = (
-    '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent "$http_referer" "$http_user_agent"'
+COMBINED = '%h %l %u %t "%r" %>s %b "%{Referer}i" "%{User-Agent}i"'
+COLUMNS = [Column("client", "text"), Column("path", "text"), Column("bytes", "number")]
+PEER = r'(\S+) \S+ \S+ \[[^]]+\] "\S+ ([^ ?]+)[^"]*" \d+ (\d+) '
+
+
+class Case(NamedTuple):
+    """A log and a way to read it. The loop is told how many words its prefix has."""
+
+    name: str
+    prefix: str = ""
+    log_format: str | None = None
+    has_arrow: bool = True
+
+
+CASES = (
+    Case("Combined"),
+    Case("Behind a syslog prefix", prefix="%b %d %H:%M:%S web1 nginx: "),
+    Case("Without pyarrow", has_arrow=False),
+    Case("By `--log-format`", log_format=COMBINED),
 )
-FLAGS = ("--sites", "2", "--top", "path", "--top", "client", "--quantiles", "bytes", "--json")
-
-PLAIN = r"""
-import collections, re, sys
-
-def main():
-    pattern = re.compile(r'(\S+) \S+ \S+ \[[^]]+\] "\S+ ([^ ?]+)[^"]*" \d+ (\d+) "[^"]*" "[^"]*"')
-    paths, clients, sizes = collections.Counter(), collections.Counter(), []
-    with open(sys.argv[1]) as file:
-        for line in file:
-            client, path, size = pattern.search(line).groups()
-            clients[client] += 1
-            paths[path] += 1
-            sizes.append(int(size))
-    sizes.sort()
-    print(paths.most_common(10), clients.most_common(10), sizes[len(sizes) // 2])
-
-main()
-"""
-WITHOUT_ARROW = "import sys; sys.modules['pyarrow'] = None; from tallywire.cli import main; main()"
 
 
 def access_lines(count: int, prefix: str = "") -> Iterator[str]:
@@ -55,37 +54,40 @@ def access_lines(count: int, prefix: str = "") -> Iterator[str]:
         )
 
 
-def measure(*arguments: object) -> tuple[float, str]:
-    """CPU seconds and output."""
-    with subprocess.Popen([sys.executable, *map(str, arguments)], stdout=subprocess.PIPE, text=True) as process:
-        assert process.stdout is not None
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0
-    return usage.ru_utime + usage.ru_stime, output
+def read_with_tallywire(path: Path, case: Case) -> None:
+    import pyarrow
+
+    sys.modules["pyarrow"] = pyarrow if case.has_arrow else None
+    try:
+        chunks = read_chunks(str(path), COLUMNS, ReadOptions(log_format=case.log_format))
+        assert sum(chunk.rows for chunk in chunks) == LINES
+    finally:
+        sys.modules["pyarrow"] = pyarrow
+
+
+def read_with_loop(path: Path, case: Case) -> None:
+    """It gives what the reader does: a code for each client and path, and each size as a number."""
+    match = re.compile(r"\S+ " * case.prefix.count(" ") + PEER).match
+    clients, urls, rows = {}, {}, []
+    with path.open() as file:
+        for line in file:
+            client, url, size = match(line).groups()
+            rows += clients.setdefault(client, len(clients)), urls.setdefault(url, len(urls)), int(size)
+    assert len(rows) == 3 * LINES
 
 
 def main() -> None:
-    program = ("-m", "tallywire")
-    cases = {
-        "Combined": ("", program, ()),
-        "Combined, behind a syslog prefix": ("%b %d %H:%M:%S web1 nginx: ", program, ()),
-        "Combined, without pyarrow": ("", ("-c", WITHOUT_ARROW), ()),
-        "Combined, by `--log-format`": ("", program, ("--log-format", COMBINED)),
-    }
-    row = table("Log", "`run`", "Regular-expression loop", "Faster by")
+    row = table("Access log", "A line takes", "The loop takes", "Faster by")
     with tempfile.TemporaryDirectory() as directory:
-        for name, (prefix, command, flags) in cases.items():
-            path = Path(directory, f"{len(prefix)}.log")
+        for case in CASES:
+            path = Path(directory, f"{len(case.prefix)}.log")
             if not path.exists():
-                with path.open("w") as file:
-                    file.writelines(access_lines(LINES, prefix))
-            runs = [(measure(*command, "run", path, *FLAGS, *flags), measure("-c", PLAIN, path)) for _ in range(2)]
-            (ours, report), (theirs, _) = (min(own) for own in zip(*runs, strict=True))
-            assert json.loads(report)["rows"] == LINES
-            row(name, f"{ours:.1f} s", f"{theirs:.1f} s", f"{theirs / ours:.1f}×")
-            if name == "Combined":
-                verdict("an access log faster than the loop", ours < theirs)
+                path.write_text("".join(access_lines(LINES, case.prefix)))
+            readers = (partial(read, path, case) for read in (read_with_tallywire, read_with_loop))
+            ours, theirs = best(*(partial(cpu_seconds, read) for read in readers), rounds=3)
+            row(case.name, *(f"{seconds / LINES * 1e6:.1f} µs" for seconds in (ours, theirs)), f"{theirs / ours:.1f}×")
+            if case is CASES[0]:
+                verdict("an access log is read faster than by the loop", ours < theirs)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 from tallywire.errors import ConfigError, InputError
 from tallywire.inputs.feed import Block
 from tallywire.inputs.formats.layout import Layout
-from tallywire.inputs.formats.logs import spans
 from tallywire.inputs.formats.logs.access import AccessParser
 from tests.inputs.support import read, skips, values
 
@@ -356,7 +355,8 @@ def test_the_fast_path_agrees_with_the_grammar(has_arrow, texts):
     block = Block((text + f"{LINE}\n" * text.count("\n")).encode("utf-8", "surrogateescape"), False, False)
     parser = AccessParser(Layout("access"), COLUMNS)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(spans, "_has_arrow", lambda: has_arrow)
+        if not has_arrow:
+            patch.setitem(sys.modules, "pyarrow", None)
         fast = parser.parse_fast(block, {})
         sizes = parser.parse_fast(block, {"bytes": float}).columns["bytes"]
     exact = parser.parse(block)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...actors.site.driver import Address
 from ...actors.site.connect import Site
+from ...actors.site.driver import Address
 from ...inputs import ReadOptions
 from ...metrics import Metric
 from ..config import EVENTS

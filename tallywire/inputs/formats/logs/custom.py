@@ -17,6 +17,7 @@ from tallywire.inputs.formats.layout import Layout, find_column
 from tallywire.inputs.formats.logs.parts import (
     QUOTED,
     REQUEST_PARTS,
+    LineByLineParser,
     Part,
     lines_of,
     path_of,
@@ -24,7 +25,6 @@ from tallywire.inputs.formats.logs.parts import (
     zero_for_dash,
 )
 from tallywire.inputs.formats.logs.wrappers import without_prefix
-from tallywire.inputs.formats.parser import Parser
 
 NO_MATCH = "line that does not match --log-format"
 
@@ -236,7 +236,7 @@ def _shape(variable: _Variable, following: str, follows_variable: bool) -> str:
     return variable.shape or ".*?"
 
 
-class FormatParser(Parser):
+class FormatParser(LineByLineParser):
     """Splits blocks of a log by the format in its layout's `pattern`."""
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:

@@ -7,8 +7,7 @@ from collections.abc import Collection, Sequence
 from tallywire.inputs.feed import Block
 from tallywire.inputs.fields import Fields, encode
 from tallywire.inputs.formats.layout import Layout, holds
-from tallywire.inputs.formats.logs.parts import QUOTED, is_header, lines_of, spelt_in
-from tallywire.inputs.formats.parser import Parser
+from tallywire.inputs.formats.logs.parts import QUOTED, LineByLineParser, is_header, lines_of, spelt_in
 
 NOT_LOGFMT = "line with no key=value pair"
 
@@ -49,7 +48,7 @@ def columns(sample: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(key for line in sample for key in _pairs(line)))
 
 
-class LogfmtParser(Parser):
+class LogfmtParser(LineByLineParser):
     """Splits blocks of logfmt. Of a key that comes twice in a line, the last value counts."""
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:

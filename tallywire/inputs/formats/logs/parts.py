@@ -5,13 +5,15 @@ out once for each distinct spelling of its field.
 """
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from tallywire.inputs.encoding import decode
 from tallywire.inputs.feed import Block
+from tallywire.inputs.fields import Fields
 from tallywire.inputs.formats.layout import find_column, holds
 from tallywire.inputs.formats.logs.wrappers import unwrap_block
+from tallywire.inputs.formats.parser import Parser
 from tallywire.inputs.model import Text
 
 # What lies between two quotes, where a backslash escapes a quote.
@@ -19,6 +21,9 @@ QUOTED = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
 
 _REQUEST = re.compile(r"(?P<method>[A-Z][A-Z_-]*+) (?P<url>.+?)(?: (?P<protocol>HTTP/[\d.]+))?", re.ASCII)
 _HEADER_GAPS = re.compile(r'[,;|\t"]')
+
+# Blocks double up to this many lines, which are split in a tenth of a second, so a request to stop is seen in time.
+_GROWING_BLOCK_LINES = 10_000
 
 
 def unless_dash(value: str) -> str:
@@ -60,6 +65,15 @@ class Part(NamedTuple):
 
     def of(self, field: Text) -> Text:
         return Text(field.codes, list(map(self.take, field.values)))
+
+
+class LineByLineParser(Parser):
+    """A parser with no faster way. It still takes large blocks, since each block has a cost at every site."""
+
+    def parse_fast(self, block: Block, numbers: Mapping[str, type]) -> Fields | None:
+        fields = self.parse(block)
+        fields.fast = fields.used < _GROWING_BLOCK_LINES
+        return fields
 
 
 def clean_line(text: str) -> str:

@@ -1,6 +1,5 @@
 """Look at many places of a block's bytes at once, and cut columns out of it, with no Python call for each line."""
 
-from functools import cache
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -69,7 +68,7 @@ class Bytes:
 
     def text(self, spans: Spans) -> Text:
         """The column that these spans hold."""
-        if len(spans.starts) and _has_arrow():
+        if len(spans.starts) and find_spec("pyarrow") is not None:
             codes, spellings = self._encode_with_arrow(spans)
         else:
             codes, spellings = self._encode(spans)
@@ -94,14 +93,6 @@ class Bytes:
         encoded = pa.Array.from_buffers(pa.binary(), count, buffers).dictionary_encode()
         codes = np.frombuffer(encoded.indices.buffers()[1], np.int32, count)[::2].copy()
         return codes, encoded.dictionary.to_pylist()
-
-
-@cache
-def _has_arrow() -> bool:
-    try:
-        return find_spec("pyarrow") is not None
-    except ImportError:
-        return False
 
 
 def begin_with(words: NDArray[np.uint64], text: str) -> Mask:

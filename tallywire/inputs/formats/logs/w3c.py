@@ -11,8 +11,7 @@ from dataclasses import replace
 from tallywire.inputs.feed import Block
 from tallywire.inputs.fields import Fields, encode
 from tallywire.inputs.formats.layout import Layout
-from tallywire.inputs.formats.logs.parts import lines_of, spelt_in, unless_dash
-from tallywire.inputs.formats.parser import Parser
+from tallywire.inputs.formats.logs.parts import LineByLineParser, lines_of, spelt_in, unless_dash
 
 NO_FIELDS = "row before any #Fields line"
 WRONG_WIDTH = "row that does not match its #Fields line"
@@ -54,7 +53,7 @@ def columns(sample: Sequence[str]) -> list[str]:
     return list({name.lower(): name for name in [*names, *aliases]}.values())
 
 
-class W3cParser(Parser):
+class W3cParser(LineByLineParser):
     """Splits blocks of a W3C log. `time` is a row's date and time together, which the format gives in UTC."""
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
