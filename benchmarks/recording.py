@@ -108,6 +108,18 @@ def ranks(row: Callable[..., None]) -> None:
     contest(row, "Rank `observe_many(ndarray)`", IN_BULK, own, kll(parts, 2))
 
 
+def handles(row: Callable[..., None]) -> None:
+    values = latencies(SINGLY).tolist()
+    metric = tw.Rank("x", over="5m", by=("route", "status"))
+
+    def theirs() -> None:
+        histogram = prometheus.Histogram("h", "", ["route", "status"], registry=None)
+        each(histogram.labels("/search", 200).observe, values)
+
+    own = ours(metric, lambda recorder: each(recorder.labels("/search", 200).observe, values), SINGLY)
+    contest(row, "A `labels(...)` handle of an `over=` rank", SINGLY, own, ("A bound `Histogram`", theirs, 3))
+
+
 def main() -> None:
     row = table("Work", "tallywire", "Peer", "Its time", "Faster by", "Target")
     counter = "prometheus-client `Counter.inc`", lambda: repeat(prometheus.Counter("c", "", registry=None).inc), 2
@@ -115,6 +127,7 @@ def main() -> None:
     for distinct in (1000, 10**6):
         frequencies(row, distinct)
     ranks(row)
+    handles(row)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,6 @@ from ..actors.supervisor import Supervisor
 from ..actors.tasks import background
 from ..errors import ConfigError, Refused, TallywireError
 from ..site.intake import Intake
-from ..site.recording.limits import WAITING_LOAD
 from ..site.recording.trays import Round
 from ..transports.native import new_lock
 from . import limits
@@ -22,7 +21,7 @@ from .thread import LoopThread
 
 
 class ThreadAlarm(Alarm):
-    """A caller that crowds a round asks the site's thread to empty it, and waits only if it is far ahead.
+    """A caller that crowds a round asks the site's thread to empty it, and waits a moment for that.
 
     So an interrupt in the application never leaves the link half changed, and a signal handler may flush or close.
     """
@@ -33,7 +32,7 @@ class ThreadAlarm(Alarm):
         self._waiting: deque[threading.Lock] = deque()
 
     def relieve(self, round_: Round) -> bool:
-        waits = round_.load > WAITING_LOAD and not (self._on_loop or self._stuck)
+        waits = not (self._on_loop or self._stuck)
         if waits:
             turn = new_lock()
             turn.acquire()

@@ -14,7 +14,6 @@ from ..protocols.base import Protocol
 from ..site.intake import Intake
 from ..site.link import SiteLink
 from ..site.recording.desk import Collector
-from ..site.recording.limits import WAITING_LOAD
 from ..site.recording.trays import Round
 from ..transports.native import new_lock
 from ..transports.sockets import close_inherited
@@ -56,7 +55,7 @@ class Keeper(Collector):
 
     def relieve(self, round_: Round) -> bool:
         site = self.site
-        if site is not None and site.parked and round_.load > WAITING_LOAD:
+        if site is not None and site.parked:
             self.flush(timeout=0)
         return site is None or site.parked or site.alarm.relieve(round_)
 

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterable
 from itertools import repeat
 from math import isfinite
+from types import NoneType
 from typing import Any, cast
 
 from ..._clock import steady
@@ -89,15 +90,20 @@ class BufferedRecorder(Recorder):
                 tray = _NO_TRAY
         usual = tray.usual
         if (
-            type(value) is usual
-            and weight is _ONE
+            weight is _ONE
             and at is None
-            and (value is None or (isfinite(value) if usual is float else len(value) < SHORT_TEXT and value.isascii()))
+            and (
+                usual is NoneType
+                if value is None
+                else type(value) is usual
+                and (isfinite(value) if usual is float else len(value) < SHORT_TEXT and value.isascii())
+            )
             and (tray.untimed or steady() < tray.ends)
         ):
             tray.values.append(value)
-            if not next(tray.room, False):
-                self.attend(tray)
+            for _ in tray.room:  # it takes one, and is quicker than a call of next()
+                return
+            self.attend(tray)
         else:
             self.record(value, weight, label, at)
 
@@ -119,8 +125,7 @@ class BufferedRecorder(Recorder):
             self._refuse(error, size)
         else:
             if parcel.batch.total:
-                load = len(parcel.batch) + parcel.batch.size // limits.LOAD_BYTES
-                self._desk.post(self._round, parcel, load)
+                self._desk.post(self._round, parcel, parcel.size // limits.LOAD_BYTES)
 
     def labels(self, /, *values: str | int, **named: str | int) -> Handle:
         key = (*values, *named.items())
@@ -177,7 +182,7 @@ class BufferedRecorder(Recorder):
         grant = min(len(tray.values) + len(tray.weighted) + limits.BATCH_LOAD, limits.LARGEST_GRANT)
         tray.room = repeat(True, grant)
         if tray.queued:
-            desk.weigh(round_, tray, grant)
+            desk.weigh(round_, tray, grant // limits.EVENTS_AS_ONE if tray.usual is NoneType else grant)
             return
         now = steady()
         tray.when = min(now, tray.ends - _EDGE)
@@ -214,7 +219,7 @@ class BufferedRecorder(Recorder):
         if len(self._trays) >= limits.CACHED_LABELS:
             self.close_trays()
         tray.label_type = label_type
-        tray.usual = tray.metric.traits.usual_type or type(None)
+        tray.usual = tray.metric.traits.usual_type or NoneType
         self._trays.get(key, _NO_TRAY).close()  # only a tray that is kept can be closed later
         self._trays[key] = tray
         if key is None:
@@ -293,15 +298,20 @@ class BufferedHandle(Handle):
         tray = self._tray
         usual = tray.usual
         if (
-            type(value) is usual
-            and weight is _ONE
+            weight is _ONE
             and at is None
-            and (value is None or (isfinite(value) if usual is float else len(value) < SHORT_TEXT and value.isascii()))
+            and (
+                usual is NoneType
+                if value is None
+                else type(value) is usual
+                and (isfinite(value) if usual is float else len(value) < SHORT_TEXT and value.isascii())
+            )
             and (tray.untimed or steady() < tray.ends)
         ):
             tray.values.append(value)
-            if not next(tray.room, False):
-                tray.recorder.attend(tray)
+            for _ in tray.room:
+                return
+            tray.recorder.attend(tray)
         else:
             tray = self._record(value, weight, self._label, at)
             if at is None:

@@ -3,11 +3,11 @@
 from ...limits import BUFFER_ELEMENTS
 
 # What waits to be collected is measured as load, in the cost of one small element.
-CROWDED_LOAD = BUFFER_ELEMENTS  # it is collected without lingering, while it is still in the processor's cache
-WAITING_LOAD = 4 * CROWDED_LOAD  # a thread that outruns the client's own waits a moment for it
-FULL_LOAD = 64 * CROWDED_LOAD  # that thread waits until there is room
+CROWDED_LOAD = BUFFER_ELEMENTS  # the caller waits a moment while it is collected, still in the processor's cache
+FULL_LOAD = 64 * CROWDED_LOAD  # a caller that has got this far ahead waits until there is room
 BATCH_LOAD = 32  # each label's batch costs about as much as this many elements
-LOAD_BYTES = 64  # and a long item counts as one more element for every so many bytes
+LOAD_BYTES = 64  # and a batch or a long item counts as one element for every so many bytes
+EVENTS_AS_ONE = 4  # the events of a count take less memory, and no work
 LARGEST_GRANT = 4096  # elements that a tray takes before its load is looked at again
 
 MOMENT_SECONDS = 0.01  # two of the interpreter's turns between threads

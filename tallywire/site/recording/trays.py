@@ -10,6 +10,7 @@ import numpy as np
 
 from ... import limits
 from ...metrics import Metric
+from ...metrics.batches import pieces
 from ...protocols.batch import Batch
 from ...wire.keys import Label
 from ..recorder import Place
@@ -112,6 +113,12 @@ class Parcel(NamedTuple):
     place: Place
     when: float
     batch: Batch
+
+    @property
+    def size(self) -> int:
+        """Its bytes in memory."""
+        self.batch.size = sum(size for _, size in pieces(self.batch))  # so the lane need not work it out again
+        return self.batch.size
 
     def take(self) -> list[Batch]:
         return [self.batch]
