@@ -7,7 +7,6 @@ low as it can, and the one that puts them as high. Histograms of any method and 
 import math
 from bisect import bisect_left
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..protocols.mirror import limits
 from ..protocols.mirror.buckets import buckets_of
 from ..protocols.mirror.rank import RankDigest, TailReading, added
 from ..protocols.reading import Reading, total_error
+from .cached import cached_property
 from .combined import ROUNDING, Bounds, Combined
 
 _WIDE = 1.1  # times `tail`; the same allowance as for eps

@@ -62,23 +62,15 @@ def test_every_float_lies_in_its_bucket_and_near_its_middle(precision):
 
 
 @every_kind
-def test_a_message_leaves_the_old_replica_as_it_was_and_has_the_same_effect_after_a_restart(kind):
+def test_a_replica_never_changes_and_a_message_has_the_same_effect_after_a_restart(kind):
     for replica, message, pane in conversation(kind):
         stored = pack(state_of(replica))
         after, totals = replica.updated(message, pane)
+        replica.reading([replica], 0)
+        replica.folded(after)
         assert pack(state_of(replica)) == stored
         again, same_totals = reloaded(replica, PROTOCOLS[kind].replica).updated(message, pane)
         assert (pack(state_of(again)), same_totals) == (pack(state_of(after)), totals)
-
-
-def test_a_query_between_two_messages_changes_no_later_answer():
-    asked = unasked = PROTOCOLS["rank"].replica(SETTING)
-    for _, message, pane in conversation("rank"):
-        asked, unasked = (replica.updated(message, pane)[0] for replica in (asked, unasked))
-        asked.reading([asked], 0)
-    one, other = (replica.reading([replica], 8).digest for replica in (asked, unasked))
-    assert np.array_equal(one.keys, other.keys)
-    assert np.array_equal(one.above, other.above)
 
 
 def damaged(message, rng):

@@ -271,6 +271,17 @@ def test_the_finest_rank_over_600_decades_fits_in_a_message(weight):
     assert_true_bounds("rank", answers([stream], 1), stream.truth(1))
 
 
+def test_a_small_pane_keeps_its_tail_behind_a_huge_one():
+    stream = Stream("rank")
+    stream.observe([100.0 * 2**power for power in range(21)], pane=0)
+    stream.observe([1.0] * 7, [2**53] * 7, pane=1)
+    stream.told = False
+    for speak in (stream.report, stream.hand_over):
+        speak()
+        assert_true_bounds("rank", answers([stream], 0), stream.truth(0))
+        assert answers([stream], 0).quantile(1)[0] == pytest.approx(100 * 2**20, rel=0.01)
+
+
 def test_a_sum_that_overflows_is_unbounded_until_its_pane_has_expired():
     stream = Stream("rank")
     stream.observe([1.7e308, 1.7e308], pane=0)

@@ -122,8 +122,7 @@ class _Run(NamedTuple):
 
 
 def _run(belief: RankBelief, row: int) -> _Run:
-    runs = belief.runs
-    runs.settle()
+    runs = belief.runs.settled()
     basis = belief.basis
     floor = belief.floors[max(row - basis, 0)]
     start = 0 if floor == belief.floors[-1] else runs.keys.searchsorted(floor, "right") - 1

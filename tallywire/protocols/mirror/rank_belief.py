@@ -72,9 +72,15 @@ class RankBelief(Belief):
         gain[0] = change
         self.runs.above = above + gain
 
+    def believed(self, row: int) -> int:
+        """The number of elements in one pane."""
+        return self.counts[row] + (0 if row else self.lead)
+
     def correct(self, row: int, steps: list[Step]) -> None:
         """Apply steps to one pane."""
-        self.runs.shift(row, [step.key for step in steps], accumulate(step.weight for step in steps))
+        self.runs.shift(
+            row, self.believed(row), [step.key for step in steps], accumulate(step.weight for step in steps)
+        )
         self.step_key = steps[0].key
 
     def sum_of(self, row: int) -> tuple[float, float, float]:

@@ -210,7 +210,7 @@ class RankSite(MirrorSite[RankBelief]):
         low[0] = high[0] = 0
         if not np.count_nonzero((low > 0) | (high < 0)):
             return True
-        pane = self._belief.runs.pane(row)
+        pane = self._belief.runs.pane(row, self._belief.believed(row))
         high = np.minimum.accumulate(pane + high) - pane  # a tail may not be made larger than a lower one can be
         if np.count_nonzero(low > high):
             return False

@@ -26,6 +26,7 @@ class Runs(Part):
 
     stored: ClassVar[tuple[str, ...]] = ("keys", "above", "loose")
     loose: list[int]
+    _settled: "Runs | None" = None
 
     def __init__(self, floor: int) -> None:
         self.keys: Ints = np.array([floor], np.int64)
@@ -49,6 +50,16 @@ class Runs(Part):
             keys = np.array(self.loose)
             self.loose = []
             self.add(keys, None)
+
+    def settled(self) -> "Runs":
+        """The same without loose keys, for runs that will change no more. It is safe in any thread."""
+        if not self.loose:
+            return self
+        if self._settled is None:
+            twin = self.copy()
+            twin.settle()
+            self._settled = twin
+        return self._settled
 
     def add(self, keys: Ints, weights: Floats | Ints | None) -> None:
         """Add elements to the open pane."""
@@ -91,12 +102,13 @@ class Runs(Part):
             self.columns(other.keys)
             other.regrid(self.keys)
 
-    def pane(self, row: int) -> Floats:
-        """The tails of one pane alone."""
-        tails: Floats = self.above[row] - self.above[row - 1] if row else self.above[0]
+    def pane(self, row: int, total: int) -> Floats:
+        """The tails of one pane alone. Its total is given, since beside a huge run a difference would round it."""
+        tails: Floats = self.above[row] - (self.above[row - 1] if row else 0)
+        tails[0] = total
         return tails
 
-    def shift(self, row: int, keys: list[int], levels: Iterable[int]) -> None:
+    def shift(self, row: int, total: int, keys: list[int], levels: Iterable[int]) -> None:
         """Add each level to one pane's tails, from its key down to the next. Keys fall, and stay above the first.
 
         Where that would leave a bucket negative, the next lower ones make up for it. The total stays.
@@ -104,9 +116,9 @@ class Runs(Part):
         self.settle()
         ends = (self.columns(np.array(keys)) + 1).tolist()
         edges = [len(self.keys), *ends, 1, 0]
-        before = self.pane(row)[::-1]
+        before = self.pane(row, total)[::-1]
         after = before + np.array([0, *levels, 0], float).repeat(list(map(sub, edges, edges[1:])))
-        after = np.minimum(np.maximum.accumulate(np.maximum(after, 0)), before.item(-1))
+        after = np.minimum(np.maximum.accumulate(np.maximum(after, 0)), float(total))
         above = self.above.copy()
         above[row:] += (after - before)[::-1]
         self.above = above
