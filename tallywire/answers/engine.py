@@ -9,8 +9,9 @@ from ..coordinator.reader import Reader
 from ..coordinator.selection import Scope
 from ..errors import InvalidValue
 from ..metrics import Metric, label_names, sliding_protocol_of
+from ..metrics.labels import named_values
 from . import limits
-from .narrowing import WHOLE, Narrowing, scope_of, where_label
+from .narrowing import WHOLE, Narrowing, scope_of
 from .pacing import Steps, cooperatively, in_thread
 from .part import Part
 from .queries import QUERIES, Result, Shape, plain_argument, result_of, suits
@@ -54,8 +55,10 @@ class Engine:
         """`answer` for a request from outside: within the limits, and without holding up the loop."""
         with self.reader.lock:
             part = self._part_for(query)
+            if _is_known(part, query):
+                return self._answer(query, part, limited=True)
             is_cold = not part.is_read and _has_many_streams(part)
-            if not is_cold and (_is_known(part, query) or not part.is_large):
+            if not is_cold and not part.is_large:
                 return self._answer(query, part, limited=True)
         if is_cold:
             await cooperatively(self._read_labels(part))
@@ -83,9 +86,10 @@ class Engine:
         if cache is None or cache.stamp != stamp or len(cache.parts) > limits.CACHED_PARTS:
             self._forget_removed()
             cache = self._caches[metric.name] = _Cache(stamp, {})
-        if scope not in cache.parts:
-            cache.parts[scope] = Part(self.reader, metric, scope)
-        return cache.parts[scope]
+        part = cache.parts.get(scope)
+        if part is None or part.metric.by != metric.by:
+            part = cache.parts[scope] = Part(self.reader, metric, scope)
+        return part
 
     def _part_for(self, query: Query) -> Part:
         metric = self.reader.metric(query.metric)
@@ -94,7 +98,7 @@ class Engine:
     def _answer(self, query: Query, part: Part, *, limited: bool = False) -> Result:
         name = query.operation
         argument = plain_argument(name, query.argument)
-        disconnected = self.reader.disconnected(query.metric, part.scope)
+        disconnected = part.disconnected()
         if QUERIES[name].shape is not Shape.ITEMS:
             result = result_of(part, name, argument, disconnected)
             part.answered.add(name)
@@ -110,7 +114,8 @@ class Engine:
         """A stream keeps its reading, so selecting them all is quick afterwards."""
         for label in part.labels():
             yield None
-            self.reader.select(part.metric.name, part.scope._replace(where=where_label(part.metric, label)))
+            where = tuple(named_values(part.metric, label).items())
+            self.reader.select(part.metric.name, part.scope._replace(where=where))
 
     def _forget_removed(self) -> None:
         if self._revision != self.reader.revision():

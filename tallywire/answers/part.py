@@ -26,6 +26,8 @@ class Part:
         self.lists: dict[tuple[str, Any], Any] = {}  # answers that are lists of items, by query and argument
         self._reader = reader
         self._detached = False
+        self._wide: dict[bool, bool] = {}
+        self._disconnected: tuple[Any, Sequence[str]] = (None, ())  # with the revision that it was found at
 
     @cached_property
     def selection(self) -> Selection:
@@ -72,9 +74,18 @@ class Part:
 
     def wide(self, *, counting: bool) -> bool:
         """Whether the bounds of the count, or else the others, are wider than asked."""
-        if not self.copies[0].wide(counting=counting):
-            return False
-        return self._whole_window is None or self._whole_window.wide(counting=counting)
+        if counting not in self._wide:
+            whole = self._whole_window
+            is_wide = self.copies[0].wide(counting=counting)
+            self._wide[counting] = is_wide and (whole is None or whole.wide(counting=counting))
+        return self._wide[counting]
+
+    def disconnected(self) -> Sequence[str]:
+        revision, sites = self._disconnected
+        if revision != (now := self._reader.revision()):
+            sites = self._reader.disconnected(self.metric.name, self.scope)
+            self._disconnected = now, sites
+        return sites
 
     def span(self) -> Span | None:
         return self._reader.span(self.metric.name, self.scope)

@@ -178,9 +178,9 @@ def suits(metric: Metric, name: str) -> bool:
 
 def result_of(part: Part, name: str, argument: Any, disconnected: Sequence[str] = ()) -> Result:
     """The argument must be plain."""
-    operation, metric = QUERIES[name], part.metric
-    if not suits(metric, name):
-        raise InvalidValue(f"{metric.name!r} is a {metric.kind} metric, which has no {name}()")
+    operation = QUERIES[name]
+    if not suits(part.metric, name):
+        raise InvalidValue(f"{part.metric.name!r} is a {part.metric.kind} metric, which has no {name}()")
     value = operation.compute(part) if operation.parameter is None else operation.compute(part, argument)
     if operation.shape is Shape.LABELS:
         return Result(value, False, 0, disconnected)

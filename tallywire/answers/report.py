@@ -47,8 +47,8 @@ class Reporter:
             yield from self._check_size(chosen)
         found = {}
         for metric, narrowing in chosen:
-            with contextlib.suppress(UnknownMetric):  # it has been removed meanwhile
-                found[metric.name] = yield from self._metric(metric, narrowing)
+            with contextlib.suppress(UnknownMetric):  # it may have been removed or changed meanwhile
+                found[metric.name] = yield from self._metric(reader.metric(metric.name), narrowing)
         unweighted = [found[metric.name] for metric, _ in chosen if metric.weight is None and metric.name in found]
         return {
             "metrics": found,

@@ -135,4 +135,4 @@ def _text(what: str, name: Any) -> str:
 def _whole(what: str, number: Any) -> int | None:
     if number is not None and not (type(number) is int and 0 <= number < 2**62):
         raise InvalidValue(f"{what} must be a whole number, not {shown(number)}")
-    return number  # type: ignore[no-any-return]
+    return number

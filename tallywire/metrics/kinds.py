@@ -54,7 +54,7 @@ def from_dict(options: Mapping[str, Any], protocols: Iterable[Protocol] = ()) ->
     for option in options:
         if option not in known:
             raise ConfigError(f"a metric has no option {shown(option)}; it has {', '.join(known)}")
-    rest = {"name": None, **options}
+    rest: dict[str, Any] = {"name": None, **options}
     kind = rest.pop("kind", None)
     if not isinstance(kind, str) or kind not in KINDS:
         raise ConfigError(f"a metric's kind must be one of {', '.join(KINDS)}, not {shown(kind)}")

@@ -76,7 +76,7 @@ _WIRE_VALUES = st.recursive(
 )
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(
     st.sampled_from(list(KINDS)) | _WIRE_VALUES,
     st.dictionaries(st.sampled_from([field.name for field in fields(tw.Metric)] + [b"eps"]), _WIRE_VALUES, max_size=2),

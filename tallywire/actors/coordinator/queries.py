@@ -50,7 +50,8 @@ async def answer_queries(coordinator: "Coordinator", watcher: Watcher, channel: 
         if tuple in map(type, fields):
             check_nesting(fields)
         try:
-            data = await _encoded(await requests[name, len(fields)](*fields))
+            value = await requests[name, len(fields)](*fields)
+            data = await _encoded(value)
         except (InvalidValue, UnknownMetric, Refused) as error:
             code = next(code for kind, code in _ERROR_CODES.items() if isinstance(error, kind))
             data = encode((frames.ANSWER, code, str(error)))

@@ -28,16 +28,16 @@ class Message(NamedTuple):
     """All that a site says at once."""
 
     retell: bool
-    count: bytes
+    counter: bytes  # the message of the count of elements
     news: Sequence[News]
 
 
 def encode(message: Message, register_bits: int) -> bytes:
     writer = Writer()
     writer.flag(message.retell)
-    writer.flag(message.count)
-    if message.count:
-        writer.octets(message.count)
+    writer.flag(message.counter)
+    if message.counter:
+        writer.octets(message.counter)
     for news in message.news:
         writer.flag(True)
         writer.number(news.age)
@@ -55,10 +55,10 @@ def decode(data: bytes, register_bits: int, panes: int) -> Message:
     """Raises `ValueError` for what no site could send."""
     reader = Reader(data)
     retell = reader.flag()
-    count = reader.octets() if reader.flag() else b""
+    counter = reader.octets() if reader.flag() else b""
     news = list(_read_news(reader, register_bits, panes))
     reader.finish()
-    return Message(retell, count, news)
+    return Message(retell, counter, news)
 
 
 def _read_news(reader: Reader, register_bits: int, panes: int) -> Iterator[News]:

@@ -19,15 +19,18 @@ _HEIGHT_BITS = 6
 
 
 def cells_of(addresses: NDArray[Any], heights: NDArray[Any]) -> Cells:
-    return addresses.astype(np.uint32) << _HEIGHT_BITS | heights.astype(np.uint32)
+    cells: Cells = addresses.astype(np.uint32)
+    cells <<= _HEIGHT_BITS
+    cells |= heights.astype(np.uint32)
+    return cells
 
 
-def addresses_of(cells: Cells) -> Cells:
+def addresses_of(cells: Cells) -> NDArray[Any]:
     return cells >> _HEIGHT_BITS
 
 
 def heights_of(cells: Cells) -> Registers:
-    return (cells & (2**_HEIGHT_BITS - 1)).astype(np.uint8)
+    return np.asarray(cells & (2**_HEIGHT_BITS - 1), np.uint8)
 
 
 class Sketch(NamedTuple):
