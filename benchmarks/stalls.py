@@ -7,10 +7,12 @@ That figure holds on a busy machine too. The waits are wall time, and need an id
 import asyncio
 import contextlib
 import multiprocessing
+import subprocess
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from multiprocessing.connection import Connection
 from typing import NamedTuple
 
@@ -25,14 +27,14 @@ from .harness import finish, table, verdict
 
 LABELS = 2000
 PANES = 5
-EVENTS = 20  # for each label and pane
+EVENTS = 100  # for each label and pane
 MOST_WAIT = 0.1
 
 #: What is asked, and the status that it must get. The largest ones are just within the limits.
 REQUESTS = {
     "A scrape": ("/metrics", 200),
     "The page": ("/page/data?all.count=1&all.top=1&all.rank=1", 200),
-    "One query of the whole": ("/api/quantile?metric=rank&share=0.99", 200),
+    "The top 1,000 of all labels": ("/api/top?metric=top&top=1000", 200),
     "The largest report": ("/api/report?top=15&quantiles=" + ",".join(str(n / 100) for n in range(101)), 200),
     "The largest scrape": ("/metrics?top=15&quantiles=" + ",".join(str(n / 40) for n in range(41)), 200),
     "A larger report, refused": ("/api/report?top=1000", 400),
@@ -42,7 +44,7 @@ WINDOWS = {"window=": {"window": "1m", "time": "at"}, "over=": {"over": "1h"}}
 
 
 class Spent(NamedTuple):
-    """CPU seconds of the coordinator's loop since it was last asked."""
+    """CPU seconds of the coordinator since it was last asked: of all its threads, and of its loop."""
 
     in_all: float
     longest_turn: float
@@ -58,7 +60,8 @@ def _serve(metrics: Sequence[tw.Metric], parent: Connection) -> None:
     async def main() -> None:
         async with tw.serve(metrics, "tcp://127.0.0.1:0", 4) as coordinator, serve_http(coordinator, ":0") as address:
             parent.send((coordinator.url, address))
-            since = last = time.thread_time()
+            since = time.process_time()
+            last = time.thread_time()
             longest = 0.0
             while True:
                 await asyncio.sleep(0.001)
@@ -67,8 +70,9 @@ def _serve(metrics: Sequence[tw.Metric], parent: Connection) -> None:
                 last = now
                 if parent.poll():
                     parent.recv()
-                    parent.send((now - since, longest))
-                    since, longest = now, 0.0
+                    parent.send((time.process_time() - since, longest))
+                    since = time.process_time()
+                    longest = 0.0
 
     with contextlib.suppress(EOFError):
         uvloop.run(main())
@@ -106,7 +110,7 @@ def fill(url: str, name: str, labels: Sequence[str], events: int, *, has_times: 
             for label in labels:
                 place = {"label": label, "at": None if pane is None else 60 * pane}
                 client["count"].observe(weight=count, **place)
-                client["top"].observe_many(rng.integers(0, 30, count).tolist(), **place)
+                client["top"].observe_many(rng.zipf(1.2, count), **place)
                 client["rank"].observe_many(rng.lognormal(-3, 1, count), **place)
             assert client.flush(600)
 
@@ -142,6 +146,15 @@ def fetch(server: Served, path: str, status: int = 200) -> Spent:
     return server.spent()
 
 
+def query(server: Served) -> Spent:
+    """The largest report again, over the wire."""
+    shares = [f"--quantile={percent / 100}" for percent in range(101)]
+    command = [sys.executable, "-m", "tallywire", "query", "--connect", server.url, "--json", "--top=15", *shares]
+    server.spent()
+    subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
+    return server.spent()
+
+
 def stalls(title: str, options: dict[str, str]) -> None:
     row = table(f"{LABELS:,} labels, `{title}`", "CPU", "Longest turn", "Health check", "Acknowledgement")
     with served(LABELS, options) as server, tw.Client(server.url, name="probe") as client:
@@ -151,9 +164,11 @@ def stalls(title: str, options: dict[str, str]) -> None:
             client["probe"].observe()
             assert client.flush(600)
 
-        for name, (path, status) in REQUESTS.items():
+        requests = {name: partial(fetch, server, *request) for name, request in REQUESTS.items()}
+        for name, request in (requests | {"The largest `query`": partial(query, server)}).items():
+            fill(server.url, "more", ["/route/0"], EVENTS, has_times="time" in options)  # so that no cache answers
             with probing(lambda: server.http.get("/healthz")) as checks, probing(acknowledged) as acknowledgements:
-                spent = fetch(server, path, status)
+                spent = request()
             waits = max(checks), max(acknowledgements)
             verdict(f"{name}, {title}", max(waits) <= MOST_WAIT)
             row(name, *(f"{seconds * 1000:,.0f} ms" for seconds in (*spent, *waits)))

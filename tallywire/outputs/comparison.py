@@ -108,7 +108,8 @@ def _sorted(rows: list[Row], heads: Sequence[str], columns: Sequence[str], order
     place = columns.index(order.column)
 
     def key(row: Row) -> float:
-        number = row.cells[place].number
+        # Each rate is taken at a moment of its own, so the counts compare better.
+        number = row.section["count"]["value"] if order.column == "rate" else row.cells[place].number
         return math.inf if number is None else number if order.rising else -number
 
     return sorted(rows, key=key)

@@ -1,6 +1,6 @@
 """Totals that never fall. Prometheus takes any fall for a restart, and would add the whole total to a rate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from ..coordinator.reader import Reader
@@ -23,7 +23,7 @@ class Counters:
         self._reader = reader
         self._served: dict[str, _Served] = {}
 
-    def of(self, metric: Metric, has_negatives: Callable[[], bool]) -> Mapping[Label, Totals] | None:
+    def of(self, metric: Metric, *, has_negatives: bool) -> Mapping[Label, Totals] | None:
         """By label, or None if the metric has no totals. With negative values, a sum that falls is the truth."""
         totals = self._reader.totals(metric.name)
         if totals is None:
@@ -38,7 +38,7 @@ class Counters:
             if before is None or (may_restart and now.elements < before.elements / 2):
                 held[label] = now
             else:
-                keeps_sum = now.sum < before.sum and not has_negatives()
+                keeps_sum = now.sum < before.sum and not has_negatives
                 held[label] = Totals(max(now.elements, before.elements), before.sum if keeps_sum else now.sum)
         self._served[metric.name] = _Served(definitions, held)
         return held

@@ -3,7 +3,8 @@
 import json
 import math
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import anyio
@@ -57,13 +58,13 @@ class Page:
     async def keep_history(self) -> None:
         """Run until cancelled."""
         while True:
-            started = time.thread_time()
+            started = time.process_time()
             for metric in self._listed()[: limits.PAGE_METRICS]:
                 try:
-                    await self._answers(_Wanted(metric, WHOLE), in_detail=False)
+                    await self._report(_Wanted(metric, WHOLE), in_detail=False)
                 except Exception as error:  # it may be gone by now, and a custom protocol must not end the server
                     log.debug("cannot sample a metric for the page", metric=metric.name, cause=repr(error))
-            await anyio.sleep(max(limits.SAMPLE_SECONDS, (time.thread_time() - started) / limits.SAMPLING_SHARE))
+            await anyio.sleep(max(limits.SAMPLE_SECONDS, (time.process_time() - started) / limits.SAMPLING_SHARE))
 
     async def data(self, choices: Choices) -> dict[str, Any]:
         """A choice can outlive what it names. The page then says so, and still offers to undo it."""
@@ -73,16 +74,19 @@ class Page:
             wanted = self._wanted(choices)
         except (InvalidValue, UnknownMetric) as error:
             refusals.append(str(error))
-        answers = {}
+        report = self._without_metrics()
         cards = []
         for metric, narrowing in wanted[: limits.PAGE_METRICS]:
             try:
                 one = _Wanted(metric, narrowing._replace(**choices.period(metric.name)._asdict()))
-                answers[metric.name] = await self._answers(one, in_detail=True)
-                cards.append(await self._card(one, answers[metric.name], choices))
+                own = await self._report(one, in_detail=True)
+                cards.append(await self._card(one, own["metrics"][metric.name], choices))
             except (InvalidValue, UnknownMetric) as error:
                 refusals.append(str(error))
-        report = self._without_metrics() | {"metrics": answers}
+                continue
+            report["metrics"] |= own["metrics"]
+            if not choices.filters():  # the bytes that were sent are those of all elements
+                report["traffic"]["forwarding_bytes"] += own["traffic"]["forwarding_bytes"]
         problems = [f"Cannot show this: {printable(refusal)}." for refusal in dict.fromkeys(refusals)]
         steps = [] if wanted or refusals else notes.connecting_steps(self._coordinator.url)
         now = self._reader.clock()
@@ -112,8 +116,8 @@ class Page:
         metrics = self._listed() if choices.metric is None else self._reader.metrics()
         return chosen_metrics(plain_request(0, None, None, choices.narrowing()), metrics)
 
-    async def _answers(self, wanted: _Wanted, *, in_detail: bool) -> Document:
-        """They also go into the history."""
+    async def _report(self, wanted: _Wanted, *, in_detail: bool) -> Document:
+        """Of one metric. Its figures also go into the history."""
         metric, narrowing = wanted
         report = await served_report(
             self._coordinator,
@@ -132,25 +136,27 @@ class Page:
         if answers is None:
             raise UnknownMetric(f"the metric {metric.name!r} has been removed")
         self._history.add(wanted.key, Sample(self._reader.clock(), json.dumps(page_card.points(answers))))
-        return answers
+        return report
 
     async def _card(self, wanted: _Wanted, answers: Document, choices: Choices) -> dict[str, Any]:
         metric = wanted.metric
         card = await cooperatively(page_card.card(metric.name, answers, choices))
         card["samples"] = self._history.since(wanted.key, -math.inf if choices.since is None else choices.since)
         if "quantiles" in answers:
-            card["curve"] = page_card.curve(answers, self._quantiles(wanted, _CURVE))
+            card["curve"] = page_card.curve(answers, await self._curve(wanted))
         if pane_seconds(metric):
             end = self._reader.status(metric.name).end
             window = {"seconds": pane_seconds(metric), "panes": metric.panes, "time": metric.time, "end": end}
             card["periods"] = page_card.periods(metric.name, window, not metric.over, choices.period_text(metric.name))
         return card
 
-    def _quantiles(self, wanted: _Wanted, shares: Sequence[float]) -> dict[float, Document | None]:
-        """The streams have just been read for the report, so this takes one step."""
-        with self._reader.lock:
-            part = Part(self._reader, wanted.metric, scope_of(self._reader, *wanted))
-            return {share: spelt(shaped("quantile", result_of(part, "quantile", share))) for share in shares}
+    async def _curve(self, wanted: _Wanted) -> dict[float, Document | None]:
+        def work(part: Part) -> dict[float, Document | None]:
+            return {share: spelt(shaped("quantile", result_of(part, "quantile", share))) for share in _CURVE}
+
+        engine = engine_of(self._coordinator)
+        scope = scope_of(self._reader, *wanted)
+        return await cooperatively(engine.work_on(partial(engine.part, wanted.metric, scope), work))
 
     def _without_metrics(self) -> dict[str, Any]:
         """The rest of a report: sites, traffic and problems."""

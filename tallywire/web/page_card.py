@@ -135,7 +135,7 @@ def _table(title: str, metric: str, table: Comparison, choices: Choices) -> Step
     filters = ["site"] if title == "sites" else [WHERE + head for head in table.heads]
     rows = []
     for row in (*listed, *filter(None, [table.overflow])):
-        yield
+        yield None
         names: list[dict[str, Any]] = [{"text": shown(name, _TEXT_CHARS)} for name in row.names]
         if row is not table.overflow:
             for name, parameter, value in zip(names, filters, row.names, strict=True):

@@ -8,15 +8,17 @@ This reads the answers themselves and not the report, whose JSON spells some ite
 import contextlib
 import functools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
-from ..actors.coordinator.serve import Coordinator, internals
+from ..actors.coordinator.serve import Coordinator
+from ..answers.engine import Engine
 from ..answers.narrowing import scope_of, where_label
 from ..answers.pacing import Steps
 from ..answers.part import Part
 from ..answers.queries import Unanswerable, result_of, suits
 from ..answers.request import FAR_QUANTILE, QUANTILES, Request, chosen_metrics
+from ..answers.source import engine_of
 from ..answers.spelling import label_key, quantile_name
 from ..coordinator.reader import Reader
 from ..coordinator.selection import Scope
@@ -28,6 +30,8 @@ from . import limits
 from .counters import Counters
 from .exposition import Exposition, spelt
 from .series_names import series_names
+
+_T = TypeVar("_T")
 
 _ITEM_TYPES = {str: "text", int: "integer", bytes: "bytes", tuple: "tuple"}
 _ITEM_LABELS = ("item", "item_type")
@@ -50,17 +54,25 @@ class _Answer(NamedTuple):
     bounds: Sequence[float]
 
 
+class _Values(NamedTuple):
+    """What a summary's `_sum` depends on."""
+
+    has_sum: bool = False
+    has_negatives: bool = False
+
+
 def scrape(coordinator: Coordinator, counters: Counters, request: Request) -> Steps[Exposition]:
-    reader = internals(coordinator).hub.reader
+    engine = engine_of(coordinator)
+    reader = engine.reader
     chosen = chosen_metrics(request, reader.metrics())
     found = Exposition()
     writers = [
-        _MetricSeries(reader, metric, scope_of(reader, metric, narrowing), request, found)
+        _MetricSeries(engine, metric, scope_of(reader, metric, narrowing), request, found)
         for metric, narrowing in chosen
     ]
     series = 0
     for writer in writers:
-        yield
+        yield None
         with contextlib.suppress(UnknownMetric):  # it has been removed meanwhile
             series += writer.most_series()
     if series > limits.SERIES:
@@ -79,8 +91,9 @@ def scrape(coordinator: Coordinator, counters: Counters, request: Request) -> St
 class _MetricSeries:
     """Writes all the series of one metric."""
 
-    def __init__(self, reader: Reader, metric: Metric, scope: Scope, request: Request, into: Exposition) -> None:
-        self._reader = reader
+    def __init__(self, engine: Engine, metric: Metric, scope: Scope, request: Request, into: Exposition) -> None:
+        self._engine = engine
+        self._reader = engine.reader
         self._metric = metric
         self._scope = scope
         self._into = into
@@ -91,6 +104,7 @@ class _MetricSeries:
             shares = (*QUANTILES, FAR_QUANTILE) if metric.over or metric.method == "mirror" else QUANTILES
         self._shares = {quantile_name(share): share for share in shares} if self._is_summary else {}
         taken = _ITEM_LABELS if suits(metric, "top") else ()
+        self._values = _Values()  # known once the whole metric has been written
         self._names = series_names(metric, is_summary=self._is_summary, taken_labels=taken)
 
     def most_series(self) -> int:
@@ -106,8 +120,8 @@ class _MetricSeries:
         if metric.by:
             yield from self._write_part(OVERFLOW, {"scope": "overflow"}, self._scope._replace(overflow=True))
         yield from self._write_part(None, {"scope": "all"}, self._scope)
-        yield
-        totals = counters.of(metric, functools.cache(self._has_negatives))
+        yield None
+        totals = counters.of(metric, has_negatives=self._values.has_negatives)
         if totals is not None:
             yield from self._write_totals(totals if metric.by else {None: Totals(), **totals})
         self._write_status()
@@ -120,43 +134,42 @@ class _MetricSeries:
 
     def _largest_labels(self) -> Steps[list[Label]]:
         """Each pane admits labels of its own, so a window can hold more than max_labels."""
-        yield
+        yield None
         labels = self._labels()
         if len(labels) <= self._metric.max_labels:
             return labels
         counts = {}
         for label in labels:
-            yield
-            counts[label], _, _ = self._ask(self._scope_of(label), "count")
+            yield None
+            counts[label] = yield from self._work_on(self._scope_of(label), _count)
         return sorted(labels, key=counts.__getitem__, reverse=True)[: self._metric.max_labels]
 
-    def _ask(self, scope: Scope, query: str, argument: Any = None) -> Any:
-        with self._reader.lock:
-            return result_of(Part(self._reader, self._metric, scope), query, argument).value
+    def _work_on(self, scope: Scope, work: Callable[[Part], _T]) -> Steps[_T]:
+        return self._engine.work_on(functools.partial(Part, self._reader, self._metric, scope), work)
 
-    def _answers(self, scope: Scope) -> list[_Answer]:
-        with self._reader.lock:
-            part = Part(self._reader, self._metric, scope)
-            found = [_Answer("elements", "", result_of(part, "count", None).value)]
-            for name, share in self._shares.items():
-                found.append(_Answer("quantile", name, result_of(part, "quantile", share).value or _NOTHING))
-            if suits(self._metric, "distinct"):
-                found.append(_Answer("distinct", "", result_of(part, "distinct", None).value))
-            for item, *bounds in result_of(part, "top", self._top).value if self._top else ():
-                text = item if isinstance(item, str) else repr(item)
-                found.append(_Answer("top", spelt({"item": text, "item_type": _ITEM_TYPES[type(item)]}), bounds))
-            return found
+    def _answers(self, part: Part) -> list[_Answer]:
+        found = [_Answer("elements", "", result_of(part, "count", None).value)]
+        for name, share in self._shares.items():
+            found.append(_Answer("quantile", name, result_of(part, "quantile", share).value or _NOTHING))
+        if suits(self._metric, "distinct"):
+            found.append(_Answer("distinct", "", result_of(part, "distinct", None).value))
+        for item, *bounds in result_of(part, "top", self._top).value if self._top else ():
+            text = item if isinstance(item, str) else repr(item)
+            found.append(_Answer("top", spelt({"item": text, "item_type": _ITEM_TYPES[type(item)]}), bounds))
+        if self._is_summary and part.scope == self._scope:
+            self._values = _values_of(part)
+        return found
 
     def _write_part(self, label: Label, place: dict[str, str], scope: Scope) -> Steps[None]:
         """Under its own name a metric has each element in one series only, so that they can be added up."""
-        yield
-        answers = self._answers(scope)
+        yield None
+        answers = yield from self._work_on(scope, self._answers)
         ours = spelt({"metric": self._metric.name} | place)
         is_repeated = label is None and self._metric.by is not None
         is_empty_overflow = label == OVERFLOW and not answers[0].bounds[0]
         own = None if is_repeated or is_empty_overflow else self._own_labels(label)
         for answer in answers:
-            yield
+            yield None
             family = self._into.family(f"tallywire_{answer.family}", "gauge", _BOUNDED[answer.family])
             about = f'q="{answer.about}",' if answer.family == "quantile" else answer.about
             for bound, number in zip(_BOUNDS, answer.bounds, strict=True):
@@ -182,9 +195,8 @@ class _MetricSeries:
 
     def _write_totals(self, totals: Mapping[Label, Totals]) -> Steps[None]:
         stem, scale, _, _ = self._names
-        has_sum = self._is_summary and self._has_sum()
         for label, total in totals.items():
-            yield
+            yield None
             labels = self._own_labels(label)
             if not self._is_summary:
                 weight = 1 if suits(self._metric, "distinct") else scale
@@ -192,19 +204,8 @@ class _MetricSeries:
                 continue
             summary = self._into.family(stem, "summary", self._help)
             summary.add(labels, total.elements, "_count")
-            if has_sum:
+            if self._values.has_sum:
                 summary.add(labels, total.sum * scale, "_sum")
-
-    def _has_sum(self) -> bool:
-        try:
-            self._ask(self._scope, "sum")
-        except Unanswerable:
-            return False
-        return True
-
-    def _has_negatives(self) -> bool:
-        least = self._ask(Scope(), "quantile", 0.0) if self._is_summary else None
-        return least is not None and least[0] < 0
 
     @functools.cached_property
     def _help(self) -> str:
@@ -221,6 +222,20 @@ class _MetricSeries:
         if pane_seconds(self._metric):
             add("tallywire_late_total", "counter", "Elements outside the kept panes.", labels, status.late)
             add("tallywire_late_reports_total", "counter", "Reports for expired panes.", labels, status.late_reports)
+
+
+def _count(part: Part) -> float:
+    count: float = result_of(part, "count", None).value[0]
+    return count
+
+
+def _values_of(part: Part) -> _Values:
+    try:
+        result_of(part, "sum", None)
+    except Unanswerable:
+        return _Values()
+    least = result_of(part, "quantile", 0.0).value
+    return _Values(has_sum=True, has_negatives=least is not None and least[0] < 0)
 
 
 def _write_health(coordinator: Coordinator, reader: Reader, into: Exposition) -> None:

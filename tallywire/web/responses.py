@@ -51,7 +51,7 @@ def _encoded(pieces: Iterable[str], is_gzip: bool) -> Steps[list[bytes]]:
     encoded = []
     for piece in pieces:
         encoded.append(compressor.compress(piece.encode()) if compressor else piece.encode())
-        yield
+        yield None
     if compressor:
         encoded.append(compressor.flush())
     return list(filter(None, encoded))

@@ -80,7 +80,7 @@ async def test_a_counter_never_falls_and_stays_within_the_bounds_until_it_is_res
 def test_a_counter_waits_for_an_estimate_that_fell(has_negatives, sums):
     estimates = iter([Totals(100, 10), Totals(40, 9), Totals(101, 12)])
     counters = Counters(SimpleNamespace(totals=lambda _: {None: next(estimates)}, stamp=lambda _: (0, 0, 0)))
-    served_totals = [counters.of(tw.Rank("r"), lambda: has_negatives)[None] for _ in sums]
+    served_totals = [counters.of(tw.Rank("r"), has_negatives=has_negatives)[None] for _ in sums]
     assert served_totals == list(zip([100, 100, 101], sums, strict=True))
 
 

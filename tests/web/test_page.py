@@ -73,8 +73,8 @@ async def assert_fits(page):
         await page.set_viewport_size({"width": width, "height": 800})
         for plot in await page.locator(".plot:has(svg)").all():
             await expect(plot.locator("svg")).to_have_attribute("width", str(await plot.evaluate("e => e.clientWidth")))
-        assert await page.evaluate("document.documentElement.scrollWidth") <= width
         assert await page.evaluate(CUT_OFF) == []
+        assert await page.evaluate("document.documentElement.scrollWidth") <= width
 
 
 def figure(within, name):
