@@ -79,7 +79,7 @@ JSON_VALUES = st.sampled_from(
 OBJECTS = st.lists(st.tuples(st.sampled_from(["a", "b", "a", "b", "B", "c"]), JSON_VALUES), max_size=3).map(
     lambda members: "{" + ", ".join(f"{json.dumps(key)}: {value}" for key, value in members) + "}"
 )
-LINES = st.one_of(*[OBJECTS] * 6, st.sampled_from(["", " ", "{}{}", '{"a":', "{}}", "[1]", '{"a": 1},']))
+LINES = st.one_of(*[OBJECTS] * 6, st.sampled_from(["", " ", "{}{}", '{"a":', "{}}", "[1]", '{"a": 1},', ' {"b": 2} ']))
 
 
 @EXAMPLES
@@ -97,6 +97,7 @@ def test_json_lines(directory, lines, specs):
     [
         (TableParser, 'a,b\r\n"x, y",1.5\r\n\r\n,\r\n  \r\nz,\r\n'),
         (TableParser, "a,b,c,d\nx,1\ny,2\n"),
+        (JsonParser, '[\n {"a": "x",\n  "b": 1},\n {"a": "y"}\n]\n'),
         (JsonParser, '{"a": "x", "b": 1.5}\n\n{"a": 7}\r\n{"a": 1.50, "B": "2"}\n'),
     ],
 )

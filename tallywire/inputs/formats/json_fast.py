@@ -39,10 +39,11 @@ class FastDecoder:
 
     def decode(self, data: bytes, numbers: Collection[str]) -> Fields | None:
         """The fields of a block, or None if it needs the exact path."""
-        codes = np.frombuffer(data, np.uint8)
-        spans = line_spans(codes)
-        if (codes.take(spans.starts) != ord("{")).any() or (codes.take(spans.ends - 1) != ord("}")).any():
-            return None
+        spans = _braced_lines(data)
+        if spans is None:
+            data = b"\n".join(map(bytes.strip, data.split(b"\n")))
+            if (spans := _braced_lines(data)) is None:
+                return None
         usual = {path: "number" if path in numbers else "item" for path in self._routes}
         for types in (usual, dict.fromkeys(usual, "raw")):
             schema = tuple((route, types[path]) for path, route in self._routes.items())
@@ -90,6 +91,14 @@ class FastDecoder:
             return {}
         suspects = ((row, line) for row, line in zip(rows.tolist(), lines, strict=True) if word in line.lower())
         return {row: spelling for row, line in suspects if (spelling := self._read_one(line, path))}
+
+
+def _braced_lines(data: bytes) -> LineSpans | None:
+    """The lines, if each starts and ends with a brace. No object can then span two of them."""
+    codes = np.frombuffer(data, np.uint8)
+    spans = line_spans(codes)
+    is_braced = (codes.take(spans.starts) == ord("{")) & (codes.take(spans.ends - 1) == ord("}"))
+    return spans if is_braced.all() else None
 
 
 @lru_cache(maxsize=16)
