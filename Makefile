@@ -7,6 +7,9 @@ PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 demo: .venv/arrow
 	$(BIN)/tallywire run examples/data/flights.csv.gz --site-by carrier --top dest --quantiles dep_delay --check
 
+live: .venv/http
+	exec $(BIN)/python examples/live.py
+
 test: .venv/dev
 	$(PYTEST)
 

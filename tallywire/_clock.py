@@ -7,7 +7,8 @@ follows a steady one. Each site adds an offset to its own steady clock to match 
 import sys
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 from . import limits
@@ -21,14 +22,44 @@ def _wall() -> float:
     return time.time()
 
 
+@cache
+def _boot() -> str:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return ""
+
+
 class Clocks(NamedTuple):
     """A machine's two clocks. Tests and simulators bring their own."""
 
     wall: Callable[[], float] = _wall
     steady: Callable[[], float] = steady
+    boot: Callable[[], str] = _boot  # names the steady clock's origin; empty if the system does not say
 
 
 SYSTEM = Clocks()
+
+
+class Bookmark(NamedTuple):
+    """Arrival time as it is stored, so that a restart can go on from it."""
+
+    now: float
+    skew: float  # `now` less the wall clock
+    offset: float  # `now` less the steady clock
+    boot: str
+
+    @classmethod
+    def of(cls, clocks: Clocks, offset: float) -> "Bookmark":
+        now = clocks.steady() + offset
+        return cls(now, now - clocks.wall(), offset, clocks.boot())
+
+    def resumed_offset(self, clocks: Clocks) -> float:
+        """Only after a reboot does the wall clock have to tell how long the pause was. It is never negative."""
+        moment = clocks.steady()
+        same_boot = bool(self.boot) and self.boot == clocks.boot()
+        now = moment + self.offset if same_boot else clocks.wall() + self.skew
+        return max(now, self.now) - moment
 
 
 class CoordinatorClock:
@@ -59,9 +90,11 @@ class CoordinatorClock:
         """Jump to the wall clock. This is safe only while nothing depends on arrival time."""
         self._offset += self.lag
 
-    def resume(self, last: float, lag: float) -> None:
-        """Go on from a stored reading and its lag, even if the wall clock has been set back since."""
-        self._offset += max(self._clocks.wall() - lag, last) - self.now()
+    def bookmark(self) -> Bookmark:
+        return Bookmark.of(self._clocks, self._offset)
+
+    def resume(self, bookmark: Bookmark) -> None:
+        self._offset = bookmark.resumed_offset(self._clocks)
 
 
 class SiteClock:
@@ -71,6 +104,7 @@ class SiteClock:
         self.steady = clocks.steady
         self.offset = clocks.wall() - clocks.steady()  # arrival time less the steady clock
         self.lag = 0.0  # how far the coordinator's wall clock is ahead of its arrival time
+        self._clocks = clocks
         self._wall = clocks.wall
         self._checked = clocks.steady()
         self._checked_gap = self.offset
@@ -78,10 +112,11 @@ class SiteClock:
     def now(self) -> float:
         return self.steady() + self.offset
 
-    @property
-    def skew(self) -> float:
-        """Arrival time less our wall clock. It is stored, since a steady clock starts anew at each boot."""
-        return self.now() - self._wall()
+    def bookmark(self) -> Bookmark:
+        return Bookmark.of(self._clocks, self.offset)
+
+    def resume(self, bookmark: Bookmark) -> None:
+        self.offset = bookmark.resumed_offset(self._clocks)
 
     @property
     def stale(self) -> bool:

@@ -53,7 +53,10 @@ class Machine:
 
     def __init__(self, world, wrong_by=0.0):
         self.wall_error, self.steady_error = wrong_by, -START
-        self.clocks = Clocks(lambda: world.time + self.wall_error, lambda: world.time + self.steady_error)
+        self.boot = "first"
+        self.clocks = Clocks(
+            lambda: world.time + self.wall_error, lambda: world.time + self.steady_error, lambda: self.boot
+        )
 
 
 class Wire:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from .. import limits
-from .._clock import CoordinatorClock
+from .._clock import Bookmark, CoordinatorClock
 from ..storage.fields import fields_of, recovering
 from ..storage.migrations import coordinator_state
 from ..storage.packing import pack
@@ -83,7 +83,7 @@ class Journal:
                     self._replay(kind, fields)
             self._meter.messages, self._meter.words, self._meter.bytes = map(int, traffic)
             if clock is not None:
-                self._clock.resume(*clock)
+                self._clock.resume(Bookmark(*clock))
             for member in [member for member in run.roster.members.values() if member.status == CONNECTED]:
                 run.part(member, DISCONNECTED, False, self._clock.now())
 
@@ -92,7 +92,7 @@ class Journal:
             self._events.append(list(event))
 
     def _readings(self) -> dict[str, Any]:
-        return {"traffic": list(self._meter.traffic), "clock": (self._clock.now(), self._clock.lag)}
+        return {"traffic": list(self._meter.traffic), "clock": tuple(self._clock.bookmark())}
 
     def _replay(self, kind: str, fields: list[Any]) -> None:
         run = self._run

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from .._clock import SYSTEM, Clocks
+from .._clock import SYSTEM, Bookmark, Clocks
 from .._log import log
 from ..errors import PeerError, Refused, StateError
 from ..metrics import pane_seconds, to_dict
@@ -315,7 +315,7 @@ class SiteLink(Inlet):
             sealed=outbox.sealed,
             exposed=outbox.sealed if self.connected else outbox.exposed,
             by_index=self._by_index,
-            skew=self.clock.skew,
+            clock=tuple(self.clock.bookmark()),
             cursors=self.cursors,
             catalog=self._catalog.snapshot(),
         )
@@ -334,7 +334,7 @@ class SiteLink(Inlet):
         self._run = self._last_run = saved.run
         self._by_index = saved.by_index
         self.cursors = saved.cursors
-        self.clock.offset += saved.skew
+        self.clock.resume(Bookmark(*saved.clock))
         self._catalog.restore(saved.catalog, storage.version, self.clock.now())
         self._reporter = Reporter(self._catalog, outbox)
         self.met = self._unconfirmed = True

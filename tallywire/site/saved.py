@@ -20,7 +20,7 @@ class Saved(NamedTuple):
     sealed: int  # the number of the last record
     exposed: int  # reports up to here may have been sent
     by_index: bool  # whether the reports name metrics as wire format 1 did
-    skew: float  # the coordinator's time less our wall clock
+    clock: tuple  # type: ignore[type-arg]
     cursors: dict  # type: ignore[type-arg]
     catalog: dict  # type: ignore[type-arg]
 

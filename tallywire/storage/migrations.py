@@ -61,7 +61,7 @@ def _site_from_1(stored: Any) -> dict[str, Any]:
         "sealed": sealed,
         "exposed": sealed,
         "by_index": True,
-        "skew": offset,
+        "clock": (0.0, offset, 0.0, ""),  # only the skew is known
         "cursors": cursors,
         "catalog": {"offers": [(options, binding, True) for options, binding, _ in lanes], "lanes": lanes},
     }

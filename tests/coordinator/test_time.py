@@ -36,6 +36,22 @@ def test_arrival_time_survives_a_step_of_either_clock(window, step, whose):
 
 
 @windows
+@pytest.mark.parametrize(("step", "reboot"), [(-3600, False), (3600, False), (0, True), (-3600, True)])
+def test_stored_time_goes_on_after_a_restart(window, step, reboot):
+    world = World([tw.Count("c", **window)], disk=Disk())
+    node = world.site("a", disk=Disk())
+    trickle(world, node, 10)
+    for machine in (world.machine, node.machine):
+        machine.wall_error += step
+        if reboot:
+            machine.boot, machine.steady_error = "second", -world.time
+    world.boot()
+    node.boot()
+    trickle(world, node, 10)
+    assert world["c"].count() == (20, 20, 20) and [refusal.code for refusal in node.refusals] == []
+
+
+@windows
 @pytest.mark.parametrize("wrong_by", [-86_403, 7, 86_403])
 def test_what_a_site_records_by_a_wrong_clock_before_the_first_contact_counts(window, wrong_by):
     world = World()
