@@ -1,16 +1,17 @@
 """What one stream of `mirror` sends in a window, for several shapes of input."""
 
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable
 
 import numpy as np
 
-from tallywire.metrics.elements import make_batch
+from tallywire.protocols import Batch
 from tallywire.protocols.mirror import COUNT, FREQUENCY, RANK
 from tallywire.protocols.sliding import SlidingSetting
 
 from .harness import table
 
-Draw = Callable[[np.random.Generator, int], Sequence]
+Draw = Callable[[np.random.Generator, int], Batch]
 
 SETTING = SlidingSetting(eps=0.01, delta=0.01, panes=5, tail=0.1, precision=0.01)
 PROTOCOLS = {"count": COUNT, "frequency": FREQUENCY, "rank": RANK}
@@ -19,17 +20,22 @@ TICKS = 240  # in a pane of a minute: one for each linger
 WARM_PANES = 6
 
 
-def _paths(numbers: np.ndarray) -> list[str]:
-    return [f"/pages/{number}" for number in numbers.tolist()]
+def _paths(numbers: np.ndarray) -> Batch:
+    counts = Counter(f"/pages/{number}" for number in numbers.tolist())
+    return Batch(list(counts), np.array(list(counts.values())))
 
 
 INPUTS: list[tuple[str, str, Draw]] = [
-    ("Count", "count", lambda rng, size: [None] * size),
+    ("Count", "count", lambda rng, size: Batch.of(None, size)),
     ("Items, Zipf(1.2)", "frequency", lambda rng, size: _paths(rng.zipf(1.2, size))),
     ("Items, 140 equally likely", "frequency", lambda rng, size: _paths(rng.integers(0, 140, size))),
-    ("Values, log-normal", "rank", lambda rng, size: rng.lognormal(-4, 1, size)),
-    ("Values, Pareto(1.1)", "rank", lambda rng, size: rng.pareto(1.1, size)),
-    ("Values, three distinct", "rank", lambda rng, size: rng.choice([200.0, 404.0, 500.0], size, p=[0.9, 0.08, 0.02])),
+    ("Values, log-normal", "rank", lambda rng, size: Batch(rng.lognormal(-4, 1, size))),
+    ("Values, Pareto(1.1)", "rank", lambda rng, size: Batch(rng.pareto(1.1, size))),
+    (
+        "Values, three distinct",
+        "rank",
+        lambda rng, size: Batch(rng.choice([200.0, 404.0, 500.0], size, p=[0.9, 0.08, 0.02])),
+    ),
 ]
 
 
@@ -42,7 +48,7 @@ def window_cost(kind: str, draw: Draw, rate: float) -> str:
     for tick, arrivals in enumerate(rng.poisson(rate * 60 / TICKS, TICKS * (WARM_PANES + SETTING.panes)).tolist()):
         if arrivals:
             pane = tick // TICKS
-            site.add(make_batch(kind, draw(rng, arrivals), None), pane)
+            site.add(draw(rng, arrivals), pane)
             message = site.report(pane)
             if message and pane >= WARM_PANES:
                 sizes.append(len(message))

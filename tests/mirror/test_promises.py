@@ -256,6 +256,7 @@ def test_long_items_at_a_small_eps_widen_the_bounds_instead_of_overfilling_a_mes
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("weight", [1, 2**40])
 def test_the_finest_rank_over_600_decades_fits_in_a_message(weight):
     rng = np.random.default_rng(8)

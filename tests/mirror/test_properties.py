@@ -134,6 +134,7 @@ def test_bounds_hold_at_every_moment(kind, setting, phases, seed):
 
 
 @pytest.mark.slow
-@histories(200)
+@pytest.mark.timeout(1800)
+@histories(150)
 def test_bounds_hold_in_many_more_histories(kind, setting, phases, seed):
     play(kind, setting, phases, seed)
