@@ -108,6 +108,7 @@ class SiteClock:
         self._wall = clocks.wall
         self._checked = clocks.steady()
         self._checked_gap = self.offset
+        self._stamp = self.now()
 
     def now(self) -> float:
         return self.steady() + self.offset
@@ -132,13 +133,16 @@ class SiteClock:
         """A reading for the coordinator to check."""
         self._checked = self.steady()
         self._checked_gap = self._wall() - self._checked
-        return self._checked + self.offset
+        self._stamp = self._checked + self.offset
+        return self._stamp
 
     def correct(self, theirs: float, asked: float) -> float:
         """The coordinator read `theirs` at some moment from our reading `asked` until now. Return our change.
 
         The change is the smallest that fits, so a slow answer is never taken for a wrong clock.
         """
+        if asked != self._stamp:  # a later one is under way, and answering both would correct the same error twice
+            return 0.0
         change = min(max(0.0, theirs - self.now()), theirs - asked)
         self.offset += change
         return change

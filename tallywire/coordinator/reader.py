@@ -54,6 +54,8 @@ class Reader:
         """What `select` and `labels` give for a metric stays the same as long as this does."""
         with self.lock:
             family = self._ledger.family(name)
+            if len(family.tracks) == 1:  # as nearly always; every query pays for this call
+                return family.primary.number, family.primary.version, family.primary.current(self.clock())
             shape = hash((family.primary.number, *(track.number for track in family.tracks)))
             return shape, sum(track.version for track in family.merged), _current(family, self.clock())
 

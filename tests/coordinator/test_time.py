@@ -86,6 +86,19 @@ def test_a_slow_handshake_leaves_no_lasting_offset(wrong_by, slow):
     assert node.link.clock.now() == pytest.approx(world.time, abs=0.001)
 
 
+def test_two_checks_under_way_correct_a_clock_once():
+    world = World([tw.Count("c", over=50)])
+    node = world.site("a")
+    node.machine.steady_error += 100
+    for _ in range(2):
+        node.machine.wall_error += 5
+        node.record("c", [None])
+        world.hub_read(node.wire)
+        world.hub_write()
+    world.settle()
+    assert node.link.clock.now() == world.time and world["c"].count().value == 2
+
+
 def test_arrival_time_drifts_into_line_with_a_stepped_wall_clock():
     world = World([tw.Count("c", over=50)])
     node = world.site("a")
