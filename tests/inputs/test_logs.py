@@ -345,9 +345,20 @@ def lines(draw):
 
 
 @pytest.mark.parametrize("has_arrow", [True, False])
-@settings(max_examples=120, deadline=None, derandomize=True, database=None)
+@settings(max_examples=80, deadline=None, derandomize=True, database=None)
 @given(texts=st.lists(lines(), min_size=1, max_size=8))
 def test_the_fast_path_agrees_with_the_grammar(has_arrow, texts):
+    assert_paths_agree(texts, has_arrow)
+
+
+def test_they_agree_after_every_single_change_to_a_line():
+    line = 'a 192.0.2.7 192.0.2.1 - - [t] "GET /a?b HTTP/1.1" 200 5 "r" "u" 1'
+    places = range(len(line) + 1)
+    changes = [(piece, cut) for piece in ["", *PIECES] for cut in (0, 1)]
+    assert_paths_agree([line[:at] + piece + line[at + cut :] for at in places for piece, cut in changes], False)
+
+
+def assert_paths_agree(texts, has_arrow):
     if has_arrow:
         pytest.importorskip("pyarrow")
     text = "".join(f"{text}\n" for text in texts)
