@@ -31,7 +31,7 @@ def query_seconds(stream: Stream) -> float:
 def state(departures: int) -> None:
     """Each worker records 200 elements. Half of them hand over, and half are killed."""
     marks = departures // 3, departures
-    row = table("Method", "Kind", *(f"{mark:,} departures" for mark in marks), "Radius", "Query", "Level")
+    row = table("Method", "Kind", *(f"{mark:,} departures" for mark in marks), "Radius", "Query")
     for method in ("dithered", "randomized", "deterministic", "sampling"):
         for kind in ("frequency", "rank"):
             stream = Stream(method, kind, Setting(0.01, 0.01, PLANNED))
@@ -51,8 +51,8 @@ def state(departures: int) -> None:
                 *(f"{size / 1000:.0f} kB" for size in sizes),
                 f"{(high - low) / 2 / (0.01 * 200 * departures):.2f} εn",
                 " → ".join(f"{second * 1e3:.2f} ms" for second in seconds),
-                verdict(f"state of {method} {kind}", sizes[1] <= LEVEL * sizes[0]),
             )
+            verdict(f"state of {method} {kind}", sizes[1] <= LEVEL * sizes[0])
 
 
 async def traffic(workers: int, events: int) -> int:
@@ -71,10 +71,9 @@ async def traffic(workers: int, events: int) -> int:
 
 def main() -> None:
     state(int(sys.argv[1]) if sys.argv[1:] else 6000)
-    row = table("Workers", "Events each", "Traffic", "For each worker")
+    row = table("Workers", "Events each", "Traffic")
     for workers, events in ((PLANNED, 625_000), (5000, 1000)):
-        size = asyncio.run(traffic(workers, events))
-        row(f"{workers:,}", f"{events:,}", f"{size / 1e6:.2f} MB", f"{size / workers:,.0f} B")
+        row(f"{workers:,}", f"{events:,}", f"{asyncio.run(traffic(workers, events)) / 1e6:.2f} MB")
 
 
 if __name__ == "__main__":

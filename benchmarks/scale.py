@@ -4,17 +4,22 @@ import asyncio
 import contextlib
 import gc
 import resource
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 
+import numpy as np
 import psutil
 import uvloop
 
 import tallywire as tw
+from tallywire.estimates import copies
+from tallywire.protocols import Setting
 
-from .harness import coordinator_process, finish, latencies, paths, table, verdict
+from .halves import Stream, batch_of
+from .harness import coordinator_process, cpu_seconds, finish, latencies, paths, table, verdict
 
 METRICS = tw.Count("requests"), tw.Frequency("path"), tw.Rank("latency")
 
@@ -27,7 +32,8 @@ def record(site: tw.Site, number: int) -> None:
 
 async def swarm(sites: int) -> tuple[float, float]:
     """Seconds to start, record once at each and settle, and then bytes a site, both ends included."""
-    before, start = psutil.Process().memory_info().rss, time.perf_counter()
+    before = psutil.Process().memory_info().rss
+    start = time.perf_counter()
     async with tw.Swarm(METRICS, sites) as running:
         for number, site in enumerate(running.sites):
             record(site, number)
@@ -48,35 +54,34 @@ async def tcp_sites(count: int, state: str | None) -> tuple[float, float, float]
             for number, site in enumerate(sites):
                 record(site, number)
             await asyncio.gather(*(site.flush() for site in sites))
-            size, cpu, start = process.memory_info().rss - before, sum(process.cpu_times()[:2]), time.perf_counter()
+            size = process.memory_info().rss - before
+            cpu = sum(process.cpu_times()[:2])
+            start = time.perf_counter()
             for _ in range(10):
                 for site in sites:
                     site["beats"].observe()
                 await asyncio.gather(*(site.flush() for site in sites))
-            cpu, seconds = sum(process.cpu_times()[:2]) - cpu, time.perf_counter() - start
+            cpu = sum(process.cpu_times()[:2]) - cpu
+            seconds = time.perf_counter() - start
             async with tw.AsyncRemote(url) as remote:
                 assert (await remote["beats"].count()).value == 10 * count == 10 * len(await remote.sites())
     return size / count, cpu / (10 * count), 10 * count / seconds
 
 
 def query_seconds(n: int) -> tuple[float, float]:
-    """A quantile and a top ten, right after a report has outdated the cache."""
-    simulation, items, values = tw.Simulation(METRICS, 16, seed=1), paths(10**5), latencies(10**5)
-    batch = min(n // 1000, 10**5)
-    times: list[tuple[float, float]] = []
-    for turn in range(n // batch):
-        at = turn * batch % 10**5
-        simulation.sites[turn % 16]["path"].observe_many(items[at : at + batch])
-        simulation.sites[turn % 16]["latency"].observe_many(values[at : at + batch] * (1 + turn * 1e-6))
-        if turn >= n // batch - 50:
-            for track in simulation._network.ledger.tracks.values():
-                track.version += 1
-            start = time.perf_counter()
-            simulation["latency"].quantile(0.99)
-            middle = time.perf_counter()
-            simulation["path"].top(10)
-            times.append((middle - start, time.perf_counter() - middle))
-    quantile, top = (sorted(column)[len(column) // 2] for column in zip(*times, strict=True))
+    """A quantile and a top ten, worked out afresh from the coordinator's state after n elements at 16 sites."""
+    ranks, frequencies = (Stream("dithered", kind, Setting(0.01, 0.01, 16)) for kind in ("rank", "frequency"))
+    items = np.array(paths(10**5))
+    values = latencies(10**5)
+    size = min(n // 1000, 10**5)
+    starts = range(0, len(items), size)
+    item_batches = [batch_of("frequency", items[start : start + size]) for start in starts]
+    for turn in range(n // size):
+        start = starts[turn % len(starts)]
+        frequencies.feed(turn % 16, item_batches[turn % len(starts)])
+        ranks.feed(turn % 16, batch_of("rank", values[start : start + size] * (1 + turn * 1e-6)))
+    quantile = statistics.median(cpu_seconds(lambda: ranks.answers().quantile(0.99)) for _ in range(50))
+    top = statistics.median(cpu_seconds(lambda: copies.top([frequencies.answers()], 10)) for _ in range(50))
     return quantile, top
 
 
@@ -90,7 +95,8 @@ async def ingestion_seconds(queries_a_second: float) -> float:
 
     with coordinator_process(METRICS, 16) as (url, _):
         async with tw.connect(url) as site, tw.AsyncRemote(url) as remote:
-            asking, start = asyncio.create_task(ask(remote)), time.perf_counter()
+            asking = asyncio.create_task(ask(remote))
+            start = time.perf_counter()
             for _ in range(10):
                 for at in range(0, len(values), 100_000):
                     site["latency"].observe_many(values[at : at + 100_000])
@@ -100,43 +106,40 @@ async def ingestion_seconds(queries_a_second: float) -> float:
             return time.perf_counter() - start
 
 
+def simulate_seconds() -> float:
+    job = "simulate --problem count --method dithered --sites 1024 -n 1000000000 --trials 1"
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "tallywire", *job.split()], check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
 def main() -> None:
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    row = table("What", "Measured", "Target")
-    (small, _), (seconds, size) = (_in_a_new_process(sites) for sites in (1000, 10_000))
-    row("10,000 idle sites in memory", f"{size / 1000:.0f} KB each", f"50 KB: {verdict('idle sites', size <= 50_000)}")
-    row("Starting 1,000 and 10,000 of them", f"{small:.1f} s and {seconds:.1f} s", "report")
+    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    row = table("What", "Measured")
+
+    few_seconds, _ = _in_a_new_process(1000)
+    seconds, size = _in_a_new_process(10_000)
+    verdict("idle sites", size <= 50_000)
+    row("10,000 idle sites in memory", f"{size / 1000:.0f} KB each")
+    row("Starting 1,000 and 10,000 of them", f"{few_seconds:.1f} s and {seconds:.1f} s")
+
     with tempfile.TemporaryDirectory() as directory:
         for name, state in (("2,000 TCP sites", None), ("2,000 TCP sites, with `--state`", directory)):
             size, cpu, rate = uvloop.run(tcp_sites(2000, state))
-            row(name, f"{size / 1000:.0f} KB each, {cpu * 1e6:.0f} µs a report, {rate:,.0f} reports/s", "report")
-    start = time.perf_counter()
-    job = (
-        "simulate",
-        "--problem",
-        "count",
-        "--method",
-        "dithered",
-        "--sites",
-        "1024",
-        "-n",
-        "1000000000",
-        "--trials",
-        "1",
-    )
-    subprocess.run([sys.executable, "-m", "tallywire", *job], check=True, capture_output=True)
-    seconds = time.perf_counter() - start
-    row("`simulate`, 10⁹ elements at 1,024 sites", f"{seconds:.1f} s", f"10 s: {verdict('simulate', seconds <= 10)}")
+            row(name, f"{size / 1000:.0f} KB each, {cpu * 1e6:.0f} µs a report, {rate:,.0f} reports/s")
+
+    seconds = simulate_seconds()
+    verdict("simulate", seconds <= 10)
+    row("`simulate`, 10⁹ elements at 1,024 sites", f"{seconds:.1f} s")
+
     for n in (10**6, 10**7, 10**8):
         quantile, top = query_seconds(n)
-        row(f"Uncached queries at n = {n:,}", f"quantile {quantile * 1e3:.2f} ms, top {top * 1e3:.2f} ms", "report")
+        row(f"Uncached queries at n = {n:,}", f"quantile {quantile * 1e3:.2f} ms, top {top * 1e3:.2f} ms")
+
     alone, asked = (min(uvloop.run(ingestion_seconds(rate)) for _ in range(3)) for rate in (0, 200))
-    met = verdict("ingestion while querying", asked <= 1.25 * alone)
-    row(
-        "Taking in 10⁸ values, alone and under 200 queries a second",
-        f"{alone:.2f} s and {asked:.2f} s",
-        f"1.25×: {met}",
-    )
+    verdict("ingestion while querying", asked <= 1.25 * alone)
+    row("Taking in 10⁸ values, alone and under 200 queries a second", f"{alone:.2f} s and {asked:.2f} s")
 
 
 def _in_a_new_process(sites: int) -> tuple[float, float]:

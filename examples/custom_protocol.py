@@ -12,6 +12,8 @@ COUNT = 0  # the kind of our one message
 
 
 class GrowthSite(SiteProtocol):
+    """Reports its count when the last report is no longer within eps of it."""
+
     count = 0
     reported = 0
 
@@ -22,11 +24,17 @@ class GrowthSite(SiteProtocol):
         self.reported = self.count
         return [(COUNT, self.count)]
 
+    def hand_over(self) -> Sequence[Message]:
+        return [(COUNT, self.count)] if self.count > self.reported else []
+
 
 class GrowthCoordinator(CoordinatorProtocol):
+    """Adds up each site's last report."""
+
     def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
         super().__init__(setting, rng)
         self.counts: dict[int, int] = {}
+        self.departed = 0  # one sum for all sites that have left, so that the state does not grow with them
 
     def check(self, site: int, messages: Sequence[Message]) -> None:
         for message in messages:
@@ -37,8 +45,11 @@ class GrowthCoordinator(CoordinatorProtocol):
         self.counts[site] = message[1]
         return ()
 
+    def on_forget(self, site: int) -> None:
+        self.departed += self.counts.pop(site, 0)
+
     def reading(self) -> Reading:
-        total = sum(self.counts.values())
+        total = self.departed + sum(self.counts.values())
         return Reading(total, Error.certain(self.setting.eps * total))
 
 

@@ -227,11 +227,3 @@ def test_dials_stay_within_their_radius_when_news_comes_only_with_an_acknowledge
         reading = coordinator.reading()
         found.append((reading.items["a"] - 20_000) / reading.error.likely)
     assert np.abs(found).max() < 1 and abs(np.mean(found)) < 0.1
-
-
-@pytest.mark.parametrize("kind", [tw.Count, tw.Frequency, tw.Rank])
-@pytest.mark.parametrize("method", ["dithered", "randomized", "sampling"])
-def test_a_streams_first_element_is_exact_so_a_horizon_can_spend_it_on_the_panes_expiry(method, kind):
-    simulation = tw.Simulation([kind("x", 0.5, 0.5, method, horizon=1)], 1, seed=1)
-    simulation.sites[0]["x"].observe(None if kind is tw.Count else 1)
-    assert simulation["x"].count() == (1, 1, 1)

@@ -1,4 +1,4 @@
-"""A uniform sample kept by levels, which the paper compares with in section 1.1.
+"""A uniform sample kept by levels, which the paper compares with in section 1.2.
 
 At level j a site sends each element with probability 2^(−j/r). When the sample fills, the
 coordinator thins it and broadcasts j + 1. The original has r = 1; finer levels keep the sample
