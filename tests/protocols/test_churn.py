@@ -8,8 +8,8 @@ import pytest
 from benchmarks.halves import Stream, batch_of
 from tallywire.estimates import copies
 from tallywire.protocols import Batch, Setting
+from tallywire.protocols.limits import CHURN_DEPARTURES
 from tallywire.protocols.shared.folding import FoldedItems, FoldedPoints
-from tallywire.protocols.shared.turnover import CHURN_DEPARTURES
 from tests.support import METHODS
 
 from .workloads import KINDS, RANDOM_METHODS, drawn, probe

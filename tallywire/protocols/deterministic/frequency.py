@@ -17,6 +17,7 @@ import numpy as np
 from ...limits import FRAME_TARGET, ITEM_BYTES
 from ..base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
 from ..batch import Batch
+from ..limits import FOLDED_ITEMS
 from ..reading import Reading
 from ..shapes import Shape, items, positives
 from ..shared.folding import FoldedItems
@@ -31,7 +32,7 @@ _REMAINDERS_AT_ONCE = FRAME_TARGET // ITEM_BYTES  # a message cannot be split, s
 
 
 def capacity(eps: float) -> int:
-    """The number of Misra–Gries counters, at a site and at a coordinator under churn."""
+    """The number of Misra–Gries counters at a site."""
     return math.ceil(16 / eps)
 
 
@@ -108,7 +109,7 @@ class FrequencyCoordinator(CoordinatorProtocol):
     def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
         super().__init__(setting, rng)
         self.counter = CountCoordinator(setting, rng)
-        self.items = FoldedItems(capacity(setting.eps))
+        self.items = FoldedItems(math.ceil(FOLDED_ITEMS / setting.eps))
         self.unseen = 0
         self.turnover = Turnover(setting)
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
 from ..batch import Batch
+from ..limits import FOLDED_ITEMS
 from ..reading import EXACT, Reading
 from ..shapes import Shape, check_rising, check_step, reals
 from ..shared.folding import FoldedItems
@@ -28,7 +29,6 @@ from .dials import DialNoise, Dials
 STEP = 4  # (STEP, s): what this site's items are worth from now on
 
 _SMALL_BATCH = 24  # below this many items, a loop beats numpy's fixed cost
-_FOLDED_ITEMS = 16  # over eps: what the coordinator keeps under churn, for an error of eps·n/32
 
 
 class Plan(NamedTuple):
@@ -131,7 +131,7 @@ class FrequencyCoordinator(CoordinatorProtocol):
         super().__init__(setting, rng)
         self._plan = plan(setting)
         self.counter = CountCoordinator(setting, rng, self._plan.ladder)
-        self.items = FoldedItems(math.ceil(_FOLDED_ITEMS / setting.eps))
+        self.items = FoldedItems(math.ceil(FOLDED_ITEMS / setting.eps))
         self.steps = {}
         self.largest = 0.0
         self.squares = 0.0

@@ -16,6 +16,7 @@ import numpy as np
 
 from ..base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
 from ..batch import Batch, Floats
+from ..limits import FOLDED_SIGNED_ITEMS
 from ..reading import EXACT, Error, Reading
 from ..shapes import Shape, check_rising, check_step, items, positives
 from ..shared.coins import Coin
@@ -32,7 +33,6 @@ SAMPLES = 7  # (SAMPLES, item, ...)
 VARIANCE = 3.1  # times 1/p²: the constant in Lemma 3.1
 _VIRTUAL = 7 / 3  # times k: unfinished virtual sites of all rounds weigh 4/3, and the full ones 1
 _FIRST_STEP = 4  # three words are sent in 1/p arrivals, so forwarding is cheaper before this
-_FOLDED_ITEMS = 64  # over eps: what the coordinator keeps under churn. Terms of both signs come to about 5n
 
 
 class FrequencySite(SiteProtocol):
@@ -149,7 +149,7 @@ class FrequencyCoordinator(CoordinatorProtocol):
     def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
         super().__init__(setting, rng)
         self.counter = CountCoordinator(setting, rng)
-        self.items = FoldedItems(math.ceil(_FOLDED_ITEMS / setting.eps))
+        self.items = FoldedItems(math.ceil(FOLDED_SIGNED_ITEMS / setting.eps))
         self.steps = {}
         self.terms = {}
         self.squares = 0

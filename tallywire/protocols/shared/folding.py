@@ -12,13 +12,9 @@ import numpy as np
 
 from ..base import Part
 from ..batch import Floats
+from ..limits import EXACT_VALUES, FOLDED_GAP, SPARE_ITEMS, WAITING_VALUES
 from .points import Group, Points
 from .summary import Summary
-
-_GAP = 1 / 10  # of eps·n: the widest gap in a rank summary. A rank's error is half of it
-_EXACT_VALUES = 20  # over eps: so many distinct values take no more room than their summary would
-_WAITING_VALUES = 2  # over eps: values between two folds, few enough for the size to stay level
-_SPARE_ITEMS = 1 / 8  # of a table's capacity: new items between two folds, likewise
 
 
 class FoldedPoints(Points):
@@ -41,16 +37,16 @@ class FoldedPoints(Points):
 
     def fold(self) -> None:
         """Move the values into the summary, if enough have gathered to pay for that."""
-        if self.waiting < _WAITING_VALUES / self._eps:
+        if self.waiting < WAITING_VALUES / self._eps:
             return
         self.waiting = 0
         self._merge()
-        if self.summary is None and len(self.values) <= _EXACT_VALUES / self._eps:
+        if self.summary is None and len(self.values) <= EXACT_VALUES / self._eps:
             return
         summary = Summary.exact(self.values, self.weights)
         if self.summary is not None:
             summary = self.summary.merge(summary)
-        self.summary = summary.prune(_GAP * self._eps * summary.total)
+        self.summary = summary.prune(FOLDED_GAP * self._eps * summary.total)
         self.values = np.empty(0)
         self.weights = np.empty(0)
 
@@ -79,7 +75,7 @@ class FoldedItems(Part):
 
     def fold(self) -> None:
         """Shrink every estimate by the largest that has to go, which `capacity` + 1 of them pay in full."""
-        if len(self.estimates) <= self._capacity * (1 + _SPARE_ITEMS):
+        if len(self.estimates) <= self._capacity * (1 + SPARE_ITEMS):
             return
         ranked = sorted(self.estimates.items(), key=lambda pair: -abs(pair[1]))
         cut = abs(ranked[self._capacity][1])

@@ -8,9 +8,7 @@ a constant times the plan's.
 import math
 
 from ..base import Part, Setting
-
-#: Departures after which a stream's coordinator keeps a bounded summary. A small cluster that shuts down stays below.
-CHURN_DEPARTURES = 32
+from ..limits import CHURN_DEPARTURES
 
 
 def reach(setting: Setting, count: int) -> int:
