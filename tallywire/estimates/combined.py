@@ -4,13 +4,13 @@ import heapq
 import math
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..protocols.batch import Floats
 from ..protocols.reading import Reading, total_error
+from .cached import cached_property
 
 Bounds = tuple[float, float, float]  # value, low, high
 
