@@ -108,7 +108,7 @@ class SiteClock:
         self._wall = clocks.wall
         self._checked = clocks.steady()
         self._checked_gap = self.offset
-        self._stamp = self.now()
+        self._stamp: float | None = None  # the last, until it is answered
 
     def now(self) -> float:
         return self.steady() + self.offset
@@ -141,8 +141,9 @@ class SiteClock:
 
         The change is the smallest that fits, so a slow answer is never taken for a wrong clock.
         """
-        if asked != self._stamp:  # a later one is under way, and answering both would correct the same error twice
+        if asked != self._stamp:  # with two under way, taking both answers would correct the same error twice
             return 0.0
+        self._stamp = None
         change = min(max(0.0, theirs - self.now()), theirs - asked)
         self.offset += change
         return change
