@@ -1,7 +1,8 @@
 """The limits of the HTTP server, each with its reason. docs/outputs.md says what happens at each."""
 
 CONNECTIONS = 128  # dozens of browsers and scrapers, and few beside the descriptors that sites need
-REQUEST_SECONDS = 30.0  # from connecting, or from the last answer, to the end of the next
+REQUEST_SECONDS = 30.0  # for a client to send its next request, and again to read the answer
+ANSWER_SECONDS = 120.0  # for us to work one out; the largest takes seconds, but shares the time with all others
 REQUEST_BYTES = 64 * 1024  # of a request's line and headers: room for the longest item, spelt with escapes
 ACCEPT_PAUSE_SECONDS = 0.1  # after a failed accept, as when descriptors have run out
 

@@ -2,7 +2,7 @@
 
 A general server takes over signals, wakes many times a second, reads its certificate once, and
 holds any number of silent connections for ever. Here each connection has a deadline that only
-a finished answer renews, and at the limit the one that has gone longest without an answer makes way.
+a whole request or an answer renews, and at the limit the one whose deadline is nearest makes way.
 """
 
 import contextlib
@@ -31,9 +31,10 @@ _PEER_GONE = (OSError, anyio.EndOfStream, anyio.BrokenResourceError, anyio.Close
 class _Conversation:
     """The requests of one connection, one after another."""
 
-    def __init__(self, app: ASGIApp, stream: ByteStream) -> None:
+    def __init__(self, app: ASGIApp, stream: ByteStream, deadline: anyio.CancelScope) -> None:
         self._app = app
         self._stream = stream
+        self._deadline = deadline
         self._http = h11.Connection(h11.SERVER, max_incomplete_event_size=limits.REQUEST_BYTES)
         self._wants_body = True
 
@@ -47,11 +48,16 @@ class _Conversation:
         if request is None:
             return False
         self._wants_body = request.method != b"HEAD"
+        self._allow(limits.ANSWER_SECONDS)
         await self._app(self._scope(request), _receive_nothing, self._send)
         if self._http.our_state is not h11.DONE or self._http.their_state is not h11.DONE:
             return False
         self._http.start_next_cycle()
+        self._allow(limits.REQUEST_SECONDS)
         return True
+
+    def _allow(self, seconds: float) -> None:
+        self._deadline.deadline = anyio.current_time() + seconds
 
     async def _read_request(self) -> h11.Request | None:
         """No route takes a body, so one is read and let go."""
@@ -91,6 +97,7 @@ class _Conversation:
             await self._write(h11.EndOfMessage())
 
     async def _start(self, status: int, headers: list[tuple[bytes, bytes]]) -> None:
+        self._allow(limits.REQUEST_SECONDS)
         dated = [*headers, (b"date", formatdate(usegmt=True).encode())]
         await self._write(h11.Response(status_code=status, reason=HTTPStatus(status).phrase, headers=dated))
 
@@ -131,9 +138,9 @@ class _Server:
         """Whatever goes wrong here costs only this connection."""
         try:
             with deadline, contextlib.suppress(*_PEER_GONE):
-                conversation = _Conversation(self._app, await self._secured(stream))
+                conversation = _Conversation(self._app, await self._secured(stream), deadline)
                 while await conversation.answer_next():
-                    deadline.deadline = anyio.current_time() + limits.REQUEST_SECONDS
+                    pass
         except Exception:
             log.exception("an HTTP request failed")
         finally:

@@ -11,7 +11,7 @@ import pytest
 import trustme
 
 import tallywire as tw
-from tallywire.web import limits, serve_http
+from tallywire.web import limits, queries, serve_http
 
 from .support import served
 
@@ -144,3 +144,16 @@ async def test_a_request_without_end_is_refused(monkeypatch):
         with silent_connections(web.url, 1) as [sock]:
             sock.send(b"GET /" + b"a" * 200)
             assert (await heard(sock)).startswith(b"HTTP/1.1 431")
+
+
+async def test_the_time_that_an_answer_takes_is_not_held_against_the_client(monkeypatch):
+    async def slow_report(*_):
+        await asyncio.sleep(2 * limits.REQUEST_SECONDS)
+        return {}
+
+    monkeypatch.setattr(queries, "report", slow_report)
+    monkeypatch.setattr(limits, "REQUEST_SECONDS", 0.5)
+    async with served() as web:
+        with silent_connections(web.url, 1) as [sock]:
+            sock.send(b"GET /api/report HTTP/1.0\r\n\r\n")
+            assert (await heard(sock)).startswith(b"HTTP/1.1 200")
