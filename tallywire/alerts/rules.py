@@ -90,7 +90,7 @@ def _narrowing(*braces: str | None) -> Narrowing:
 
 def _measure(name: str, argument: str) -> tuple[str, tuple[Any, ...]]:
     share = _percentile(name) if re.fullmatch(r"p[\d.]+", name) else _NAMED_QUANTILES.get(name)
-    known = [query for query, operation in QUERIES.items() if operation.shape is Shape.ESTIMATE]
+    known = [query for query, operation in QUERIES.items() if operation.shape == Shape.ESTIMATE]
     if share is None and name not in (*known, SHARE):
         choices = ", ".join(("a percentile such as p99", *_NAMED_QUANTILES, *known, SHARE))
         raise InvalidValue(f"there is no measure {name!r:.40}; there are {choices}")

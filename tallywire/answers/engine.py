@@ -93,13 +93,13 @@ class Engine:
 
     def _part_for(self, query: Query) -> Part:
         metric = self.reader.metric(query.metric)
-        return self.part(metric, _ALL if query.narrowing == WHOLE else scope_of(self.reader, metric, query.narrowing))
+        return self.part(metric, _ALL if query.narrowing is WHOLE else scope_of(self.reader, metric, query.narrowing))
 
     def _answer(self, query: Query, part: Part, *, limited: bool = False) -> Result:
         name = query.operation
         argument = plain_argument(name, query.argument)
         disconnected = part.disconnected()
-        if QUERIES[name].shape is not Shape.ITEMS:
+        if QUERIES[name].shape != Shape.ITEMS:
             result = result_of(part, name, argument, disconnected)
             part.answered.add(name)
             return result

@@ -6,8 +6,7 @@ A new query is a function and a row here. It can then be asked everywhere, in Py
 
 import math
 from collections.abc import Callable, Sequence
-from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from ..errors import InvalidValue
 from ..estimates import copies
@@ -31,12 +30,12 @@ class Unanswerable(InvalidValue):
     """The metric's method cannot give this answer. A report leaves it out."""
 
 
-class Shape(Enum):
+class Shape:
     """What a query's function returns."""
 
-    ESTIMATE = auto()  # `(value, low, high)`, or None if there are no elements
-    ITEMS = auto()  # a `Listing`
-    LABELS = auto()  # a list of labels
+    ESTIMATE: Final = "estimate"  # `(value, low, high)`, or None if there are no elements
+    ITEMS: Final = "items"  # a `Listing`
+    LABELS: Final = "labels"  # a list of labels
 
 
 class Listing(NamedTuple):
@@ -52,7 +51,7 @@ class Operation(NamedTuple):
     compute: Callable[..., Any]  # takes a `Part`, and the plain argument if there is a parameter
     subject: str | None = None  # which the metric's kind must have; None if any kind will do
     parameter: Parameter | None = None
-    shape: Shape = Shape.ESTIMATE
+    shape: str = Shape.ESTIMATE
     counting: bool = False  # whether it is as wide as the count is
     listed_as: str | None = None  # the report's key, if that holds an answer for each of several arguments
 
@@ -179,26 +178,26 @@ def suits(metric: Metric, name: str) -> bool:
 def result_of(part: Part, name: str, argument: Any, disconnected: Sequence[str] = ()) -> Result:
     """The argument must be plain."""
     operation = QUERIES[name]
-    if not suits(part.metric, name):
+    if name not in part.answered and not suits(part.metric, name):
         raise InvalidValue(f"{part.metric.name!r} is a {part.metric.kind} metric, which has no {name}()")
     value = operation.compute(part) if operation.parameter is None else operation.compute(part, argument)
-    if operation.shape is Shape.LABELS:
+    if operation.shape == Shape.LABELS:
         return Result(value, False, 0, disconnected)
-    incomplete = False
-    if operation.shape is Shape.ITEMS:
-        value, incomplete = value
     wide = part.wide(counting=operation.counting)
-    if part.missing and operation.shape is Shape.ESTIMATE and value is not None:
-        wide = wide or math.isinf(value[2] - value[1])
-    return Result(value, wide, part.selection.dropped, disconnected, part.missing, incomplete)
+    if operation.shape == Shape.ITEMS:
+        return Result(value.rows, wide, part.selection.dropped, disconnected, part.missing, value.incomplete)
+    if part.missing and value is not None:
+        _, low, high = value
+        wide = wide or math.isinf(high - low)
+    return Result(value, wide, part.selection.dropped, disconnected, part.missing)
 
 
 def shaped(name: str, result: Result) -> Any:
     """The answer as a caller gets it: an `Estimate`, None, `Items`, or a list of labels."""
     shape = QUERIES[name].shape
-    if shape is Shape.ESTIMATE:
+    if shape == Shape.ESTIMATE:
         return None if result.value is None else _estimate(result, result.value)
-    if shape is Shape.LABELS:
+    if shape == Shape.LABELS:
         return list(result.value)
     items = Items((row[0], _estimate(result, row[1:])) for row in result.value)
     items.incomplete = result.incomplete

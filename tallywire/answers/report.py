@@ -196,7 +196,7 @@ class Reporter:
         name, operation = question.name, QUERIES[question.name]
         answers = []
         for argument in question.arguments:
-            if self._limited and operation.shape is Shape.ITEMS:
+            if self._limited and operation.shape == Shape.ITEMS:
                 check_length(part, name, argument)
             result = result_of(part, name, argument)
             answers.append(spelt(shaped(name, result)))
@@ -209,7 +209,7 @@ class Reporter:
 
 
 def _answers_to(question: _Question) -> int:
-    if QUERIES[question.name].shape is Shape.ITEMS:
+    if QUERIES[question.name].shape == Shape.ITEMS:
         return min(int(question.arguments[0]), limits.LISTED_ITEMS)
     return len(question.arguments)
 

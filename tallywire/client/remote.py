@@ -147,9 +147,10 @@ class AsyncRemote:
         return self._metrics
 
     def _metric(self, name: str) -> Metric:
-        if name not in self:
-            raise unknown_metric(name, self._known())
-        return self._known()[name]
+        try:
+            return self._known()[name]
+        except KeyError:
+            raise unknown_metric(name, self._known()) from None
 
     def _learn(self, definitions: Sequence[dict[str, Any]]) -> None:
         self._metrics = {options["name"]: described(options) for options in definitions}
@@ -172,9 +173,10 @@ class AsyncRemote:
             pause = min(2 * pause, longest)
 
     async def _query(self, query: Query) -> Result:
-        narrowing = () if query.narrowing == WHOLE else query.narrowing
+        metric, operation, argument, narrowing = query
+        narrowed = () if narrowing is WHOLE else narrowing
         try:
-            return Result(*await self._asker.request("query", *query[:3], *narrowing))
+            return Result(*await self._asker.request("query", metric, operation, argument, *narrowed))
         except (InvalidValue, UnknownMetric):  # perhaps the metric has changed, and the next view should know
             await self._refresh()
             raise

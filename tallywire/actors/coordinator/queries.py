@@ -27,8 +27,6 @@ from .watching import Seen, Watcher
 if TYPE_CHECKING:
     from .serve import Coordinator
 
-__all__ = ["Watcher", "answer_queries"]
-
 _T = TypeVar("_T")
 
 _MALFORMED = "bad frame: an unknown or malformed query"
@@ -42,16 +40,21 @@ async def answer_queries(coordinator: "Coordinator", watcher: Watcher, channel: 
     session = (_Session1 if caller.version == 1 else _Session2)(coordinator, watcher, channel, caller)
     requests = session.requests()
     while True:
-        name, *fields = frames.expect(decode(await channel.receive(), maps=False), frames.QUERY, 1)
+        request = frames.expect(decode(await channel.receive(), maps=False), frames.QUERY, 1)
+        name, fields = request[0], request[1:]
         if channel.frames.partial:
             raise PeerError(_TOO_SOON)
-        if type(name) is not str or (name, len(fields)) not in requests:
+        if type(name) is not str or (handler := requests.get((name, len(fields)))) is None:
             raise PeerError(_MALFORMED)
         if tuple in map(type, fields):
             check_nesting(fields)
         try:
-            value = await requests[name, len(fields)](*fields)
-            data = await _encoded(value)
+            value = await handler(*fields)
+            data = await _encoded_in_steps(value) if type(value) is dict else encode((frames.ANSWER, None, value))
+            if len(data) > limits.FRAME_BYTES:
+                raise InvalidValue(f"the answer would take {len(data):,} bytes; ask for less")
+        except OverflowError:
+            data = encode((frames.ANSWER, "invalid", "the answer holds a number beyond 64 bits"))
         except (InvalidValue, UnknownMetric, Refused) as error:
             code = next(code for kind, code in _ERROR_CODES.items() if isinstance(error, kind))
             data = encode((frames.ANSWER, code, str(error)))
@@ -141,11 +144,11 @@ class _Session2(_Session):
             ("forget", 1): lambda name: self._command(self._coordinator.forget, name),
         }
 
-    async def _query(self, name: Any, operation: Any, argument: Any, *narrowed: Any) -> Any:
+    def _query(self, name: Any, operation: Any, argument: Any, *narrowed: Any) -> Awaitable[Any]:
         narrowing = Narrowing(*narrowed) if narrowed else WHOLE
         if type(name) is not str or type(operation) is not str or (narrowed and not _is_where(narrowing.where)):
             raise PeerError(_MALFORMED)
-        return await self._engine.served(Query(name, operation, argument, narrowing))
+        return self._engine.served(Query(name, operation, argument, narrowing))
 
     async def _report(self, top: Any, quantiles: Any, last: Any, *rest: Any) -> Any:
         options = dict(zip(Request._fields[3:], rest, strict=True))
@@ -190,14 +193,5 @@ def _is_where(where: Any) -> bool:
     return type(where) is tuple and all(_are_names(pair) and len(pair) == 2 for pair in where)
 
 
-async def _encoded(value: Any) -> bytes:
-    try:
-        if type(value) is dict:
-            data = framed(_ANSWER_HEAD + await packed(value))
-        else:
-            data = encode((frames.ANSWER, None, value))
-    except OverflowError:
-        raise InvalidValue("the answer holds a number beyond 64 bits") from None
-    if len(data) > limits.FRAME_BYTES:
-        raise InvalidValue(f"the answer would take {len(data):,} bytes; ask for less")
-    return data
+async def _encoded_in_steps(document: dict[str, Any]) -> bytes:
+    return framed(_ANSWER_HEAD + await packed(document))
