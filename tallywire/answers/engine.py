@@ -61,7 +61,7 @@ class Engine:
             if not is_cold and not part.is_large:
                 return self._answer(query, part, limited=True)
         if is_cold:
-            await cooperatively(self._read_labels(part))
+            await cooperatively(self.read_labels(part))
         steps = self.work_on(partial(self._part_for, query), partial(self._answer, query, limited=True))
         return await cooperatively(steps)
 
@@ -106,13 +106,15 @@ class Engine:
         if limited:
             check_length(part, name, argument)
         known: Result = part.lists.get((name, argument)) or result_of(part, name, argument)
+        if limited and len(known.value) > limits.LISTED_ITEMS:  # missing elements let any item reach a share
+            raise _too_long(name, argument)
         if len(part.lists) < limits.CACHED_LISTS:
             part.lists[name, argument] = known
         return known._replace(disconnected=disconnected)
 
-    def _read_labels(self, part: Part) -> Steps[None]:
+    def read_labels(self, part: Part) -> Steps[None]:
         """A stream keeps its reading, so selecting them all is quick afterwards."""
-        for label in part.labels():
+        for label in part.labels() if _has_many_streams(part) else ():
             yield None
             where = tuple(named_values(part.metric, label).items())
             self.reader.select(part.metric.name, part.scope._replace(where=where))
@@ -130,7 +132,11 @@ def check_length(part: Part, name: str, argument: Any) -> None:
         return
     longest = argument if type(argument) is int else 1 / max(argument, 1e-18)  # so many items can have this share
     if longest > limits.LISTED_ITEMS and max(len(copy.items) for copy in part.copies) > limits.LISTED_ITEMS:
-        raise InvalidValue(f"{name}({argument:g}) may list more than {limits.LISTED_ITEMS:,} items; ask for fewer")
+        raise _too_long(name, argument)
+
+
+def _too_long(name: str, argument: float) -> InvalidValue:
+    return InvalidValue(f"{name}({argument:g}) may list more than {limits.LISTED_ITEMS:,} items; ask for fewer")
 
 
 def _is_known(part: Part, query: Query) -> bool:

@@ -9,7 +9,8 @@ SLICE_SECONDS = 0.003  # for which all long answers together may keep the loop b
 # A part of a metric that has more than any of these takes over a few milliseconds, and is added up in a thread.
 STREAMS_AT_ONCE = 200  # pairs of a label and a pane
 REPLICAS_AT_ONCE = 50  # sliding windows, of one label at one site
-ENTRIES_AT_ONCE = 20_000  # items and values
+ITEMS_AT_ONCE = 2000
+VALUES_AT_ONCE = 20_000
 
 SITES_SIDE_BY_SIDE = 200  # in one metric's report; more would not be read
 CACHED_PARTS = 256  # for each metric, until it next changes

@@ -41,7 +41,7 @@ class Part:
     def is_large(self) -> bool:
         """Whether adding up its streams may take more than a moment."""
         streams = self.selection.streams
-        return len(streams) > limits.STREAMS_AT_ONCE or sum(map(_size, streams)) > limits.ENTRIES_AT_ONCE
+        return len(streams) > limits.STREAMS_AT_ONCE or sum(map(_work, streams)) > 1
 
     def detach(self) -> None:
         """Let go of all that a later report would change, so that another thread can work out the answers."""
@@ -101,10 +101,11 @@ class Part:
         return Part(self._reader, self.metric, self.scope._replace(last=None))
 
 
-def _size(readings: Sequence[Reading]) -> int:
+def _work(readings: Sequence[Reading]) -> float:
+    """One stream's share of what may be done at once."""
     if type(readings) is Unread:
-        return len(readings.replicas) * limits.ENTRIES_AT_ONCE // limits.REPLICAS_AT_ONCE
-    return sum([len(reading.items) + len(reading.values) for reading in readings])
+        return len(readings.replicas) / limits.REPLICAS_AT_ONCE
+    return sum([len(one.items) / limits.ITEMS_AT_ONCE + len(one.values) / limits.VALUES_AT_ONCE for one in readings])
 
 
 def _copied(reading: Reading) -> Reading:

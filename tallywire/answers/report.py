@@ -18,7 +18,7 @@ from .narrowing import Narrowing, scope_of
 from .pacing import Steps
 from .part import Part
 from .queries import QUERIES, Shape, Unanswerable, result_of, shaped
-from .request import FAR_QUANTILE, QUANTILES, Request, chosen_metrics
+from .request import Request, chosen_metrics, shares_for
 from .spelling import json_item, label_key, quantile_name, spelt
 
 Document = dict[str, Any]
@@ -67,8 +67,8 @@ class Reporter:
         answers = 0
         for metric, narrowing in chosen:
             yield None
-            labels = len(self._labels(metric, scope_of(self._reader, metric, narrowing)))
-            sections = 2 + min(labels, labels if request.most_labels is None else request.most_labels)
+            labels = self._labels(metric, scope_of(self._reader, metric, narrowing))[: request.most_labels]
+            sections = len(labels) + 2  # with the whole and the overflow
             sections += min(len(self._sites(metric)), limits.SITES_SIDE_BY_SIDE)
             answers += sections * sum(map(_answers_to, self._questions(metric)))
         if answers > limits.REPORT_ANSWERS:
@@ -88,10 +88,7 @@ class Reporter:
 
     def _questions(self, metric: Metric) -> list[_Question]:
         request = self._request
-        shares = request.quantiles
-        if shares is None:
-            shares = (*QUANTILES, FAR_QUANTILE) if metric.over or metric.method == "mirror" else QUANTILES
-        arguments: dict[str, Sequence[Any]] = {"top": (request.top,), "quantile": shares}
+        arguments: dict[str, Sequence[Any]] = {"top": (request.top,), "quantile": shares_for(request, metric)}
         # A rate moves with the clock, so without being asked for it would make two reports of one state differ.
         names = ("count", "rate") if metric.over or request.rates else ("count",)
         return [_Question(name, arguments.get(name, (None,))) for name in (*names, *kind_of(metric).reported)]
@@ -138,7 +135,9 @@ class Reporter:
         most = self._request.most_labels
         if most is not None and len(scopes) > most:
             found["more_labels"] = len(scopes) - most
-            scopes = yield from self._largest(metric, scopes, most)
+            scopes = (yield from self._largest(metric, scopes, most)) if most else {}
+            if not most:
+                yield from self._engine.read_labels(Part(self._reader, metric, scope))
         found["labels"] = {}
         for key, own in scopes.items():
             found["labels"][key] = (yield from self._section(metric, own, questions)) | {"where": dict(own.where)}

@@ -94,6 +94,13 @@ def chosen_metrics(request: Request, metrics: Sequence[Metric]) -> list[tuple[Me
     return chosen
 
 
+def shares_for(request: Request, metric: Metric) -> Sequence[float]:
+    """The quantiles to give of this metric."""
+    if request.quantiles is not None:
+        return request.quantiles
+    return (*QUANTILES, FAR_QUANTILE) if metric.over or metric.method == "mirror" else QUANTILES
+
+
 def _narrowing(request: Request, metric: Metric) -> Narrowing:
     where = request.where
     if request.label is not None:

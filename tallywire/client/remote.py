@@ -20,13 +20,14 @@ from ..transports.schemes import transport_for
 from ..wire.access import READ_TOKEN_VARIABLE, TOKEN_VARIABLE, find_token
 from ..wire.keys import Traffic, unknown_metric
 from .asking import Asker
+from .client import URL_VARIABLE
 from .thread import LoopThread
 
 _T = TypeVar("_T")
 
 
 def default_url() -> str:
-    return os.environ.get("TALLYWIRE_URL") or limits.DEFAULT_URL
+    return os.environ.get(URL_VARIABLE) or limits.DEFAULT_URL
 
 
 class AsyncRemote:

@@ -17,7 +17,7 @@ from ..answers.narrowing import scope_of, where_label
 from ..answers.pacing import Steps
 from ..answers.part import Part
 from ..answers.queries import Unanswerable, result_of, suits
-from ..answers.request import FAR_QUANTILE, QUANTILES, Request, chosen_metrics
+from ..answers.request import Request, chosen_metrics, shares_for
 from ..answers.source import engine_of
 from ..answers.spelling import label_key, quantile_name
 from ..coordinator.reader import Reader
@@ -99,9 +99,7 @@ class _MetricSeries:
         self._into = into
         self._is_summary = suits(metric, "quantile")
         self._top = request.top if suits(metric, "top") else 0
-        shares = request.quantiles
-        if shares is None:
-            shares = (*QUANTILES, FAR_QUANTILE) if metric.over or metric.method == "mirror" else QUANTILES
+        shares = shares_for(request, metric)
         self._shares = {quantile_name(share): share for share in shares} if self._is_summary else {}
         taken = _ITEM_LABELS if suits(metric, "top") else ()
         self._values = _Values()  # known once the whole metric has been written
