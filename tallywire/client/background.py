@@ -57,33 +57,37 @@ class ThreadAlarm(Alarm):
 
 
 class BackgroundSite:
-    """A `parked` one has no thread until `unpark`, and moves only while one of its methods is called."""
+    """It starts at once. Its methods wait for its thread."""
 
-    def __init__(self, intake: Intake, address: Address, *, parked: bool) -> None:
+    def __init__(self, intake: Intake, address: Address, *, loud: bool) -> None:
         self.alarm = ThreadAlarm(intake)
         self.driver = SiteDriver(intake, address, alarm=self.alarm, stubborn=True)
+        self.driver.loud = loud
         self.crash: TallywireError | None = None
-        self.parked = parked
         self.ending = new_lock()  # is taken by whoever makes it leave
-        self.thread = LoopThread("tallywire", paused=parked)
+        self.thread = LoopThread("tallywire")
         self._started = asyncio.Event()
         self.thread.submit(self._run())
 
-    def unpark(self) -> None:
-        if self.parked:
-            self.parked = False
-            self.thread.resume()
+    @property
+    def error(self) -> TallywireError | None:
+        return self.crash or self.driver.error
 
     def first_refusal(self) -> TallywireError | None:
         """Wait a moment for the coordinator, and return its answer if trying again cannot cure that."""
         return self.thread.call(self._first_refusal())
 
     def flush(self, patience: float) -> bool:
-        return self.crash is None and self.thread.call(self._flush(patience))
+        try:
+            return self.crash is None and self.thread.call(self._flush(patience))
+        except RuntimeError:  # it has left meanwhile, or its thread is stuck, or is the caller's own
+            return self.driver.all_delivered
 
     def leave(self, patience: float) -> bool:
         try:
             return self.crash is None and self.thread.call(self._leave(patience))
+        except RuntimeError:  # its thread is stuck
+            return False
         finally:
             self.thread.stop()
 

@@ -46,11 +46,7 @@ class Client(Recording):
         link = SiteLink(unused_name(address) if name is None else site_name(name), generator(None), protocols)
         self._intake = Intake(link, prompt=limits.PROMPT_SECONDS, linger=checked_linger(linger), strict=strict)
         self._keeper = Keeper(self._intake, address, protocols)
-        site = self._keeper.start()
-        if wait and site is not None and (refusal := site.first_refusal()) is not None:
-            self.close(timeout=0)
-            raise refusal
-        self._keeper.speak_up()
+        self._keeper.begin(wait=wait)
 
     def __enter__(self) -> Self:
         return self
@@ -62,7 +58,7 @@ class Client(Recording):
     def error(self) -> TallywireError | None:
         """Why the site is not connected, if it knows."""
         site = self._keeper.site
-        return self._keeper.crash if site is None else site.crash or site.driver.error
+        return self._keeper.last_error if site is None else site.error
 
     def flush(self, timeout: float = limits.PATIENCE_SECONDS) -> bool:
         """Wait until the coordinator has confirmed all that there is to send so far. It cuts the linger short.

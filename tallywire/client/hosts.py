@@ -24,6 +24,22 @@ def will_fork_unseen() -> bool:
     return bool(uwsgi.worker_id() == 0 and uwsgi.masterpid() in (0, os.getpid()))
 
 
+class Bequest:
+    """What uWSGI's master records while it loads goes to one worker, since the master never runs Python again."""
+
+    def __init__(self) -> None:
+        self._pipe, other_end = os.pipe()
+        os.write(other_end, b"1")
+        os.close(other_end)
+
+    def claim(self) -> bool:
+        """True in just one of the processes that have inherited it."""
+        try:
+            return bool(os.read(self._pipe, 1))
+        finally:
+            os.close(self._pipe)
+
+
 @functools.cache
 def runs_threads() -> bool:
     """Before 2.0.27, uWSGI does not by default: an idle worker keeps the interpreter to itself. This warns once."""

@@ -25,122 +25,139 @@ _process = os.getpid()  # in which the keepers last knew that they were
 
 
 class Keeper(Collector):
-    """Keeps a client's site running in whichever process records. After a fork or a rest, it starts on demand."""
+    """Keeps a client's site running in whichever process records. After a fork or a rest, it starts on demand.
+
+    In uWSGI's master, a site lives only for the length of a call that waits for it, so no thread is there at the fork.
+    """
 
     def __init__(self, intake: Intake, address: Address, protocols: tuple[Protocol, ...]) -> None:
         _notice_fork()
         self.intake = intake
         self.address = address
         self.site: BackgroundSite | None = None
-        self.crash: TallywireError | None = None
+        self.last_error: TallywireError | None = None  # of the last site that left
         self._root = intake.link.name
         self._protocols = protocols
-        self._changing = new_lock()  # is taken from the start of a site until it has left
+        self._occupied = new_lock()  # from the start of a site until it has left
         self._loud = False
         self._delivered = True  # by the last site that left
+        self._bequests = [hosts.Bequest()] if hosts.will_fork_unseen() else []  # a list, since its pop is atomic
         intake.desk.collector = self
         intake.desk.raises_when_closed = False
-        self._adapt_to_host()
+        intake.desk.may_fork_unseen = bool(self._bequests)
         _live.add(self)
+
+    def begin(self, *, wait: bool) -> None:
+        """With `wait`, raise a refusal that comes at once. Any later one is logged where people see it."""
+        site = self._start() if wait or not self._bequests else None
+        if wait and site is not None and (refusal := site.first_refusal()) is not None:
+            self.close(timeout=0)
+            raise refusal
+        self._loud = True
+        if self._bequests:
+            self.rest()
+        elif site is not None:
+            site.driver.speak_up()
 
     def check_process(self) -> None:
         _notice_fork()
-        if self.intake.desk.may_fork_unseen:
-            self._adapt_to_host()
+        if self._bequests and not hosts.will_fork_unseen():
+            self._settle_bequest()
 
     def wake(self, round_: Round) -> None:
         hosts.at_uvicorn_shutdown(_rest_all)
-        if (site := self.site or self.start()) is not None:
+        if (site := self.site) is not None:
             site.alarm.wake(round_)
+        elif not self._bequests:
+            self._start()
 
     def relieve(self, round_: Round) -> bool:
         site = self.site
-        if site is not None and site.parked:
-            self.flush(timeout=0)
-        return site is None or site.parked or site.alarm.relieve(round_)
-
-    def start(self) -> BackgroundSite | None:
-        """It never waits. Whoever is starting or leaving at the same time will see what has been queued."""
-        if not self.intake.closed and self._changing.acquire(blocking=False):
-            hosts.at_uvicorn_shutdown(_rest_all)
-            try:
-                self.site = site = BackgroundSite(self.intake, self.address, parked=self.intake.desk.may_fork_unseen)
-            except (RuntimeError, OSError) as error:  # no thread or descriptor is to be had, or Python is exiting
-                aloud.error("the client's thread cannot start, so nothing is recorded", cause=str(error))
-                self.intake.closed = True
-                return None
-            site.driver.loud = self._loud
-            for round_ in self.intake.desk.rounds:
-                if round_.armed:
-                    site.alarm.wake(round_)
-        return self.site
-
-    def speak_up(self) -> None:
-        """From now on nobody is there to be raised a refusal, so it is logged where people see it."""
-        self._loud = True
-        if self.site is not None:
-            self.site.driver.speak_up()
+        return not self._bequests if site is None else site.alarm.relieve(round_)
 
     def flush(self, timeout: float) -> bool:
         self.check_process()
-        site = self.site or (self.start() if self.intake.holds_elements else None)
-        with contextlib.suppress(RuntimeError):  # it has been closed meanwhile, or this is its own thread
-            if site is not None:
-                return site.flush(timeout)
-        return site is None and self._delivered
+        site = self._start() if self.intake.holds_elements else self.site
+        if self._bequests:
+            self.rest(timeout)
+        elif site is not None:
+            return site.flush(timeout)
+        return self._delivered
 
     def close(self, timeout: float) -> bool:
         self.check_process()
-        if self.site is not None and self.site.thread.is_current:
+        site = self._start() if self.intake.holds_elements else self.site
+        if site is not None and site.thread.is_current:
             return False  # a finalizer or a log handler cannot wait for its own thread, so the exit will do it
-        if self.intake.holds_elements:
-            self.start()
         self.intake.closed = True
         self._leave(timeout)
         _live.discard(self)
         return self._delivered
 
-    def rest(self) -> None:
-        """Leave, since the process is probably about to be killed. If it records again, it is a new site."""
-        name = self.intake.link.name
-        if self._leave(limits.PATIENCE_SECONDS) and not self.intake.closed:
-            self.intake.restart(self._link(name), forked=False)
-            self._changing.release()
-            if self.intake.holds_elements:
-                self.start()
+    def rest(self, timeout: float = limits.PATIENCE_SECONDS) -> None:
+        """Leave, since the process is about to be killed or forked. If it records again, it is a new site."""
+        if self._leave(timeout) and not self.intake.closed:
+            self.intake.restart(self._link(self.intake.link.name))
+            self._occupied.release()
+            if self.intake.holds_elements and not self._bequests:
+                self._start()
 
     def after_fork(self) -> None:
         """The child connects only once it records, so a fork that merely runs a program costs nothing."""
         if self.site is not None:
             self.site.thread.abandon(self.site, self.intake.link)
         self.site = None
-        self._changing = new_lock()
-        self.intake.restart(self._link(f"{self._root}/{os.getpid()}"), forked=True)
+        self._occupied = new_lock()
+        self._delivered = True
+        self.intake.restart(self._link(f"{self._root}/{os.getpid()}"))
+        if self._bequests:
+            self._settle_bequest()
+        else:
+            self.intake.forget_elements()
+
+    def _start(self) -> BackgroundSite | None:
+        """It never waits. Whoever is starting or leaving at the same time will see what has been queued."""
+        if self.intake.closed or not self._occupied.acquire(blocking=False):
+            return self.site
+        hosts.at_uvicorn_shutdown(_rest_all)
+        self.intake.desk.punctual = hosts.runs_threads()
+        try:
+            self.site = site = BackgroundSite(self.intake, self.address, loud=self._loud)
+        except (RuntimeError, OSError) as error:  # no thread or descriptor is to be had, or Python is exiting
+            aloud.error("the client's thread cannot start, so its elements wait", cause=str(error))
+            self._delivered = False
+            self._occupied.release()
+            return None
+        for round_ in self.intake.desk.rounds:
+            if round_.armed:
+                site.alarm.wake(round_)
+        return site
 
     def _leave(self, timeout: float) -> bool:
         """Return whether there was a site, and it was this call that ended it."""
         site = self.site
-        if site is None or not site.ending.acquire(blocking=False):
-            if site is not None:  # a second caller, or a signal handler in the middle of the first
-                self._delivered = self.flush(timeout) or (site.driver.finished and site.driver.all_delivered)
+        if site is None:
+            return False
+        if not site.ending.acquire(blocking=False):  # a second caller, or a signal handler in the middle of the first
+            self._delivered = site.flush(timeout)
             return False
         self._delivered = site.leave(timeout)
-        self.crash = site.crash
+        self.last_error = site.error
         self.site = None
         if not self._delivered and self._loud:
             aloud.error(str(undelivered(site.driver)), site=self.intake.link.name)
         return True
 
+    def _settle_bequest(self) -> None:
+        with contextlib.suppress(IndexError):  # another thread has been quicker
+            if not self._bequests.pop().claim():
+                self.intake.forget_elements()
+            self.intake.desk.may_fork_unseen = False
+            for round_ in self.intake.desk.rounds:
+                round_.armed = False
+
     def _link(self, name: str) -> SiteLink:
         return SiteLink(name, generator(None), self._protocols)
-
-    def _adapt_to_host(self) -> None:
-        desk = self.intake.desk
-        desk.may_fork_unseen = hosts.will_fork_unseen()
-        if not desk.may_fork_unseen:
-            desk.punctual = hosts.runs_threads()
-            if self.site is not None:
-                self.site.unpark()
 
 
 def unused_name(address: Address) -> str:

@@ -7,6 +7,7 @@ PATIENCE_SECONDS = 3.0  # without an acknowledgement, after which `flush` and `c
 
 PAUSE_SECONDS = 1.0  # for which a fork waits for the thread to finish what it is doing
 JOIN_SECONDS = 5.0  # the same when it is stopped for good
+STUCK_SECONDS = 30.0  # without a sign of life from the thread, after which nobody waits for it
 GREEN_POLL_SECONDS = 0.002  # between two looks of a greenlet that waits for the thread
 
 ROUTE_LABELS = 1000  # pairs of a route and a status that the middleware keeps apart: a large API, each with a few

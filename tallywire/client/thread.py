@@ -24,9 +24,9 @@ _inherited: list[object] = []
 
 
 class LoopThread:
-    """One that begins `paused` has no thread until `resume`. Meanwhile `call` runs the loop on its caller's."""
+    """It runs from its making until `stop`, but not between a `pause` and its `resume`."""
 
-    def __init__(self, name: str, *, paused: bool = False) -> None:
+    def __init__(self, name: str) -> None:
         self.loop = asyncio.SelectorEventLoop(PollSelector())
         self._name = name
         self._lock = new_lock()  # of the next three
@@ -35,10 +35,8 @@ class LoopThread:
         self._ending = False
         self._thread: threading.Thread | None = None
         self._tasks: set[asyncio.Task[Any]] = set()  # the loop itself holds them only weakly
-        self._threadless = True
         _live.add(self)
-        if not paused:
-            self.resume()
+        self.resume()
 
     @property
     def is_current(self) -> bool:
@@ -49,12 +47,10 @@ class LoopThread:
         self.loop.call_soon_threadsafe(lambda: self._tasks.add(self.loop.create_task(work)))
 
     def call(self, work: Coroutine[Any, Any, _T]) -> _T:
-        """Raises `RuntimeError` if the loop has been stopped, or is the caller's own."""
+        """Raises `RuntimeError` if the loop has been stopped, is stuck, or is the caller's own."""
         if self._ending or self.is_current:
             work.close()
             raise RuntimeError("the loop has stopped, or cannot wait for itself")
-        if self._threadless:
-            return self.loop.run_until_complete(work)
         task: list[asyncio.Task[_T]] = []
         done = new_lock()
         done.acquire()
@@ -87,7 +83,6 @@ class LoopThread:
             starting = not (self._pauses or self._running or self._ending)
             self._running = self._running or starting
         if starting:
-            self._threadless = False
             self._thread = start_thread(self._run, self._name)
 
     def stop(self) -> None:
@@ -107,12 +102,13 @@ class LoopThread:
         _inherited.append((self, owned, asyncio.all_tasks(self.loop)))
 
     def _wait_for(self, done: threading.Lock) -> None:
-        green = is_green()
-        while not done.acquire(timeout=0 if green else limits.JOIN_SECONDS):
-            if self.loop.is_closed() and not done.acquire(blocking=False):
-                raise RuntimeError("the loop has stopped")
-            if green:
-                time.sleep(limits.GREEN_POLL_SECONDS)  # it is patched, and so lets the other greenlets run
+        """The loop is asked for a sign of life now and then. A log handler may block it on our caller's lock."""
+        unanswered: list[None] = []
+        while not _acquire(done, limits.JOIN_SECONDS):
+            if len(unanswered) * limits.JOIN_SECONDS >= limits.STUCK_SECONDS:
+                raise RuntimeError("the loop is stuck")
+            unanswered.append(None)
+            self.loop.call_soon_threadsafe(unanswered.clear)  # it raises if the loop has closed
 
     def _interrupt(self, seconds: float) -> None:
         try:
@@ -137,6 +133,15 @@ class LoopThread:
     def _close(self) -> None:
         with asyncio.Runner(loop_factory=lambda: self.loop):
             pass  # on leaving, it cancels what is left and closes the loop
+
+
+def _acquire(lock: threading.Lock, seconds: float) -> bool:
+    if not is_green():
+        return lock.acquire(timeout=seconds)
+    ends = time.monotonic() + seconds
+    while not (acquired := lock.acquire(blocking=False)) and time.monotonic() < ends:
+        time.sleep(limits.GREEN_POLL_SECONDS)  # it is patched, and so lets the other greenlets run
+    return acquired
 
 
 def _before_fork() -> None:

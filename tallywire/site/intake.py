@@ -147,8 +147,8 @@ class Intake:
         finally:
             self._follow()
 
-    def restart(self, link: SiteLink, *, forked: bool) -> None:
-        """Go on as a new site, with the recorders that the application holds. A fork leaves all else to its parent."""
+    def restart(self, link: SiteLink) -> None:
+        """Go on as a new site, with the recorders that the application holds, and what they have queued."""
         link.inherit(self.link)
         self.link = link
         self.lock = LinkLock()
@@ -160,11 +160,13 @@ class Intake:
         self.close_trays()
         for round_ in self.desk.rounds:
             round_.armed = False
-        if forked:
-            self.desk.problems = Problems()
-            for round_ in self.desk.rounds:
-                round_.queue.clear()
-                round_.load = 0
+
+    def forget_elements(self) -> None:
+        """In a forked child: what is queued is another process's to deliver."""
+        self.desk.problems = Problems()
+        for round_ in self.desk.rounds:
+            round_.queue.clear()
+            round_.load = 0
 
     def _follower(self, name: str) -> BufferedRecorder:
         recorder = self._following.setdefault(name, BufferedRecorder(self.desk, name))

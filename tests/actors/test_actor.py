@@ -1,4 +1,5 @@
 import asyncio
+import time
 
 import anyio
 import pytest
@@ -115,3 +116,41 @@ async def test_a_failing_start_and_the_callers_own_error_come_out_plain():
             await supervisor.spawn(Tally, story)
             raise ValueError("mine")
     assert story == ["start", "stop at 0"]
+
+
+@pytest.mark.parametrize("through_a_task", [False, True])
+async def test_an_actor_that_stops_itself_goes_on_to_the_end_of_its_mailbox(through_a_task):
+    class Quitter(Tally):
+        async def receive(self, message):
+            if message == "stop":
+                stopping = self.ref.stop(timeout=1000)
+                await (asyncio.create_task(stopping) if through_a_task else stopping)
+                return "bye"
+            return await super().receive(message)
+
+    story = []
+    async with tw.Supervisor() as supervisor:
+        ref = await supervisor.spawn(Quitter, story)
+        answer = asyncio.ensure_future(ref.ask("stop"))
+        await asyncio.sleep(0)
+        ref.tell(2)
+        ref.tell(3)
+        assert await answer == "bye" and not ref.alive
+    assert story == ["start", "stop at 5"]
+
+
+@pytest.mark.parametrize("begun", [False, True])
+async def test_stop_keeps_its_timeout_behind_slow_messages_that_never_await(begun):
+    class Slow(tw.Actor):
+        def receive(self, message):
+            handled.append(time.sleep(0.01))
+
+    handled = []
+    async with tw.Supervisor() as supervisor:
+        ref = await supervisor.spawn(Slow)
+        for number in range(1000):
+            ref.tell(number)
+        while begun and not handled:
+            await asyncio.sleep(0)
+        await ref.stop(timeout=0.1)
+    assert len(handled) < 40

@@ -1,7 +1,7 @@
 """The recorders of real sites. The usual call costs a few comparisons and a list append."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sized
 from itertools import repeat
 from math import isfinite
 from types import NoneType
@@ -84,7 +84,8 @@ class BufferedRecorder(Recorder):
         else:
             try:
                 tray = self._trays.get(label, _NO_TRAY)
-            except TypeError:
+            except Exception as error:
+                _raise_if_foreign(error, lambda: hash(label))
                 tray = _NO_TRAY
             if type(label) is not tray.label_type:
                 tray = _NO_TRAY
@@ -122,6 +123,8 @@ class BufferedRecorder(Recorder):
             size = _length(values)
             parcel = self._parcel(metric, values, weights, label, at)
         except Exception as error:
+            if metric is not None and isinstance(values, Sized):
+                _raise_if_foreign(error, lambda: (metric.traits.batch(metric, values, weights), hash(label), repr(at)))
             self._refuse(error, size)
         else:
             if parcel.batch.total:
@@ -129,8 +132,10 @@ class BufferedRecorder(Recorder):
 
     def labels(self, /, *values: str | int, **named: str | int) -> Handle:
         key = (*values, *named.items())
-        with contextlib.suppress(KeyError, TypeError):
+        try:
             return self._handles[key]
+        except Exception as error:
+            _raise_if_foreign(error, lambda: self._handles[key], unless=KeyError)
         label: Label = ()  # which no metric takes
         try:
             label = label_of(values, named)
@@ -162,6 +167,7 @@ class BufferedRecorder(Recorder):
             except InvalidValue as error:
                 element, tray = self._mended(metric, error, value, label, at)
         except Exception as error:
+            _raise_if_foreign(error, lambda: _check(metric, value, weight, label, at))
             self._refuse(error, weight_or_one(weight))
             return _NO_TRAY
         if weight == 1:
@@ -316,6 +322,24 @@ class BufferedHandle(Handle):
             tray = self._record(value, weight, self._label, at)
             if at is None:
                 self._tray = tray
+
+
+def _raise_if_foreign(error: Exception, again: Callable[[], object], unless: type[Exception] = InvalidValue) -> None:
+    """An error that the same input does not cause again came from a signal handler, such as a timeout's."""
+    if not isinstance(error, unless):
+        try:
+            again()
+        except Exception:
+            return
+        raise error
+
+
+def _check(metric: Metric | None, value: Any, weight: Any, label: Label, at: When) -> None:
+    hash(label)
+    plain_weight(weight)
+    if metric is not None:
+        metric.traits.element(metric, value)
+        place_of(metric, label, at)
 
 
 def _call_shape(metric: Metric) -> tuple[object, ...]:
