@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from tallywire.inputs import code_page
 from tallywire.inputs.decimal_mark import MarkEvidence
-from tallywire.inputs.evidence import Cells, ColumnReader
+from tallywire.inputs.evidence import MISSING, Cells, ColumnReader
 from tallywire.inputs.fields import Fields, spell
 from tallywire.inputs.formats import logs
 from tallywire.inputs.formats.layout import Layout, fold
@@ -38,7 +38,7 @@ class Weighed(NamedTuple):
 
 @dataclass
 class Converted:
-    """A block's columns. `samples` has a spelling from each column in which no value could be used."""
+    """A block's columns. `samples` has a spelling that could not be used, from each column that has one."""
 
     data: dict[Column, Text | Floats] = field(default_factory=dict)
     skipped: list[Skip] = field(default_factory=list)
@@ -103,8 +103,8 @@ class Converter:
             if isinstance(cells, Cells):
                 converted.data[column], faults = reader.read(cells)
                 faulty = {reason: _rows_with(cells.text, indexes) for reason, indexes in faults.items()}
-                if faults and sum(map(len, faults.values())) == len(cells.text.values):
-                    converted.samples[column.name] = next(filter(str.strip, cells.text.values), "")
+                for reason in sorted(faults, key=lambda reason: reason != MISSING):
+                    converted.samples[column.name] = cells.text.values[faults[reason][0]]
             else:
                 converted.data[column], faulty = reader.read_parsed(cells)
             for reason, rows in faulty.items():

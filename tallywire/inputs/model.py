@@ -52,7 +52,7 @@ class Chunk:
     progress: the bytes of the file on disk so far.
     notes: a sentence for each assumption that these rows were the first to need.
     gaps: a sentence for each part of a log that rotation has put out of reach.
-    samples: what was seen in place of a column's values, or under None in place of rows, if none could be used.
+    samples: a value of each column that could not be used, and under None such a line, if there are no rows.
     """
 
     rows: int

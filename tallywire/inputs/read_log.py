@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from tallywire.errors import InputError
-from tallywire.inputs.evidence import MISSING
+from tallywire.inputs.evidence import MISSING, are_strays
 from tallywire.inputs.fields import quote
 from tallywire.inputs.model import Chunk, Column, Skip, Text, merge_skips
+from tallywire.inputs.numbers import is_missing
 
 
 class ReadLog:
@@ -19,8 +20,9 @@ class ReadLog:
         self.notes: list[str] = []
         self.gaps: list[str] = []
         self._rows: Counter[str] = Counter()
-        # By input and column: whether any value could be used.
-        self._has_value: dict[tuple[str, Column], bool] = {}
+        # By input and column: how many values could be used, and whether any of them was not 0.
+        self._usable: Counter[tuple[str, Column]] = Counter()
+        self._not_all_zero: set[tuple[str, Column]] = set()
         self._samples: dict[tuple[str, str | None], str] = {}
 
     @property
@@ -35,12 +37,13 @@ class ReadLog:
         self.gaps += chunk.gaps
         self._rows[chunk.source] += chunk.rows
         for name, sample in chunk.samples.items():
-            if sample:
-                self._samples.setdefault((chunk.source, name), sample)
+            if is_missing(self._samples.get((chunk.source, name), "")):
+                self._samples[chunk.source, name] = sample
         for column, values in chunk.data.items():
-            if chunk.rows and not self._has_value.get((chunk.source, column)):
-                usable = values.codes >= 0 if isinstance(values, Text) else ~np.isnan(values)
-                self._has_value[chunk.source, column] = bool(usable.any())
+            is_usable = values.codes >= 0 if isinstance(values, Text) else ~np.isnan(values)
+            self._usable[chunk.source, column] += int(np.count_nonzero(is_usable))
+            if (is_usable if isinstance(values, Text) else is_usable & (values != 0)).any():
+                self._not_all_zero.add((chunk.source, column))
         return [*chunk.notes, *chunk.gaps, *map(_describe, self.skipped[known:])]
 
     def absorb(self, other: "ReadLog") -> None:
@@ -49,7 +52,8 @@ class ReadLog:
         self.notes += other.notes
         self.gaps += other.gaps
         self._rows.update(other._rows)
-        self._has_value |= other._has_value
+        self._usable.update(other._usable)
+        self._not_all_zero |= other._not_all_zero
         self._samples |= other._samples
 
     def check(self) -> None:
@@ -61,13 +65,19 @@ class ReadLog:
         for source, rows in self._rows.items():
             if not rows and (skip := self._worst(source, None)):
                 yield f"{source}: no row could be read: {self._explain(skip)}"
-        found_somewhere = {column for (_, column), has_value in self._has_value.items() if has_value}
-        for (source, column), has_value in self._has_value.items():
-            if has_value or (skip := self._worst(source, column.name)) is None:
+        found_somewhere = {column for (_, column), usable in self._usable.items() if usable}
+        for (source, column), usable in self._usable.items():
+            if (source, column) in self._not_all_zero or (skip := self._worst(source, column.name)) is None:
                 continue
-            # One file of several may simply have nothing to say in a column.
-            if skip.reason != MISSING or not (column.optional or column in found_somewhere):
-                yield f"{source}: no value of column {quote(column.name)} could be used: {self._explain(skip)}"
+            if skip.reason == MISSING:
+                # One file of several may simply have nothing to say in a column.
+                is_lost = not (column.optional or column in found_somewhere)
+            else:
+                # Zero is spelt alike in every unit, so it does not show that the column was understood.
+                is_lost = not are_strays(skip.rows, usable)
+            if is_lost:
+                what = f"no value of column {quote(column.name)}{' but 0' if usable else ''}"
+                yield f"{source}: {what} could be used: {self._explain(skip)}"
 
     def _worst(self, source: str, column: str | None) -> Skip | None:
         skips = [skip for skip in self.skipped if (skip.source, skip.column) == (source, column)]

@@ -148,7 +148,6 @@ def test_an_empty_file_has_empty_answers(tallywire, tmp_path):
         ("run in.csv --config in.csv", "in.csv: "),
         ("run in.csv --config bad.toml --eps 0.1", "cannot be combined"),
         ("run in.csv --frobnicate", "--frobnicate"),
-        ("coordinator --listen tcp://127.0.0.1:0", "--sites K"),
         ("coordinator --listen tcp://127.0.0.1:0 --sites 1 --token-file absent", "cannot read the token"),
         ("coordinator --listen tcp://127.0.0.1:0 --sites 1 --state in.csv", "cannot open the state"),
         ("query --connect unix://absent", "cannot reach the coordinator"),

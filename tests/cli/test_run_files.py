@@ -198,6 +198,7 @@ def test_a_flood_of_labels_costs_few_calls_and_loses_nothing(report, monkeypatch
             "no value of column 'b' could be used: not a finite number (1 from line 2), such as '12 kg'",
         ),
         ("a,b\nx,\ny,\n", "--top b", "column 'b' could be used: missing value"),
+        ("a,b\nx,0\nx,0\nx,1 kg\nx,2 kg\n", "--quantiles b", "'b' but 0 could be used"),
         ("a,b\nx,-1\n", "--top a --weight b", "column 'b'"),
         ("a,b\nx,soon\n", "--window 1m --time b", "such as 'soon'"),
         ("a,b\nx,2999-01-01\n", "--window 1m --time b", "lies in the future"),

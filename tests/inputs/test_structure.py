@@ -160,3 +160,14 @@ def test_numbers_may_be_the_names_of_columns(save, header, name):
 
 def test_decimal_commas_are_not_taken_for_the_delimiter_of_a_table_without_a_header(save):
     assert values(read(save("1,5;2,5\n3,2;4,25\n"), "2:number"), "2:number") == [2.5, 4.25]
+
+
+def test_a_comment_or_a_closing_sentence_is_not_a_short_row(save):
+    chunks = read(save("a,b,c\nx,1,2\n# first, second\ny,3,4\nz,5,6\n\nMade on Monday, by a tool\n"), "a")
+    assert values(chunks, "a") == ["x", "y", "z"]
+    assert [skip[1] for skip in skips(chunks)] == ["comment", "note below the table"]
+
+
+def test_a_header_above_nothing_but_words_is_said_to_be_a_guess(save):
+    assert "--no-header" in notes(read(save("ann,red\nbob,blue\n")))
+    assert notes(read(save("name,n\nbob,1\n"))) == ""

@@ -60,7 +60,10 @@ def open_table(sample: Sample, wanted: Collection[str], options: ReadOptions) ->
         layout = _layout(sample, _numbers(width), width, [top, *body], options, header=False)
         note = f"line {top.start + 1} looks like values, so the columns are named 1, 2, 3... (see --header-line)"
         return Opening(layout, top.start, ignored, [note] if looks_like_data else [])
-    notes = [f"line {top.start + 1} was taken for the header (see --no-header)"] if looks_like_data else []
+    # In a table of words, nothing tells names from values.
+    is_a_guess = not (wanted or is_told or is_underlined) and bool(body) and all(_all_names(row.cells) for row in body)
+    note = f"line {top.start + 1} was taken for the header (see --no-header)"
+    notes = [note] if looks_like_data or is_a_guess else []
     if top.is_respelt:
         notes.append(code_page.NOTE)
     width = _width(top, body, sample)

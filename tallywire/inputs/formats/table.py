@@ -24,6 +24,7 @@ from tallywire.inputs.model import Floats, Text
 from tallywire.inputs.numbers import is_missing, is_number
 
 BROKEN_QUOTE = "quote that is not closed"
+COMMENT = "comment"
 REPEATED_HEADER = "repeat of the header"
 
 QUOTING_NOTES = {
@@ -61,6 +62,8 @@ class TableParser(Parser):
         trailing = range(len(names), self.layout.width)
         regular = parse_regular(block.data, self._dialect, types | dict.fromkeys(trailing, str))
         if regular is None or not self._is_row_width(regular.width) or self._shows_header(regular.columns):
+            return None
+        if regular.width < self._named and b"# " in block.data:
             return None
         beyond_names = [regular.columns.get(place) for place in trailing]
         if any(isinstance(column, Text) and not is_blank(column.values) for column in beyond_names):
@@ -104,6 +107,8 @@ class TableParser(Parser):
             return RULE
         if len(fields) != len(names) and not (self._is_row_width(len(fields)) and is_blank(fields[len(names) :])):
             return f"row without the table's {len(names)} fields"
+        if len(fields) < self._named and fields[0].startswith("# "):
+            return COMMENT
         starts_as_header = self._may_repeat_header and _as_name(fields[0]) == names[0]
         if starts_as_header and list(map(_as_name, fields[: len(names)])) == names:
             return REPEATED_HEADER

@@ -44,10 +44,11 @@ def find_footer(records: Sequence[Record], layout: Layout) -> dict[int, str]:
     tail: list[int] = []
     for place in reversed(range(len(records))):
         fields = records[place].fields
-        if fields is None or len(tail) == FOOTER_ROWS or not (is_blank(fields) or _may_be_footer(fields)):
+        if fields is not None and is_blank(fields):
+            continue
+        if fields is None or len(tail) == FOOTER_ROWS or not (_may_be_footer(fields) or _is_prose(fields, layout)):
             break
-        if not is_blank(fields):
-            tail.append(place)
+        tail.append(place)
     footer: dict[int, str] = {}
     for place in reversed(tail):
         fields = records[place].fields or []
@@ -71,6 +72,11 @@ def _is_remark(fields: list[str]) -> bool:
     return label.startswith(("#", "*", "(")) or ": " in label or label.endswith(":")
 
 
+def _is_prose(fields: list[str], layout: Layout) -> bool:
+    """Whether a line may be a sentence that happens to hold a delimiter."""
+    return len(fields) < layout.width and " " in _label(fields)
+
+
 def _may_be_footer(fields: list[str]) -> bool:
     label = _label(fields)
     if _TOTAL.fullmatch(label) or _STATISTIC.fullmatch(label) or is_rule(fields) or _is_remark(fields):
@@ -88,7 +94,7 @@ def _begins_notes(fields: list[str], above: Sequence[Record], layout: Layout) ->
         return True
     blanks = [record.fields is not None and is_blank(record.fields) for record in above]
     is_apart = blanks[-1:] == [True] and blanks != [True, False, True]
-    return layout.width > 1 and is_apart and _is_remark(fields)
+    return layout.width > 1 and is_apart and (_is_remark(fields) or _is_prose(fields, layout))
 
 
 def _adds_up(total: list[str], group: Sequence[list[str]]) -> bool:
