@@ -49,10 +49,12 @@ def row_of(metric: Document, names: Sequence[str], section: Document) -> Row:
 
 
 def columns_of(metric: Document) -> list[str]:
-    """Beside percentiles there is room for only one of a window's rate and count, which say the same."""
+    """A rate and a count rank the rows alike. Beside percentiles, a sliding window has room for only the rate."""
     names = [figure.name for figure in figures.amounts(metric, metric)]
-    if "quantiles" in metric and "rate" in names:
-        names.remove("count" if "over" in metric else "rate")
+    if "rate" in names and "over" not in metric:
+        names.remove("rate")
+    elif "rate" in names and "quantiles" in metric:
+        names.remove("count")
     return [*names, *(figure.name for figure in figures.percentiles(metric, metric))]
 
 

@@ -13,6 +13,7 @@ from .text import shown
 #: A report, or a part of one. A section is the part with the answers for a metric, a label or a site.
 Document = Mapping[str, Any]
 
+SHARES = (0.5, 0.9, 0.99, 0.999)  # of the page and of `watch`
 AUTOMATIC = "events"  # the count that a coordinator started with flags has, asked for or not
 
 

@@ -25,6 +25,8 @@ class Step(NamedTuple):
 
 def metric_notes(metric: Document) -> list[str]:
     notes = []
+    if metric.get("where") and metric["count"]["high"] == 0:
+        notes.append(f"No element has {narrowing_line(metric)}. Without the filter, the known labels are listed.")
     labels = [*metric.get("labels", {}).values(), *([metric["overflow"]] if figures.overflows(metric) else [])]
     answers = [bounds for section in (metric, *labels) for bounds in _answers(section)]
     if any(bounds.get("wide") for bounds in (_answers(metric) if "over" in metric else answers)):
@@ -84,7 +86,10 @@ def connecting_steps(url: str) -> list[Step]:
     """For a coordinator that has no metric to show."""
     return [
         Step("Point an application at this coordinator:", f"export TALLYWIRE_URL={printable(url)}"),
-        Step("Track its requests with one line (or tw.WSGIMiddleware):", "app = tw.ASGIMiddleware(app)"),
+        Step(
+            "Track its requests with one line (or tw.WSGIMiddleware):",
+            "import tallywire as tw\napp = tw.ASGIMiddleware(app)",
+        ),
         Step(
             "Or track anything else:",
             'jobs = tw.Client().track(tw.Rank("jobs", over="5m", unit="s"))\njobs.observe(0.021)',

@@ -28,7 +28,7 @@ def panel(name: str, metric: Document, width: int, order: Order | None, most: in
     if most is None:
         yield from _in_full(metric)
     else:
-        names = (*comparison.columns_of(metric), "mean")
+        names = (*comparison.columns_of(metric), "rate", "mean")
         yield from _headline([figure for figure in figures.figures(metric, metric) if figure.name in names], width)
     yield from _top_items(metric, width, most, chars)
     sites = comparison.of_sites(metric, order) if most is None or "quantiles" in metric else None

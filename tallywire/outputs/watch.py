@@ -18,7 +18,7 @@ from ..actors.tasks import background
 from ..client.remote import AsyncRemote
 from ..errors import InvalidValue, LinkError, Refused, UnknownMetric
 from . import keyboard
-from .figures import Document
+from .figures import SHARES, Document
 from .screen import Screen
 from .tables import render
 
@@ -45,11 +45,10 @@ async def watch(
 
     A refused token or a bad question is raised, because waiting would not cure it.
     """
-    ask = partial(remote.report, top, quantiles, last, **(narrowing or {}))
+    ask = partial(remote.report, top, quantiles=quantiles, last=last, **(narrowing or {}))
     if console.is_terminal and not console.is_dumb_terminal:
-        await _on_screen(
-            remote.url, partial(ask, rates=True, by_site=True, most_labels=_LABELS), console, interval, keys
-        )
+        ask = partial(ask, quantiles=quantiles or SHARES, rates=True, by_site=True, most_labels=_LABELS)
+        await _on_screen(remote.url, ask, console, interval, keys)
     else:
         await _follow(ask, _Snapshots(remote.url, console).show, interval)
 

@@ -16,7 +16,7 @@ from ..answers.pacing import at_once, cooperatively
 from ..answers.part import Part
 from ..answers.queries import result_of, shaped, suits
 from ..answers.report import Reporter
-from ..answers.request import FAR_QUANTILE, QUANTILES, chosen_metrics, plain_request
+from ..answers.request import chosen_metrics, plain_request
 from ..answers.source import engine_of, served_report
 from ..answers.spelling import spelt
 from ..errors import InvalidValue, UnknownMetric
@@ -29,7 +29,6 @@ from .history import History, Sample
 from .page_choices import Choices
 
 _TOP = 8
-_SHARES = (*QUANTILES, FAR_QUANTILE)
 _CURVE = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999)
 _TEXT_CHARS = 300
 
@@ -122,7 +121,7 @@ class Page:
         report = await served_report(
             self._coordinator,
             _TOP if in_detail else 0,
-            _SHARES,
+            figures.SHARES,
             narrowing.last,
             metrics=(metric.name,),
             where=dict(narrowing.where),

@@ -96,3 +96,8 @@ def test_any_size_of_terminal_is_filled_and_no_more(report, width, height):
 def test_users_text_stays_text_and_is_not_cut(text, seen):
     report = simulated(tw.Frequency("f", by="x", method="exact"), [text], label=text).report()
     assert sum(seen in line for line in shown(report, "right")) == 2
+
+
+def test_a_misspelt_label_is_named():
+    report = simulated(tw.Rank("r", by="route"), [1.0], label="/search").report(label="/serch")
+    assert any(line.startswith("No element has route=/serch.") for line in shown(report))

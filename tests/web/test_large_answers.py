@@ -1,0 +1,59 @@
+"""Large answers cost what their size does, and leave room for other requests. benchmarks/stalls.py has the times."""
+
+import asyncio
+import cProfile
+import pstats
+
+import pytest
+
+import tallywire as tw
+from tallywire.answers import limits
+from tallywire.answers.pacing import at_once
+from tallywire.answers.request import plain_request
+from tallywire.answers.source import engine_of
+from tallywire.web import prometheus
+from tallywire.web.counters import Counters
+
+from .support import served
+
+
+async def race(web, labels):
+    """Each site opens labels of its own in each pane, before it hears that the pane is full."""
+
+    async def record(name):
+        async with web.site(name) as site:
+            for pane in range(5):
+                for label in range(labels):
+                    site["r"].observe(1.0, label=f"{name}{pane}/{label}", at=60 * pane)
+
+    await asyncio.gather(*map(record, "abcd"))
+
+
+def raced(labels):
+    return served(tw.Rank("r", by="x", max_labels=labels, window=60, time="at"), sites=4)
+
+
+async def test_the_calls_of_a_scrape_grow_in_proportion_to_labels_that_sites_raced_for():
+    calls = []
+    for labels in (10, 50):
+        async with raced(labels) as web:
+            await race(web, labels)
+            counters = Counters(engine_of(web.coordinator).reader)
+            with cProfile.Profile() as profile:
+                at_once(prometheus.scrape(web.coordinator, counters, plain_request(10, None, None, {})))
+        calls.append(pstats.Stats(profile).total_calls)
+    assert calls[1] < 5.5 * calls[0]
+
+
+@pytest.mark.parametrize("path", ["/metrics", "/page/data", "/api/report"])
+async def test_health_checks_and_acknowledgements_overtake_a_large_answer(path, monkeypatch):
+    monkeypatch.setattr(limits, "SLICE_SECONDS", 0)  # one step a turn, so the order does not depend on the machine
+    async with raced(40) as web, web.site("probe") as site:
+        await race(web, 40)
+        large = asyncio.create_task(web.client.get(path))
+        for _ in range(3):
+            await web.client.get("/healthz")
+        site["r"].observe(1.0, label="late", at=240)
+        await site.flush()
+        assert not large.done()
+        assert (await large).is_success
