@@ -1,13 +1,14 @@
 import gzip
+import threading
 
 import numpy as np
 import pytest
 from distributed import Client
 
 import tallywire as tw
-from tallywire.dask import flush, site, track
+from tallywire.dask import SitePlugin, flush, site, track
 from tests.cli.programs import report_of, run
-from tests.support import FLIGHTS, holds, local_cluster
+from tests.support import FLIGHTS, free_url, holds, local_cluster
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +48,49 @@ def test_a_retried_task_records_again(cluster, tmp_path):
     with track(cluster, [tw.Count("attempts")]) as answers:
         cluster.submit(flaky, tmp_path / "failed", retries=1).result()
         assert flush(cluster) and answers["attempts"].count().value == 2
+
+
+def test_sliding_metrics_are_configured_or_declared_in_a_task(cluster):
+    def task(start):
+        site()["latency"].observe_many(np.arange(start, start + 1000), label="a")
+        site().track(tw.Distinct("starts", over="1h")).observe(start)
+
+    with track(cluster, [tw.Rank("latency", over="1h", by="route")]) as answers:
+        cluster.gather(cluster.map(task, range(0, 10_000, 1000), pure=False))
+        assert flush(cluster)
+        assert holds(answers["latency"].where(route="a").quantile(0.999), 9989)
+        assert holds(answers["starts"].distinct(), 10)
+
+
+def test_a_second_track_is_refused_and_leaves_the_first_alone(cluster):
+    with track(cluster, [tw.Count("first", method="exact")]) as answers:
+        with pytest.raises(tw.ConfigError, match="tracked already"), track(cluster, [tw.Count("second")]):
+            pass
+        cluster.submit(lambda: site()["first"].observe(), pure=False).result()
+        assert flush(cluster) and answers["first"].count().value == 1
+
+
+def test_an_absent_coordinator_is_not_waited_for_on_a_workers_loop(cluster):
+    def watch(dask_worker):
+        def spy(method):
+            def call():
+                dask_worker.waited_on.append(threading.current_thread() is loop_thread)
+                return method(timeout=0.1)
+
+            return call
+
+        loop_thread, client = threading.current_thread(), dask_worker.plugins["tallywire"].client
+        dask_worker.waited_on = []
+        client.flush, client.close = spy(client.flush), spy(client.close)
+        client["c"].observe()
+
+    cluster.register_plugin(SitePlugin(free_url()))
+    try:
+        cluster.run(watch)
+        assert not flush(cluster)
+    finally:
+        cluster.unregister_worker_plugin("tallywire")
+    assert list(cluster.run(lambda dask_worker: dask_worker.waited_on).values()) == [[False, False]] * 2
 
 
 @pytest.mark.parametrize("method", ["exact", "dithered"])

@@ -115,7 +115,7 @@ class LoopThread:
             self.loop.call_soon_threadsafe(self.loop.stop)
         except RuntimeError:  # it has closed meanwhile
             return
-        if self._thread is not None and not self.is_current:
+        if self._thread is not None and not (self.is_current or is_green()):
             self._thread.join(seconds)
 
     def _run(self) -> None:

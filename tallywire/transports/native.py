@@ -32,11 +32,19 @@ def new_lock() -> threading.Lock:
 
 
 def start_thread(work: Callable[[], None], name: str) -> threading.Thread | None:
-    """A daemon thread. It can be joined only if the result is not None."""
+    """A daemon thread. It can be joined only if the result is not None, and `is_green` is still false."""
     if is_green():
         _original("_thread", "start_new_thread")(work, ())
         return None
-    thread = threading.Thread(target=work, name=name, daemon=True)
+
+    def run() -> None:
+        work()
+        if is_green():  # `threading` was patched meanwhile, and would print a KeyError at the end of this thread
+            forever = new_lock()
+            forever.acquire()
+            forever.acquire()
+
+    thread = threading.Thread(target=run, name=name, daemon=True)
     thread.start()
     return thread
 
