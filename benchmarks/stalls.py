@@ -21,6 +21,7 @@ import numpy as np
 import uvloop
 
 import tallywire as tw
+from tallywire.cli.garbage import keep_collections_short
 from tallywire.web import serve_http
 
 from .harness import finish, table, verdict
@@ -74,6 +75,7 @@ def _serve(metrics: Sequence[tw.Metric], parent: Connection) -> None:
                     since = time.process_time()
                     longest = 0.0
 
+    keep_collections_short()  # as `tallywire coordinator` does
     with contextlib.suppress(EOFError):
         uvloop.run(main())
 
