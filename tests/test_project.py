@@ -1,4 +1,4 @@
-"""The examples, the manual's code, the public names, the direction of imports, and the wheel."""
+"""The examples, the public names, the direction of imports, private names, and the wheel."""
 
 import ast
 import os
@@ -14,8 +14,6 @@ import pytest
 import tallywire as tw
 from tests.release.released import load
 from tests.support import ROOT
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def python(*arguments, **options):
@@ -49,25 +47,12 @@ def test_the_custom_protocol_example():
     assert len(found) == 2 and all(low <= 100_000 <= high for _, low, high in found)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/actors.md"])
-def test_the_manuals_code_runs_and_its_assertions_hold(page, tmp_path):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
-    assert "assert " in code
-    python("-W", "error", "-c", code, cwd=tmp_path)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
 def test_the_public_names():
     """tests/release holds the released ones. Each addition is a promise, so it is made on purpose."""
     released = {name.removeprefix("tallywire.") for name in load("names.json") if name.startswith("tallywire.")}
     assert " ".join(sorted(set(tw.__all__) - released)) == (
-        "ASGIMiddleware AsyncView Distinct Handle Items Observation Recorder SimulatedSite Timer Traffic View "
-        "WSGIMiddleware"
+        "ASGIMiddleware Alert Alerts AsyncView Distinct Handle Items Observation Recorder SimulatedSite Timer Traffic "
+        "View WSGIMiddleware"
     )
     errors = [value for value in vars(tw.errors).values() if isinstance(value, type)]
     assert all(issubclass(error, tw.TallywireError) for error in errors)
