@@ -118,12 +118,3 @@ def _real(value: Any) -> Any:
 def _is_integer(value: Any) -> bool:
     """To Python a boolean is an integer, and to numpy a duration is."""
     return isinstance(value, int | np.integer) and not isinstance(value, bool | np.timedelta64)
-
-
-# TEMPORARY, until the callers use `kind_of(metric)` and `metrics.plain_label`.
-
-
-def make_batch(kind: str, values: Any, weights: Any) -> Any:
-    from .kinds import KINDS
-
-    return KINDS[kind].traits.batch(KINDS[kind](kind), values, weights)

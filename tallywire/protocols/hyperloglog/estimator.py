@@ -15,7 +15,7 @@ from . import limits
 from .sketch import Sketch
 
 _SPREAD = 1.04  # the relative standard error, times the square root of the number of registers
-_MARGIN = 1.05  # on the standard error, since the logarithm of the estimate is only nearly normal
+_MARGIN = 1.07  # on the standard error, since the logarithm of the estimate is only nearly normal
 _FLOOR_COST = 1.08  # on the standard error, from a floor that hides as many registers as it may
 _PAIR_COLLIDES = 2.0**-limits.ADDRESS_BITS / 3  # two heights are equal with probability 1/3
 _HALVINGS = 0.5 ** np.arange(limits.HEIGHT + 1)
