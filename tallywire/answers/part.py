@@ -12,7 +12,6 @@ from ..estimates.combined import Bounds
 from ..estimates.copies import by_copy, median
 from ..metrics import Metric, kind_of
 from ..protocols.reading import Reading
-from ..wire.keys import Label
 from . import limits
 
 
@@ -90,7 +89,7 @@ class Part:
     def span(self) -> Span | None:
         return self._reader.span(self.metric.name, self.scope)
 
-    def labels(self) -> list[Label]:
+    def labels(self) -> list[Any]:
         return self._reader.labels(self.metric.name, self.scope)
 
     @cached_property
