@@ -17,9 +17,10 @@ from ..protocols.mirror.buckets import buckets_of
 from ..protocols.mirror.rank import RankDigest, TailReading, added
 from ..protocols.reading import Reading, total_error
 from .cached import cached_property
-from .combined import ROUNDING, Bounds, Combined
+from .combined import Bounds, Combined
 
 _WIDE = 1.1  # times `tail`; the same allowance as for eps
+_ROUNDING = 1e-15  # a share times a count may come out this much too high, as 0.07 · 100 does
 
 
 def combine(readings: Sequence[Reading], missing: float, eps: float) -> Combined:
@@ -106,12 +107,12 @@ def _first_reaching(stairs: _Stairs, share: float, more_below: float, more_above
     """The quantile of a histogram, with further elements below all of its values, or above them."""
     below, above = stairs.below.data, stairs.above.data  # a view gives single numbers faster than an array
     rest = 1 - share
-    # 0.07 · 100 is a little above 7. The allowance for that stays far below one element, so that the maximum is exact.
-    allowance = min((1 - ROUNDING) * share * above[0], 0.01) if rest else 0
+    allowance = _ROUNDING * share if rest else 0  # none for the maximum, which is exact at any count
 
     def reached(place: int) -> bool:
         under = below[place] + more_below
-        return bool(under > 0 and rest * under + allowance >= share * (above[place] + more_above))
+        over = above[place] + more_above
+        return bool(under > 0 and rest * under + allowance * (under + over) >= share * over)
 
     # Bounds need not rise steadily, but any place where `reached` turns true gives a true bound.
     place = bisect_left(range(len(below)), True, key=reached)

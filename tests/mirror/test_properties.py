@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from tallywire.protocols.sliding import SlidingSetting
@@ -121,7 +121,11 @@ def histories(examples):
     def decorate(test):
         drawn = given(setting=SETTINGS, phases=st.lists(PHASES, min_size=3, max_size=14), seed=st.integers(0, 2**32))
         quiet = settings(
-            max_examples=examples, deadline=None, derandomize=True, suppress_health_check=list(HealthCheck)
+            max_examples=examples,
+            deadline=None,
+            derandomize=True,
+            phases=[Phase.generate],  # shrinking a history takes many minutes
+            suppress_health_check=list(HealthCheck),
         )
         return pytest.mark.parametrize("kind", ["count", "frequency", "rank"])(quiet(drawn(test)))
 

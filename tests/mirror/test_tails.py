@@ -92,3 +92,11 @@ def test_an_empty_selection_has_no_quantile():
 def test_a_share_that_rounds_up_still_names_the_right_element():
     found = combine([mirrored(2.0 ** np.arange(100))], 0, 0.01)
     assert found.quantile(0.07) == pytest.approx((64, 64, 64), rel=0.021)
+
+
+def test_a_huge_pane_that_has_expired_does_not_blur_the_edge_of_a_quantile():
+    stream = Stream("rank")
+    stream.observe([1.0], [2**53], pane=0)
+    values = 2.0 ** np.arange(299)  # 0.99 · 299 is a hundredth above a whole number
+    stream.observe(values.tolist(), pane=1)
+    assert_true(combine([stream.replica.reading([stream.replica], 1)], 0, 0.01), values)
