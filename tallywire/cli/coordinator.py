@@ -17,6 +17,7 @@ from ..actors.coordinator.serve import Coordinator, renew_access, serve
 from ..errors import ConfigError
 from ..jobs.config import Configuration, read_token
 from ..metrics import Metric, whole
+from .garbage import keep_collections_short
 from .options import Credentials, Insecure, State, access_flags, flag, metric_flags, with_groups
 from .process import log_to_stderr, out, run_loop
 
@@ -90,6 +91,7 @@ def coordinator(
                         await _reload(running, read_settings)
 
     log_to_stderr(logging.INFO)
+    keep_collections_short()
     run_loop(work)
 
 
