@@ -44,7 +44,7 @@ class SitePlugin(distributed.WorkerPlugin):
     def setup(self, worker: "distributed.Worker") -> None:
         self.client = Client(self._url, f"dask/{worker.name}/{worker.id[-8:]}", **self._options)
 
-    def teardown(self, worker: "distributed.Worker") -> Awaitable[bool] | None:
+    def teardown(self, worker: "distributed.Worker") -> Awaitable[Any] | None:
         """Dask waits for the result. Closing may take seconds, in which the worker's loop must go on."""
         return None if self.client is None else asyncio.get_running_loop().run_in_executor(None, self.client.close)
 

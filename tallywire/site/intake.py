@@ -145,7 +145,9 @@ class Intake:
             for payload in payloads:
                 self.link.receive(payload)
         finally:
-            self._follow()
+            if self.link.revision != self._revision:
+                self._follow()
+                self._tell_problems()  # of early elements, which a delivery may be waiting for
 
     def restart(self, link: SiteLink) -> None:
         """Go on as a new site, with the recorders that the application holds, and what they have queued."""

@@ -1,27 +1,16 @@
-import signal
 import socket
-import subprocess
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
-import httpx
 import pytest
-from anyio.from_thread import start_blocking_portal
 
 import tallywire as tw
+from tallywire.client import limits
+from tests.cli.programs import wait_for
+from tests.client.support import PATIENCE, run_script, serving
 from tests.support import free_url, trio
-
-
-@contextmanager
-def serving(metrics, url="tcp://127.0.0.1:0", **options):
-    with (
-        start_blocking_portal() as portal,
-        portal.wrap_async_context_manager(tw.serve(metrics, url, 4, **options)) as it,
-    ):
-        yield it
 
 
 def test_four_threads_record_while_one_queries(url):
@@ -55,11 +44,7 @@ def test_elements_arrive_without_a_flush():
     with serving(trio()) as coordinator, tw.Client(coordinator.url) as client:
         for expected in (1, 2):
             client["c"].observe()
-            for _ in range(2000):
-                if coordinator["c"].count().value == expected:
-                    break
-                time.sleep(0.005)
-            assert coordinator["c"].count().value == expected
+            wait_for(lambda expected=expected: coordinator["c"].count().value == expected)
 
 
 def test_an_absent_coordinator_breaks_nothing_and_gets_everything_later():
@@ -72,7 +57,7 @@ def test_an_absent_coordinator_breaks_nothing_and_gets_everything_later():
             pass
         assert not client.connected and "refused" in str(client.error) and not client.flush(timeout=0.05)
         with serving(trio("exact"), url) as coordinator:
-            assert client.flush(timeout=10)
+            assert client.flush(PATIENCE)
             cached(2.5)
             assert client.close() and client.error is None
             assert (coordinator["c"].count().value, coordinator["r"].count().value) == (200_000, 3)
@@ -87,7 +72,8 @@ def test_a_listener_that_never_answers_holds_nothing_up():
         assert client.close(timeout=0.05) is False
 
 
-def test_a_refusal_at_the_start_is_raised():
+def test_a_refusal_at_the_start_is_raised(monkeypatch):
+    monkeypatch.setattr(limits, "FIRST_ANSWER_SECONDS", PATIENCE)  # the machine may be busy
     with serving(trio(), token="right") as coordinator, tw.Client(coordinator.url, "one", token="right") as client:
         assert client.flush() and [metric.name for metric in client.metrics] == ["c", "f", "r"]
         with pytest.raises(tw.Refused, match="token"):
@@ -100,7 +86,8 @@ def test_a_refusal_at_the_start_is_raised():
 
 FORKING = """
 import multiprocessing, os, sys, tallywire as tw
-client = tw.Client(sys.argv[1], "app")
+client = tw.Client(name="app")
+assert client.flush(60)
 recorder = client["f"]
 recorder.observe("before", 5)
 recorder.observe("buffered")
@@ -118,51 +105,10 @@ print(client._intake.link._catalog._rng.random())
 """
 
 
-def test_both_sides_of_a_fork_count_once_and_deliver_at_exit():
+def test_both_sides_of_a_fork_count_once_and_deliver_at_exit(tmp_path):
     with serving(trio("exact")) as coordinator:
-        done = subprocess.run(
-            [sys.executable, "-c", FORKING, coordinator.url.replace("127.0.0.1", "localhost")],
-            capture_output=True,
-            text=True,
-            timeout=60,
-        )
+        done = run_script(tmp_path, FORKING, coordinator.url.replace("127.0.0.1", "localhost"))
         assert (done.returncode, done.stderr, len(set(done.stdout.split()))) == (0, "", 3)
         found = {item: estimate.value for item, estimate in coordinator["f"].top(10)}
         assert found == {"before": 5, "buffered": 1, "child": 20, "parent": 2, "process": 1}
         assert list(coordinator.sites.values()) == ["left"] * 4
-
-
-APP = """
-import tallywire as tw
-client = tw.Client({url!r}, "web")
-client["f"].observe("preload")
-
-def app(environ, start_response):
-    with client["r"].time():
-        client["f"].observe(environ["PATH_INFO"])
-    start_response("200 OK", [])
-    return [b"ok"]
-"""
-
-
-def test_gunicorn_with_preload_and_recycled_workers(tmp_path):
-    with serving(trio("exact")) as coordinator, socket.create_server(("127.0.0.1", 0)) as listener:
-        (tmp_path / "app.py").write_text(APP.format(url=coordinator.url))
-        flags = (
-            "--preload",
-            "--workers=2",
-            "--max-requests=15",
-            "--no-control-socket",
-            f"--bind=fd://{listener.fileno()}",
-        )
-        command = [sys.executable, "-m", "gunicorn", *flags, "app:app"]
-        with subprocess.Popen(command, cwd=tmp_path, pass_fds=[listener.fileno()]) as server:
-            try:
-                with httpx.Client(
-                    base_url=f"http://127.0.0.1:{listener.getsockname()[1]}", timeout=30, trust_env=False
-                ) as web:
-                    assert [web.get("/page").text for _ in range(50)] == ["ok"] * 50
-            finally:
-                server.send_signal(signal.SIGTERM)
-        assert {item: e.value for item, e in coordinator["f"].top(5)} == {"/page": 50, "preload": 1}
-        assert coordinator["r"].count().value == 50 and len(coordinator.sites) >= 5

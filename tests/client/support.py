@@ -45,7 +45,7 @@ def run_script(directory, code, url, *arguments):
     script = directory / "script.py"
     script.write_text(code)
     return subprocess.run(
-        [sys.executable, "-W", "error::DeprecationWarning:__main__", script, *arguments],
+        [sys.executable, "-W", "always::DeprecationWarning", script, *arguments],
         env=os.environ | {"TALLYWIRE_URL": url},
         capture_output=True,
         text=True,

@@ -93,7 +93,7 @@ def test_calls_before_the_first_contact_that_turn_out_wrong_are_shown_on_both_si
     with tw.Client(url := free_url(), wait=False) as client:
         handle()
         with serving([rank("route")], url) as coordinator:
-            assert client.flush(PATIENCE)
+            assert client.flush(PATIENCE) and len(problems(coordinator)) == 2
             handle()
             assert client.close(PATIENCE)
     assert coordinator["m"].label("/a").count().value == 2

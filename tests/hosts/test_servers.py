@@ -53,6 +53,10 @@ def test_uwsgi(tmp_path, flags, imports):
     check(tmp_path, WSGI_APP, [*command, f"--home={sys.prefix}", "--module=app:app"], imports=imports)
 
 
+def test_gunicorn_with_recycled_workers(tmp_path):
+    check(tmp_path, WSGI_APP, gunicorn("--workers=2", "--preload", "--max-requests=15"), imports=[1])
+
+
 ASGI_APP = """
 import functools, os, fastapi, tallywire as tw
 

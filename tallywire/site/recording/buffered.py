@@ -1,15 +1,15 @@
 """The recorders of real sites. The usual call costs a few comparisons and a list append."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Sized
+from collections.abc import Iterable, Sized
 from itertools import repeat
 from math import isfinite
 from types import NoneType
-from typing import Any, cast
+from typing import Any
 
 from ..._clock import steady
 from ...errors import InvalidValue
-from ...metrics import Count, Metric, pane_seconds
+from ...metrics import Metric, pane_seconds
 from ...metrics.batches import sized
 from ...metrics.elements import plain_time, plain_weight
 from ...protocols.shapes import item_bytes
@@ -18,13 +18,12 @@ from ..recorder import Handle, Label, Place, Recorder, When, label_of, place_of
 from . import limits
 from .desk import Desk
 from .early import unchecked
+from .handle import ONE, BufferedHandle
 from .limits import SHORT_TEXT
-from .mending import cut_item, cut_label, salvage, weight_or_one
+from .mending import check_call, cut_item, cut_label, raise_if_foreign, salvage, weight_or_one
 from .problems import CUT_ITEM, CUT_LABEL, cause_of
-from .trays import Parcel, Tray
+from .trays import NO_TRAY, Parcel, Tray
 
-_ONE = 1
-_NO_TRAY = Tray(cast("BufferedRecorder", None), Count("none"), Place(None, None))  # it is closed, so it stays empty
 _EDGE = 1e-5  # seconds; more than the rounding of a Unix time, and less than any pane
 
 
@@ -58,7 +57,7 @@ class BufferedRecorder(Recorder):
         self._former: list[Metric] = []  # the latest first
         self._round = desk.prompt
         self._trays: dict[Any, Tray] = {}  # by the label as it was given
-        self._unlabelled = _NO_TRAY
+        self._unlabelled = NO_TRAY
         self._handles: dict[Any, Handle] = {}
         if tracked is not None:
             self.define(tracked)
@@ -83,15 +82,15 @@ class BufferedRecorder(Recorder):
             tray = self._unlabelled
         else:
             try:
-                tray = self._trays.get(label, _NO_TRAY)
+                tray = self._trays.get(label, NO_TRAY)
             except Exception as error:
-                _raise_if_foreign(error, lambda: hash(label))
-                tray = _NO_TRAY
+                raise_if_foreign(error, lambda: hash(label))
+                tray = NO_TRAY
             if type(label) is not tray.label_type:
-                tray = _NO_TRAY
-        usual = tray.usual
+                tray = NO_TRAY
+        usual: Any = tray.usual
         if (
-            weight is _ONE
+            weight is ONE
             and at is None
             and (
                 usual is NoneType
@@ -124,7 +123,7 @@ class BufferedRecorder(Recorder):
             parcel = self._parcel(metric, values, weights, label, at)
         except Exception as error:
             if metric is not None and isinstance(values, Sized):
-                _raise_if_foreign(error, lambda: (metric.traits.batch(metric, values, weights), hash(label), repr(at)))
+                raise_if_foreign(error, lambda: (metric.traits.batch(metric, values, weights), hash(label), repr(at)))
             self._refuse(error, size)
         else:
             if parcel.batch.total:
@@ -135,7 +134,7 @@ class BufferedRecorder(Recorder):
         try:
             return self._handles[key]
         except Exception as error:
-            _raise_if_foreign(error, lambda: self._handles[key], unless=KeyError)
+            raise_if_foreign(error, lambda: self._handles[key], unless=KeyError)
         label: Label = ()  # which no metric takes
         try:
             label = label_of(values, named)
@@ -157,9 +156,9 @@ class BufferedRecorder(Recorder):
         try:
             self._check_open()
             if metric is None:
-                weights = None if weight is _ONE else [plain_weight(weight)]
+                weights = None if weight is ONE else [plain_weight(weight)]
                 self._desk.post(self._round, unchecked(self, [value], weights, label, at, steady()), 1)
-                return _NO_TRAY
+                return NO_TRAY
             weight = plain_weight(weight)
             try:
                 element = metric.traits.element(metric, value)
@@ -167,9 +166,9 @@ class BufferedRecorder(Recorder):
             except InvalidValue as error:
                 element, tray = self._mended(metric, error, value, label, at)
         except Exception as error:
-            _raise_if_foreign(error, lambda: _check(metric, value, weight, label, at))
+            raise_if_foreign(error, lambda: check_call(metric, value, weight, label, at))
             self._refuse(error, weight_or_one(weight))
-            return _NO_TRAY
+            return NO_TRAY
         if weight == 1:
             tray.values.append(element)
         elif weight:
@@ -204,7 +203,7 @@ class BufferedRecorder(Recorder):
         """The open tray for this label and time. Raises `InvalidValue` if the metric does not take them."""
         key: Any = label if at is None or metric.time is None else (label, pane_at(metric, plain_time(at)), metric.time)
         try:
-            tray = self._trays.get(key, _NO_TRAY)
+            tray = self._trays.get(key, NO_TRAY)
         except TypeError:
             return self._tray(metric, place_of(metric, label, at).label, at)
         same = tray.metric is metric and tray.label_type is type(label) and (tray.place.at is None) == (at is None)
@@ -226,7 +225,7 @@ class BufferedRecorder(Recorder):
             self.close_trays()
         tray.label_type = label_type
         tray.usual = tray.metric.traits.usual_type or NoneType
-        self._trays.get(key, _NO_TRAY).close()  # only a tray that is kept can be closed later
+        self._trays.get(key, NO_TRAY).close()  # only a tray that is kept can be closed later
         self._trays[key] = tray
         if key is None:
             self._unlabelled = tray
@@ -288,58 +287,6 @@ class BufferedRecorder(Recorder):
         if not self.forgiving:
             raise error
         self._desk.note(self.name, cause_of(error), elements, lost=True, detail=error)
-
-
-class BufferedHandle(Handle):
-    """It holds its label's tray, which saves the look-up."""
-
-    __slots__ = ("_record", "_tray")
-
-    def __init__(self, recorder: BufferedRecorder, label: Label) -> None:
-        super().__init__(recorder, label)
-        self._record = recorder.record
-        self._tray = _NO_TRAY
-
-    def observe(self, value: Any = None, weight: int = 1, at: When = None) -> None:
-        tray = self._tray
-        usual = tray.usual
-        if (
-            weight is _ONE
-            and at is None
-            and (
-                usual is NoneType
-                if value is None
-                else type(value) is usual
-                and (isfinite(value) if usual is float else len(value) < SHORT_TEXT and value.isascii())
-            )
-            and (tray.untimed or steady() < tray.ends)
-        ):
-            tray.values.append(value)
-            for _ in tray.room:
-                return
-            tray.recorder.attend(tray)
-        else:
-            tray = self._record(value, weight, self._label, at)
-            if at is None:
-                self._tray = tray
-
-
-def _raise_if_foreign(error: Exception, again: Callable[[], object], unless: type[Exception] = InvalidValue) -> None:
-    """An error that the same input does not cause again came from a signal handler, such as a timeout's."""
-    if not isinstance(error, unless):
-        try:
-            again()
-        except Exception:
-            return
-        raise error
-
-
-def _check(metric: Metric | None, value: Any, weight: Any, label: Label, at: When) -> None:
-    hash(label)
-    plain_weight(weight)
-    if metric is not None:
-        metric.traits.element(metric, value)
-        place_of(metric, label, at)
 
 
 def _call_shape(metric: Metric) -> tuple[object, ...]:

@@ -63,7 +63,8 @@ class Desk:
 
     def post(self, round_: Round, item: "Tray | Parcel | Unchecked", load: int) -> None:
         """Queue something for the collector."""
-        self.collector.check_process()
+        if self.may_fork_unseen or not round_.armed:  # it costs a system call
+            self.collector.check_process()
         if (captured := self.captured) is not None:
             captured[item.recorder.name] += item.observations()
         elif self.closed:

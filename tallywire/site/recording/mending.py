@@ -1,19 +1,21 @@
 """What can be saved of input that a metric does not take as it is."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import limits
+from ...errors import InvalidValue
 from ...metrics import Metric, label_names
 from ...metrics.batches import listed
 from ...metrics.elements import plain_weight
 from ...metrics.labels import named_values
 from ...protocols.batch import Batch
 from ...wire.keys import Label
+from ..recorder import place_of
 from .problems import cause_of
 
 NO_VALUE = "(none)"  # for a label that the coordinator has added, and that the application does not give yet
@@ -62,6 +64,25 @@ def weight_or_one(weight: Any) -> int:
         return plain_weight(weight)
     except Exception:
         return 1
+
+
+def raise_if_foreign(error: Exception, again: Callable[[], object], unless: type[Exception] = InvalidValue) -> None:
+    """An error that the same input does not cause again came from a signal handler, such as a timeout's."""
+    if not isinstance(error, unless):
+        try:
+            again()
+        except Exception:
+            return
+        raise error
+
+
+def check_call(metric: Metric | None, value: Any, weight: Any, label: Any, at: Any) -> None:
+    """Raises what the checks of a call of `observe` would."""
+    hash(label)
+    plain_weight(weight)
+    if metric is not None:
+        metric.traits.element(metric, value)
+        place_of(metric, label, at)
 
 
 class Salvage(NamedTuple):

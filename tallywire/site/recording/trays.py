@@ -4,12 +4,12 @@ import math
 from collections import deque
 from collections.abc import Iterator
 from itertools import repeat
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
 from ... import limits
-from ...metrics import Metric
+from ...metrics import Count, Metric
 from ...metrics.batches import pieces
 from ...protocols.batch import Batch
 from ...wire.keys import Label
@@ -103,6 +103,10 @@ class Tray:
         weighted = self.weighted[:]
         del self.weighted[: len(weighted)]
         return values, weighted
+
+
+#: It stands in for a tray that is missing. It is closed, so it stays empty.
+NO_TRAY = Tray(cast("BufferedRecorder", None), Count("none"), Place(None, None))
 
 
 class Parcel(NamedTuple):
