@@ -115,6 +115,7 @@ def fill(url: str, name: str, labels: Sequence[str], events: int, *, has_times: 
                 client["top"].observe_many(rng.zipf(1.2, count), **place)
                 client["rank"].observe_many(rng.lognormal(-3, 1, count), **place)
             assert client.flush(600)
+        assert client.close(600)
 
 
 @contextlib.contextmanager

@@ -13,6 +13,7 @@ import time
 
 _THAW_SECONDS = 3600.0  # between two collections of everything; so long may the cycles of closed connections stay
 _OLDEST_GENERATION = 2
+_THRESHOLDS = (700, 10, 1)  # a full collection, and so a freeze, after some 20,000 new objects instead of 90,000
 
 
 def keep_collections_short() -> None:
@@ -28,5 +29,6 @@ def keep_collections_short() -> None:
             thawed = time.monotonic()
             gc.unfreeze()
 
+    gc.set_threshold(*_THRESHOLDS)
     gc.callbacks.append(on_collection)
     gc.collect()

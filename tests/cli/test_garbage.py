@@ -11,6 +11,7 @@ class Cycle:
 
 def test_survivors_are_not_walked_again_until_a_thaw_frees_their_cycles(monkeypatch):
     callbacks = gc.callbacks[:]
+    thresholds = gc.get_threshold()
     try:
         garbage.keep_collections_short()
         old = Cycle()
@@ -23,4 +24,5 @@ def test_survivors_are_not_walked_again_until_a_thaw_frees_their_cycles(monkeypa
         assert old() is None
     finally:
         gc.callbacks[:] = callbacks
+        gc.set_threshold(*thresholds)
         gc.unfreeze()
