@@ -106,7 +106,8 @@ class RankSite(MirrorSite[RankBelief]):
         self._fresh = []
         self._checks = 0
         self._objections += len(keys) <= belief.room
-        if belief.slack > _OUTGROWN * self._guarded_slack or self._objections >= _OBJECTIONS:
+        stale = belief.slack > _OUTGROWN * self._guarded_slack or self._objections >= _OBJECTIONS
+        if stale and len(keys) <= 2 * belief.room:  # a guard is of no use while every batch overfills the room
             self._check(self._tolerance())
         return writer.message()
 

@@ -20,7 +20,11 @@ def steps_through(keys: Ints, low: Floats, high: Floats) -> list[Step]:
     starts = []  # the column where each level begins
     levels = []
     least = most = 0.0
-    for column, bottom, top in zip(range(len(keys) - 1, 0, -1), low.data[::-1], high.data[::-1], strict=False):
+    column = len(keys)
+    for bottom, top in zip(low[:0:-1].tolist(), high[:0:-1].tolist(), strict=True):
+        column -= 1
+        if bottom <= least and top >= most:
+            continue
         if bottom > most or top < least:
             levels.append(int(least + most) // 2)
             starts.append(column)
