@@ -111,7 +111,8 @@ def _lines(metric: Document, section: Document) -> Iterator[_Line]:
         yield _Line(Text(f"may reach {numbers.percent(float(share))}:{'' if rows else ' none'}", "italic"))
         yield from _items(metric, rows)
     for question, answer in section.get("asked", {}).items():
-        yield from _asked(metric, question, answer)
+        if isinstance(answer, list) or question not in section:  # a rate or a mean may be there already
+            yield from _asked(metric, question, answer)
 
 
 def _asked(metric: Document, question: str, answer: Any) -> Iterator[_Line]:

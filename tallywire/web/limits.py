@@ -27,4 +27,4 @@ HISTORY_SECONDS = 15 * 60
 SAMPLE_SECONDS = 2.0  # so a line has 450 samples, about one for each pixel of a chart
 SAMPLING_SHARE = 0.02  # of the coordinator's time; costly metrics are sampled less often
 HISTORY_GAP_SECONDS = 120.0  # samples that are further apart are not joined
-HISTORY_LINES = 2 * PAGE_METRICS  # one for each metric, and as many for parts that someone is looking at
+HISTORY_LINES = 4 * PAGE_METRICS  # one for each metric, and the rest for parts that someone is looking at

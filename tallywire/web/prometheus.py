@@ -82,7 +82,7 @@ def scrape(coordinator: Coordinator, counters: Counters, request: Request) -> St
         )
     counters.forget_removed()
     for writer in writers:
-        with contextlib.suppress(UnknownMetric):
+        with contextlib.suppress(UnknownMetric, InvalidValue):  # if it has changed meanwhile, the next scrape has it
             yield from writer.write(counters)
     _write_health(coordinator, reader, found)
     return found
@@ -119,7 +119,9 @@ class _MetricSeries:
             yield from self._write_part(OVERFLOW, {"scope": "overflow"}, self._scope._replace(overflow=True))
         yield from self._write_part(None, {"scope": "all"}, self._scope)
         yield None
-        totals = counters.of(metric, has_negatives=self._values.has_negatives)
+        with self._reader.lock:
+            has_same_labels = self._reader.metric(metric.name).by == metric.by  # a deploy may just have added one
+            totals = counters.of(metric, has_negatives=self._values.has_negatives) if has_same_labels else None
         if totals is not None:
             yield from self._write_totals(totals if metric.by else {None: Totals(), **totals})
         self._write_status()

@@ -57,3 +57,18 @@ async def test_health_checks_and_acknowledgements_overtake_a_large_answer(path, 
         await site.flush()
         assert not large.done()
         assert (await large).is_success
+
+
+@pytest.mark.parametrize("steps", [1, 3, 8])
+async def test_a_scrape_survives_metrics_that_change_or_go_between_its_steps(steps):
+    async with served(tw.Count("a", by="x", over="1d"), tw.Count("gone"), tw.Count("kept")) as web, web.site() as site:
+        site["a"].observe(label="1")
+        await site.flush()
+        counters = Counters(engine_of(web.coordinator).reader)
+        scrape = prometheus.scrape(web.coordinator, counters, plain_request(10, None, None, {}))
+        for _ in range(steps):
+            next(scrape)
+        site.track(tw.Count("a", by=("x", "y"), over="1d")).observe(label=("1", "2"))
+        await site.flush()
+        await web.coordinator.remove("gone")
+        assert "kept_total 0.0" in "".join(at_once(scrape).pieces())

@@ -51,8 +51,9 @@ async def test_each_period_of_the_menu_can_be_chosen():
             for day in range(3):
                 site["c"].observe(weight=10**day, at=86_400 * day)
         options = (await page(web))["metrics"]["c"]["periods"]["options"]
-        counts = [figures((await page(web, **{"period.c": value}))["metrics"]["c"])["count"] for value, _ in options]
-    assert counts == ["111", "110", "100", "100", "10", "1"]
+        periods = [*(value for value, _ in options), "at:1970-01-02"]
+        counts = [figures((await page(web, **{"period.c": value}))["metrics"]["c"])["count"] for value in periods]
+    assert counts == ["111", "110", "100", "100", "10", "1", "10"]
     assert options[4][1] == "1d from 1970-01-02 00:00:00 UTC"
 
 
