@@ -90,13 +90,13 @@ def costs(url: str, rate: int, turns: int) -> list[float]:
 
 def main(turns: int = TURNS) -> None:
     ours_heads = "`over=` rank, full window", "Its first two seconds"
-    row = table("Events a second", *ours_heads, "StatsD client", "prometheus-client", "The loop alone", "Of StatsD's")
+    row = table("Events a second", *ours_heads, "StatsD client", "prometheus-client", "The loop alone", "Target")
     with coordinator_process([tw.Count("events")], 1) as (url, _):
         for rate, most in RATES.items():
             full, empty, peer, *others = costs(url, rate, turns)
             met = verdict(f"paced at {rate:,}", max(full, empty) <= most * peer)
             cells = [f"{cost * 1e6:,.1f} µs" for cost in (full, empty, peer, *others)]
-            row(f"{rate:,}", *cells, f"{full / peer:.2f}× and {empty / peer:.2f}× (at most {most}×: {met})")
+            row(f"{rate:,}", *cells, f"{most}× StatsD's: {met}")
 
 
 if __name__ == "__main__":

@@ -1,30 +1,22 @@
-"""An event loop in a background thread, for callers that have none.
-
-The thread is stopped for the moment of each fork. So the child inherits nothing that is half
-done, and Python has no thread to warn of.
-"""
+"""An event loop in a background thread, for callers that have none."""
 
 import asyncio
-import os
 import threading
 import time
-import weakref
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
 from ..transports.native import PollSelector, is_green, new_lock, start_thread
-from . import limits
+from . import forks, limits
 
 _T = TypeVar("_T")
 
-_live: "weakref.WeakSet[LoopThread]" = weakref.WeakSet()
-_paused_for_forks: list[list["LoopThread"]] = []
 #: Loops that a forked child has inherited. Collecting one would run its tasks' clean-up on the parent's state.
 _inherited: list[object] = []
 
 
 class LoopThread:
-    """It runs from its making until `stop`, but not between a `pause` and its `resume`."""
+    """It runs from its making until `stop`, except for the moment of each fork."""
 
     def __init__(self, name: str) -> None:
         self.loop = asyncio.SelectorEventLoop(PollSelector())
@@ -35,7 +27,7 @@ class LoopThread:
         self._ending = False
         self._thread: threading.Thread | None = None
         self._tasks: set[asyncio.Task[Any]] = set()  # the loop itself holds them only weakly
-        _live.add(self)
+        forks.threads.add(self)
         self.resume()
 
     @property
@@ -70,12 +62,14 @@ class LoopThread:
             raise RuntimeError("the loop has stopped")
         return task[0].result()
 
-    def pause(self) -> None:
+    def pause(self) -> int | None:
+        """End the thread until `resume`. Return the system's number for it, if it has ended."""
         with self._lock:
             self._pauses += 1
             running = self._running
         if running:
             self._interrupt(limits.PAUSE_SECONDS)
+        return None if self._running or self._thread is None else self._thread.native_id
 
     def resume(self) -> None:
         with self._lock:
@@ -90,7 +84,7 @@ class LoopThread:
         with self._lock:
             ended, self._ending = self._ending, True
             running = self._running
-        _live.discard(self)
+        forks.threads.discard(self)
         if running:
             self._interrupt(limits.JOIN_SECONDS)
         elif not ended:
@@ -98,7 +92,7 @@ class LoopThread:
 
     def abandon(self, *owned: object) -> None:
         """In a forked child, where the thread does not exist."""
-        _live.discard(self)
+        forks.threads.discard(self)
         _inherited.append((self, owned, asyncio.all_tasks(self.loop)))
 
     def _wait_for(self, done: threading.Lock) -> None:
@@ -142,24 +136,3 @@ def _acquire(lock: threading.Lock, seconds: float) -> bool:
     while not (acquired := lock.acquire(blocking=False)) and time.monotonic() < ends:
         time.sleep(limits.GREEN_POLL_SECONDS)  # it is patched, and so lets the other greenlets run
     return acquired
-
-
-def _before_fork() -> None:
-    # Green sockets belong to the thread that made them, so there the loop cannot move to another.
-    threads = [] if is_green() else list(_live)
-    _paused_for_forks.append(threads)
-    for thread in threads:
-        thread.pause()
-
-
-def _in_parent() -> None:
-    for thread in _paused_for_forks.pop() if _paused_for_forks else ():
-        thread.resume()
-
-
-def _in_child() -> None:
-    _paused_for_forks.clear()
-    _live.clear()
-
-
-os.register_at_fork(before=_before_fork, after_in_parent=_in_parent, after_in_child=_in_child)

@@ -112,3 +112,24 @@ def test_both_sides_of_a_fork_count_once_and_deliver_at_exit(tmp_path):
         found = {item: estimate.value for item, estimate in coordinator["f"].top(10)}
         assert found == {"before": 5, "buffered": 1, "child": 20, "parent": 2, "process": 1}
         assert list(coordinator.sites.values()) == ["left"] * 4
+
+
+BESIDE_A_THREAD = """
+import os, threading, tallywire as tw
+
+def fork():
+    if os.fork() == 0:
+        os._exit(0)
+    os.wait()
+
+client = tw.Client()
+fork()
+threading.Thread(target=threading.Event().wait, daemon=True).start()
+fork()
+"""
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="it never warns")
+def test_python_warns_of_a_fork_only_beside_the_applications_own_thread(tmp_path):
+    done = run_script(tmp_path, BESIDE_A_THREAD, "memory://nobody")
+    assert (done.returncode, done.stderr.count("is multi-threaded")) == (0, 1)
