@@ -14,7 +14,9 @@ NOTE = "text that is not UTF-8 was read as cp1252, the Western code page of Wind
 _INVALID_BYTE = re.compile("[\udc80-\udcff]")
 
 # What other scripts, the letters of central Europe and DOS, and a cut UTF-8 character turn into.
-_NONSENSE = re.compile(r"[^\0-\x7f]{4}|^ÿ|[ƒˆ˜¤¦¨¬¯¸]|[‚„†‡‰‹›£¥¹³¼¾Ÿ][a-zß-ÿ]|[a-z][ŸŠŽŒ‹›¹¥„]|[ÂÃ][^A-Z]|[ÂÃ]$")
+_NONSENSE = re.compile(
+    r"[^\0-\x7f]{4}|(?<![a-z])ÿ|[ƒˆ˜¤¦¨¬¯¸]|[‚„†‡‰‹›£¥¹³¼¾Ÿ][a-zß-ÿ]|[a-z][ŸŠŽŒ‹›¹¥„]|[ÂÃ][^A-Z]|[ÂÃ]$"
+)
 
 
 def as_western(spelling: str) -> str:

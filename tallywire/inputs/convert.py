@@ -61,8 +61,8 @@ class Converter:
             column: _reader(column, options, layout, learnt.setdefault(column.name, {}), bare_units.get(column.name))
             for column in columns
         }
-        # A log may hold any stray byte. In JSON it may mean a code page, and in a table it must.
-        may_have_code_page = layout.format in ("csv", "jsonl") and not options.encoding
+        # A log may hold any stray byte. In JSON or plain lines it may mean a code page, and in a table it must.
+        may_have_code_page = layout.format in ("csv", "jsonl", "lines") and not options.encoding
         self._code_page = code_page.CodePageReader() if may_have_code_page else None
         self._whole = {column.name for column in columns if column.kind == "weight"}
         self._table_items = {column.name for column in columns if column.kind == "text" and layout.format == "csv"}

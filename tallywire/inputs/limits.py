@@ -15,6 +15,9 @@ FIRST_BLOCK_BYTES = 64 << 10
 # Large enough to hide what each block costs at every site that shares it. Memory grows with it.
 MAX_BLOCK_BYTES = 4 << 20
 
+# JSON repeats its keys in every row, so a block needs twice the bytes for as many rows.
+MAX_JSON_BLOCK_BYTES = 2 * MAX_BLOCK_BYTES
+
 # Python parses this much in a few tens of milliseconds, so a request to stop is seen in time.
 SLOW_BLOCK_BYTES = 128 << 10
 

@@ -203,7 +203,7 @@ class _TextInput:
             fields = fields or parser.parse(block)
             in_long_row = not fields.used
             if fields.used:
-                size = _next_size(size, fields)
+                size = min(_next_size(size, fields), parser.largest_block)
             elif not block.full:
                 yield from self._wait()
                 continue
@@ -257,4 +257,4 @@ def _next_size(size: int, fields: Fields) -> int:
     distinct = sum(len(column.values) for column in fields.columns.values() if isinstance(column, Text))
     if distinct > 2 * limits.BLOCK_DISTINCT_VALUES:
         return max(size // 2, limits.FIRST_BLOCK_BYTES)
-    return size if distinct > limits.BLOCK_DISTINCT_VALUES else min(2 * size, limits.MAX_BLOCK_BYTES)
+    return size if distinct > limits.BLOCK_DISTINCT_VALUES else 2 * size

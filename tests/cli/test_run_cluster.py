@@ -12,7 +12,21 @@ def test_files_whose_weights_differ_in_decimals_add_up_on_a_cluster(tmp_path):
     paths = tmp_path / "whole.csv", tmp_path / "cents.csv"
     paths[0].write_text("k;a;b;w\nx;1;p;10\ny;2;p;4\n")
     paths[1].write_text("k;a;b;w\nx;1;p;0,25\nz;1;p;1,5\n")
-    flags = ["--top", "k", "--distinct", "kinds=k", "--weight", "w", "--by", "a", "--by", "b", "--over", "1h", "--check"]
+    flags = [
+        "--top",
+        "k",
+        "--distinct",
+        "kinds=k",
+        "--weight",
+        "w",
+        "--by",
+        "a",
+        "--by",
+        "b",
+        "--over",
+        "1h",
+        "--check",
+    ]
     with local_cluster(tmp_path) as cluster:
         report = report_of("run", *paths, *flags, "--scheduler", cluster.scheduler.address)
     best = report["metrics"]["k"]["top"][0]

@@ -19,6 +19,7 @@ from tallywire.inputs.fields import NESTED, Fields, Numeral, codes_of, encode, s
 from tallywire.inputs.formats.json_paths import Route
 from tallywire.inputs.formats.layout import fold
 from tallywire.inputs.formats.line_spans import LineSpans, line_spans
+from tallywire.inputs.limits import MAX_ROW_BYTES
 from tallywire.inputs.model import Floats, Text
 
 _NULL = msgspec.Raw(b"null")
@@ -44,6 +45,8 @@ class FastDecoder:
             data = b"\n".join(map(bytes.strip, data.split(b"\n")))
             if (spans := _braced_lines(data)) is None:
                 return None
+        if (spans.ends - spans.starts >= MAX_ROW_BYTES).any():
+            return None
         usual = {path: "number" if path in numbers else "item" for path in self._routes}
         for types in (usual, dict.fromkeys(usual, "raw")):
             schema = tuple((route, types[path]) for path, route in self._routes.items())

@@ -15,7 +15,7 @@ from tallywire.inputs.formats.json_fast import FastDecoder
 from tallywire.inputs.formats.json_paths import Route, find_route, follow, paths_of
 from tallywire.inputs.formats.layout import Layout, Opening, UnknownColumn, find_column
 from tallywire.inputs.formats.parser import Parser
-from tallywire.inputs.limits import LISTED_COLUMNS, SAMPLE_ROWS
+from tallywire.inputs.limits import LISTED_COLUMNS, MAX_JSON_BLOCK_BYTES, SAMPLE_ROWS
 
 NOT_OBJECT = "not a JSON object"
 
@@ -84,6 +84,8 @@ def _is_prefixed(sample: Sequence[str]) -> bool:
 
 class JsonParser(Parser):
     """Splits blocks of JSON Lines. A path is looked for first where it was first found."""
+
+    largest_block = MAX_JSON_BLOCK_BYTES
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
         super().__init__(layout)

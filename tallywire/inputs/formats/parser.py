@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from tallywire.inputs.feed import Block
 from tallywire.inputs.fields import Fields
 from tallywire.inputs.formats.layout import Layout
+from tallywire.inputs.limits import MAX_BLOCK_BYTES
 
 
 class Parser(ABC):
@@ -15,6 +16,8 @@ class Parser(ABC):
     notes: what was assumed. The reader takes them away.
     units: the unit of each wanted column whose bare numbers have a known one.
     """
+
+    largest_block = MAX_BLOCK_BYTES
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout

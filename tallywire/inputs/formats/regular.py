@@ -9,7 +9,7 @@ from codecs import BOM_UTF8
 from collections.abc import Collection, Mapping
 from itertools import islice
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -110,7 +110,7 @@ def _without(rows: Places, codes: NDArray[np.uint8], spans: LineSpans) -> bytes:
 def _read_with_python(
     data: bytes, dialect: Dialect, width: int, places: Collection[int]
 ) -> dict[int, Text | Floats] | None:
-    quoting = csv.QUOTE_NONE if dialect.quoting == "none" else csv.QUOTE_MINIMAL
+    quoting: Literal[0, 3] = csv.QUOTE_NONE if dialect.quoting == "none" else csv.QUOTE_MINIMAL
     reader = filter(None, csv.reader(decode(data).split("\n"), delimiter=dialect.delimiter, quoting=quoting))
     columns: dict[int, list[str]] = {place: [] for place in places}
     try:
