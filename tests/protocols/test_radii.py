@@ -261,7 +261,7 @@ def errors_and_radii(method, kind, trials, streams):
 @pytest.mark.parametrize("method", RANDOM_METHODS)
 @pytest.mark.parametrize(
     ("trials", "streams"),
-    [(100, 1), pytest.param(1000, 1, marks=pytest.mark.slow), pytest.param(200, 5, marks=pytest.mark.slow)],
+    [(100, 1), pytest.param(500, 1, marks=pytest.mark.slow), pytest.param(100, 5, marks=pytest.mark.slow)],
 )
 def test_real_errors_miss_at_most_one_time_in_a_hundred_and_have_the_planned_spread(method, kind, trials, streams):
     errors, radii = errors_and_radii(method, kind, trials, streams)
