@@ -1,6 +1,7 @@
 """Data, clocks and tables that all sections share."""
 
 import gc
+import math
 import multiprocessing
 import sys
 import time
@@ -34,8 +35,12 @@ def latencies(count: int) -> Floats:
 def best(*contenders: Callable[[], float], rounds: int = 5) -> list[float]:
     """Each one's least time, taking turns so that a busy moment hits all alike."""
     gc.freeze()  # or whoever allocates objects would pay for collections that walk the input data
-    times = [[(gc.collect(), contender())[1] for contender in contenders] for _ in range(rounds)]
-    return np.min(times, axis=0).tolist()
+    least = [math.inf] * len(contenders)
+    for _ in range(rounds):
+        for index, contender in enumerate(contenders):
+            gc.collect()
+            least[index] = min(least[index], contender())
+    return least
 
 
 def cpu_seconds(work: Callable[[], object]) -> float:
@@ -46,12 +51,14 @@ def cpu_seconds(work: Callable[[], object]) -> float:
 
 
 def verdict(name: str, met: bool) -> str:
+    """Note whether a claim holds, for `finish`, and return the word for a table."""
     if not met:
         _missed.append(name)
     return "met" if met else "**missed**"
 
 
 def ratio(name: str, value: float, target: float | None) -> list[str]:
+    """Two cells: the ratio to a peer, and whether it reaches the target, if there is one."""
     return [f"{value:.2f}×", "report" if target is None else f"{target:g}×: {verdict(name, value >= target)}"]
 
 
@@ -68,6 +75,7 @@ def table(*head: str) -> Callable[..., None]:
 
 
 def finish() -> None:
+    """End the section, with exit code 1 if a claim did not hold."""
     sys.exit(f"missed: {', '.join(_missed)}" if _missed else 0)
 
 
@@ -84,6 +92,7 @@ def _serve(metrics: Sequence[tw.Metric], sites: int, urls: "multiprocessing.Queu
 def coordinator_process(
     metrics: Sequence[tw.Metric], sites: int, state: str | None = None
 ) -> Iterator[tuple[str, psutil.Process]]:
+    """A coordinator on loopback, in a process whose time and memory can be read apart from the sites'."""
     context = multiprocessing.get_context("spawn")
     urls = context.Queue()
     process = context.Process(target=_serve, args=(metrics, sites, urls, state))

@@ -8,11 +8,15 @@ from tallywire.protocols import CoordinatorProtocol, Message, Protocol, Reading,
 
 
 class _OneEach(SiteProtocol):
+    """Forwards every element."""
+
     def on_element(self, element: float, weight: int) -> Sequence[Message]:
         return [(0, element)]
 
 
 class _Counting(CoordinatorProtocol):
+    """Counts the messages."""
+
     seen = 0
 
     def on_message(self, site: int, message: Message) -> tuple[()]:
@@ -28,6 +32,8 @@ ONE_EACH = Protocol("one each", _OneEach, _Counting)
 
 
 class XoscarCounter(xoscar.Actor):
+    """The peer's counterpart, which takes messages singly or in batches."""
+
     seen = 0
 
     @xoscar.extensible

@@ -11,15 +11,15 @@ import tallywire as tw
 
 
 def web_server(url: str, name: str) -> None:
-    with tw.Client(url, name=name) as site:
+    with tw.Client(url, name=name) as client:
+        latency = client.track(tw.Rank("latency", over="5m", by="route", unit="ms"))
         for _ in range(100_000):
             route = random.choice(["/", "/search"])
-            site["latency"].observe(random.expovariate(1 / 80 if route == "/search" else 1 / 10), label=route)
+            latency.observe(random.expovariate(1 / 80 if route == "/search" else 1 / 10), label=route)
 
 
 async def main() -> None:
-    metrics = [tw.Rank("latency", by="route", window="1m", panes=5)]
-    async with tw.serve(metrics, "tcp://127.0.0.1:0", sites=3) as coordinator:
+    async with tw.serve([], "tcp://127.0.0.1:0") as coordinator:  # the servers declare their metric
         command = sys.executable, __file__, coordinator.url
         for server in [await asyncio.create_subprocess_exec(*command, f"web-{number}") for number in range(3)]:
             await server.wait()

@@ -28,6 +28,8 @@ class Site(SiteProtocol):
 
 
 class Coordinator(CoordinatorProtocol):
+    """Adds up the reports, and supposes that each site holds back half a step."""
+
     def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
         super().__init__(setting, rng)
         self.steps = 0

@@ -1,0 +1,50 @@
+"""The yardsticks of the traffic benchmarks measure what they say."""
+
+import numpy as np
+import pytest
+
+from benchmarks import workloads
+from benchmarks.ways import outcome, timers
+from benchmarks.ways.tracked import Network, batches, metrics_for
+
+WORKLOAD = workloads.incident(40, sites=2, window=100)
+
+
+def window_values(now, known_until):
+    start = (now // 20 - 4) * 20
+    parts = (events.between(start, until) for events, until in zip(WORKLOAD.played, known_until, strict=True))
+    return np.concatenate([part.values for part in parts])
+
+
+def test_the_truth_is_that_of_the_kept_panes():
+    for now, quantiles in list(zip(outcome.probes(WORKLOAD), outcome.truth(WORKLOAD), strict=True))[::17]:
+        expected = np.quantile(window_values(now, [now, now]), outcome.SHARES, method="inverted_cdf")
+        assert quantiles == pytest.approx(expected, rel=0.001)
+
+
+def test_a_timer_knows_what_it_has_flushed_to_within_its_precision():
+    answers = timers.timed_answers(WORKLOAD, 10, timers.to_precision)
+    for now, quantiles in list(zip(outcome.probes(WORKLOAD), answers, strict=True))[::17]:
+        flushed = [(now - phase) // 10 * 10 + phase for phase in (2.5, 7.5)]
+        expected = np.quantile(window_values(now, flushed), outcome.SHARES, method="inverted_cdf")
+        assert quantiles == pytest.approx(expected, rel=0.011)
+
+
+def test_an_answer_that_is_two_seconds_old_lags_by_two_seconds():
+    stale = outcome.believed(WORKLOAD, *zip(*((it.values, it.times + 2) for it in WORKLOAD.played), strict=True))
+    assert outcome.lag(WORKLOAD, stale, outcome.truth(WORKLOAD)) == pytest.approx(2, abs=0.5)
+
+
+def test_a_timer_sends_thirty_frames_from_each_site_in_five_minutes():
+    assert timers.timer(WORKLOAD, 10).cost.frames == 2 * 30
+
+
+@pytest.mark.parametrize("method", ["mirror", "dithered"])
+def test_the_counted_bytes_are_those_of_the_coordinators_own_meter(method):
+    network = Network(metrics_for(WORKLOAD, method), sites=2, played=2)
+    for second in range(10):
+        network.now = second
+        for site, events in enumerate(WORKLOAD.played):
+            network.record(site, batches(WORKLOAD, events.between(second, second + 1)))
+    assert network.cost.bytes == network.traffic.bytes
+    assert network["latency"].count().value == pytest.approx(400, rel=0.2)
