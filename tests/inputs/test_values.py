@@ -142,3 +142,7 @@ def test_a_bad_option_names_its_flag(field, value):
 def test_merged_skips_add_rows_and_keep_the_first_line():
     parts = [Skip("f", "a", "r", 2, 9), Skip("f", None, "r", 1, 1), Skip("f", "a", "r", 3, 4)]
     assert merge_skips(parts) == [Skip("f", "a", "r", 5, 4), Skip("f", None, "r", 1, 1)]
+
+
+def test_hexadecimal_is_not_a_number(column):
+    assert column("number", ["7", "0x1F", "0X20"])[0] == [7, None, None]

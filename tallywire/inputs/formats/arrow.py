@@ -34,11 +34,16 @@ def read_columns(
     # Arrow's own thread may drop the input last, and doing that to a Python object aborts an exiting interpreter.
     buffer = pa.allocate_buffer(len(data))
     memoryview(buffer).cast("B")[:] = data
-    # Arrow takes 0x1F for an integer.
-    may_be_hexadecimal = int in types.values() and (b"0x" in data or b"0X" in data)
+    may_be_hexadecimal = int in types.values() and _has_hexadecimal_prefix(data)
     if not may_be_hexadecimal and set(types.values()) != {str} and (columns := _read(buffer, dialect, width, types)):
         return columns
     return _read(buffer, dialect, width, dict.fromkeys(types, str))
+
+
+def _has_hexadecimal_prefix(data: bytes) -> bool:
+    """Arrow takes 0x1F for an integer. A plain search would stop at every zero, and numbers are full of them."""
+    codes = np.frombuffer(data, np.uint8)
+    return any(letter in data and ((codes[1:] == letter) & (codes[:-1] == ord("0"))).any() for letter in b"xX")
 
 
 def _read(buffer: Any, dialect: Dialect, width: int, types: Mapping[int, type]) -> dict[int, Text | Floats] | None:
