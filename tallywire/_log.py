@@ -35,9 +35,15 @@ class _Shielded(logging.LoggerAdapter[logging.Logger]):
 
 
 def _logger(*, aloud: bool) -> structlog.stdlib.BoundLogger:
-    # Values are shown with repr(), so a peer's text cannot forge a line or send an escape code.
-    renderer = structlog.dev.ConsoleRenderer(colors=False, pad_event_to=0, repr_native_str=True, sort_keys=False)
-    return structlog.stdlib.BoundLogger(_Shielded(_stdlib, {"aloud": aloud}), [_if_enabled, renderer], {})
+    processors: list[structlog.typing.Processor] = [_if_enabled, structlog.processors.format_exc_info, _render]
+    return structlog.stdlib.BoundLogger(_Shielded(_stdlib, {"aloud": aloud}), processors, {})
+
+
+def _render(_: object, __: str, event: structlog.typing.EventDict) -> str:
+    """Values are shown with repr(), so a peer's text cannot forge a line or send an escape code."""
+    traceback = event.pop("exception", None)
+    line = " ".join([str(event.pop("event")), *(f"{key}={value!r}" for key, value in event.items())])
+    return line if traceback is None else f"{line}\n{traceback}"
 
 
 def _if_enabled(_: object, method: str, event: structlog.typing.EventDict) -> structlog.typing.EventDict:
