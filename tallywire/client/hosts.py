@@ -42,7 +42,7 @@ class Bequest:
 
 @functools.cache
 def runs_threads() -> bool:
-    """Before 2.0.27, uWSGI does not by default: an idle worker keeps the interpreter to itself. This warns once."""
+    """Older releases of uWSGI do not by default: an idle worker keeps the interpreter to itself. This warns once."""
     if getattr(sys.modules.get("uwsgi"), "has_threads", True):
         return True
     aloud.warning("uWSGI runs without --enable-threads, so elements are sent only during later requests")

@@ -68,26 +68,28 @@ def test_a_signal_handler_records_while_the_main_thread_does(tmp_path, kind):
 
 def test_finalizers_record_on_whatever_thread_they_run():
     class Cycle:
-        def __init__(self):
+        """Each leaves an heir, so that some are still about when the client's thread makes the next collection."""
+
+        def __init__(self, heirs):
             self.me = self
+            self.heirs = heirs
             made.append(None)
 
         def __del__(self):
             count.observe_many([None] * 3)
-            if not enough.is_set():
-                Cycle()
+            if self.heirs:
+                Cycle(self.heirs - 1)
             threads.append(threading.current_thread().name)
 
-    made, threads, enough, thresholds = [], [], threading.Event(), gc.get_threshold()
+    made, threads, thresholds = [], [], gc.get_threshold()
     with serving() as coordinator, joined(coordinator) as client:
         count = client.track(tw.Count("c", method="exact"))
         gc.set_threshold(20, 10**6)
         try:
             while threads.count("tallywire") < 50:
-                Cycle()
+                Cycle(10)
                 assert client.flush(PATIENCE)
         finally:
-            enough.set()
             gc.set_threshold(*thresholds)
         while len(threads) < len(made):  # a collection does nothing while another thread's is under way
             gc.collect()

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Sized
+from functools import partial
 from itertools import repeat
 from math import isfinite
 from types import NoneType
@@ -84,7 +85,7 @@ class BufferedRecorder(Recorder):
             try:
                 tray = self._trays.get(label, NO_TRAY)
             except Exception as error:
-                raise_if_foreign(error, lambda: hash(label))
+                raise_if_foreign(error, partial(hash, label))  # a lambda would make every call build a cell
                 tray = NO_TRAY
             if type(label) is not tray.label_type:
                 tray = NO_TRAY
@@ -134,7 +135,7 @@ class BufferedRecorder(Recorder):
         try:
             return self._handles[key]
         except Exception as error:
-            raise_if_foreign(error, lambda: self._handles[key], unless=KeyError)
+            raise_if_foreign(error, partial(self._handles.__getitem__, key), unless=KeyError)
         label: Label = ()  # which no metric takes
         try:
             label = label_of(values, named)
@@ -166,7 +167,7 @@ class BufferedRecorder(Recorder):
             except InvalidValue as error:
                 element, tray = self._mended(metric, error, value, label, at)
         except Exception as error:
-            raise_if_foreign(error, lambda: check_call(metric, value, weight, label, at))
+            raise_if_foreign(error, partial(check_call, metric, value, weight, label, at))
             self._refuse(error, weight_or_one(weight))
             return NO_TRAY
         if weight == 1:

@@ -98,9 +98,7 @@ class Tray:
         self.queued = False
         self.room = _NO_ROOM
         self.untimed = self.ends == math.inf
-        values = cast(
-            "list[Any]", tuple(self.values)
-        )  # a rank unpacks them, which would copy a list again
+        values = cast("list[Any]", tuple(self.values))  # a rank unpacks them, which would copy a list again
         del self.values[: len(values)]
         weighted = self.weighted[:]
         del self.weighted[: len(weighted)]
