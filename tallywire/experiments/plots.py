@@ -77,8 +77,8 @@ def _draw_costs(panel: "Axes", rows: Sequence[Row], axis: str, methods: Sequence
     lines = {}
     for (method, others), (variant, points) in _series(rows, axis).items():
         index = methods.index(method) % len(_COLOURS)
-        style = {"color": _COLOURS[index], "marker": _MARKERS[index], "ls": _DASHES[variant % len(_DASHES)]}
-        (line,) = panel.plot([getattr(row, axis) for row in points], [row.words for row in points], **style)
+        (line,) = panel.plot([getattr(row, axis) for row in points], [row.words for row in points])
+        line.set(color=_COLOURS[index], marker=_MARKERS[index], linestyle=_DASHES[variant % len(_DASHES)])
         lines[_text(f"{method} {others}".strip())] = line
     panel.set(xscale="log", yscale="log", xlabel=_AXES[axis], title=rows[0].problem)
     ticks = sorted({getattr(row, axis) for row in rows})
