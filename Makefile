@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+OLDEST := .venv/oldest
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo live test test-slow test-page test-oldest lint faults soak fuzz bench clean
 
@@ -11,13 +12,22 @@ live: .venv/http
 	exec $(BIN)/python examples/live.py
 
 test: .venv/dev
-	$(PYTEST)
+	$(BIN)/$(PYTEST)
 
 test-slow: .venv/dev .venv/hosts
-	$(PYTEST) -m slow
+	$(BIN)/$(PYTEST) -m slow
 
 test-page: .venv/dev
 	$(BIN)/pytest -q -m browser tests/web
+
+# Each ">=" in pyproject.toml becomes "==". Newer pyparsing warns of how the oldest matplotlib calls it.
+test-oldest: | $(BIN)/pip
+	$(PYTHON) -m venv --clear $(OLDEST)
+	grep -oE '"[a-z][a-z0-9.-]*(\[[a-z]+\])?>=[0-9.]+' pyproject.toml | grep -v hatchling \
+		| sed -E 's/"|\[.*\]//g; s/>=/==/' > $(OLDEST)/bounds.txt
+	echo 'pyparsing<3.3' >> $(OLDEST)/bounds.txt
+	$(OLDEST)/bin/pip install --quiet --constraint $(OLDEST)/bounds.txt --editable '.[dev]'
+	$(OLDEST)/bin/$(PYTEST)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
