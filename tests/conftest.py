@@ -1,4 +1,5 @@
 import asyncio
+import logging
 import tempfile
 from pathlib import Path
 
@@ -17,9 +18,20 @@ def pytest_asyncio_loop_factories(config, item):
 
 
 @pytest.fixture(autouse=True)
-def no_ambient_tokens(monkeypatch):
+def no_ambient_settings(monkeypatch):
+    monkeypatch.delenv("TALLYWIRE_URL", raising=False)
     monkeypatch.delenv("TALLYWIRE_TOKEN", raising=False)
     monkeypatch.delenv("TALLYWIRE_READ_TOKEN", raising=False)
+
+
+@pytest.fixture(autouse=True)
+def unconfigured_log():
+    """A command that runs in this process gives the log a handler, on a stream that closes with its test."""
+    logger = logging.getLogger("tallywire")
+    handlers, level = logger.handlers[:], logger.level
+    yield
+    logger.handlers[:] = handlers
+    logger.setLevel(level)
 
 
 @pytest.fixture

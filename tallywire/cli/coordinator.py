@@ -85,13 +85,13 @@ def coordinator(
                     from ..web import serve_http
 
                     lines.append(f"http on {await stack.enter_async_context(serve_http(running, http))}")
+                keep_collections_short()
                 out("\n".join(lines))
                 with stop:
                     async for _ in hangups:
                         await _reload(running, read_settings)
 
     log_to_stderr(logging.INFO)
-    keep_collections_short()
     run_loop(work)
 
 

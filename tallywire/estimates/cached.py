@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 _T = TypeVar("_T")
 
 
-class cached_property(Generic[_T]):  # noqa: N801 - it stands in for the standard one
+class cached_property(Generic[_T]):
     """Worked out at its first use. Two threads may both do so."""
 
     def __init__(self, compute: Callable[[Any], _T]) -> None:

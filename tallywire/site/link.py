@@ -82,6 +82,11 @@ class SiteLink(Inlet):
         return self._sender.frames
 
     @property
+    def progress(self) -> tuple[int, int]:
+        """It changes whenever the coordinator acknowledges or confirms something."""
+        return self.outbox.acked, self._sender.answered
+
+    @property
     def has_room(self) -> bool:
         """A producer that waits for this between batches never loses any."""
         most = 0 if self.connected else limits.UNBOUND_QUEUE_BYTES // 4

@@ -14,11 +14,11 @@ class Sender:
         self.parts: list[Part] = []  # for the next frame
         self._unasked = False  # whether something was sent that no acknowledgement or `Sync` covers
         self._asked = 0  # the serial number of the last `Sync`
-        self._answered = 0
+        self.answered = 0
 
     @property
     def confirmed(self) -> bool:
-        return not (self.parts or self._unasked) and self._answered == self._asked
+        return not (self.parts or self._unasked) and self.answered == self._asked
 
     @property
     def covering(self) -> int:
@@ -26,13 +26,13 @@ class Sender:
         return self._asked + bool(self.parts or self._unasked)
 
     def has_answered(self, serial: int) -> bool:
-        return self._answered >= serial or self.confirmed
+        return self.answered >= serial or self.confirmed
 
     def has_output(self, outbox: Outbox, *, confirm: bool) -> bool:
         return bool(self.parts) or outbox.sendable or (confirm and self._unasked)
 
     def hear_synced(self, serial: int) -> None:
-        self._answered = serial
+        self.answered = serial
 
     def take(self, outbox: Outbox, *, confirm: bool) -> bytes:
         """The bytes for one write. With `confirm`, the coordinator's answer will cover all that was ever sent."""

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import AsyncGenerator, Callable, Generator
-from time import perf_counter
+import time
 from typing import Any, TypeVar, cast
 
 from ..metrics.elements import per_second
@@ -22,10 +22,10 @@ class Timer:
         self._start = 0.0
 
     def __enter__(self) -> None:
-        self._start = perf_counter()
+        self._start = time.perf_counter()
 
     def __exit__(self, *_: object) -> None:
-        self._record((perf_counter() - self._start) * per_second(self._unit()))
+        self._record((time.perf_counter() - self._start) * per_second(self._unit()))
 
     async def __aenter__(self) -> None:
         self.__enter__()

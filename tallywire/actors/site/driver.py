@@ -152,14 +152,16 @@ class SiteDriver:
                 overtaken = offering.batches != batches and link.connected
                 passed = None if mark is None else link.has_passed(mark)
                 marking = overtaken and passed is None
+                began = anyio.current_time()
                 self._pump(confirm=True, paced=not marking)
+                waiting.deadline += anyio.current_time() - began  # handing over many labels is our delay, not theirs
                 if passed or self._at_rest:
                     return True
                 if marking:
                     mark = link.mark()
-                acked = link.outbox.acked
+                progress = link.progress
                 await self._next_step()
-                if link.outbox.acked != acked:
+                if link.progress != progress:
                     waiting.deadline = anyio.current_time() + patience
         return False
 
