@@ -26,6 +26,7 @@ _STATEMENT = re.compile(r"^[^\n]*<<'(\w+)'\n.*?^\1$|^[^#\s](?:\\\n|[^\n])*", re.
 _ELSEWHERE = re.compile(r"--scheduler|://(?!127\.0\.0\.1:)|(?<![\d.])(?!127\.0\.0\.1)[a-z\d.]+:\d{4}\b|\s/\w+/")
 _ENDLESS = re.compile(r"^tallywire (coordinator|watch|alert|site .*--(follow|statsd))")
 _PREPARING = ("cat", "echo", "printf", "mkdir")  # they write the files that the next commands read
+_ACCESS_LOG = '192.0.2.1 - - [01/Mar/2024:12:00:00 +0000] "GET / HTTP/1.1" 200 512 "-" "curl/8.5"\n'
 _REQUESTS = '{"path": "/", "route": "/", "status": 200, "latency": 0.02}\n'
 
 
@@ -105,6 +106,7 @@ class Reader:
         (directory / "examples").symlink_to(ROOT / "examples")
         (directory / "docs" / "images").mkdir(parents=True)
         (directory / "requests.jsonl").write_text(_REQUESTS)
+        (directory / "access.log").write_text(_ACCESS_LOG)
         (directory / "bin").mkdir()
         (directory / "bin" / "tallywire").write_text(f'#!/bin/sh\nexec "{sys.executable}" -m tallywire "$@"\n')
         (directory / "bin" / "tallywire").chmod(0o755)
