@@ -20,7 +20,6 @@ from typing import NamedTuple
 import numpy as np
 
 import tallywire as tw
-from tallywire.answers.engine import Engine
 from tests.support import holds
 from tests.world import START, Disk, World
 
@@ -45,11 +44,21 @@ OTHERS = [
 ]
 
 
+class Probe(NamedTuple):
+    """One moment of the month."""
+
+    memory: int  # bytes that the coordinator holds
+    site_memory: int  # and the long-lived sites
+    snapshot: bytes
+
+
 class Figures(NamedTuple):
-    memory: float  # bytes that the coordinator holds
-    site_memory: float  # and the long-lived sites
-    state: float  # bytes of a snapshot
-    query: float  # CPU seconds of a report, as a share of a fixed piece of work
+    """The means of one day's probes."""
+
+    memory: float
+    site_memory: float
+    state: float  # bytes
+    query: float  # CPU seconds of a report, with nothing cached
 
 
 class Month(World):
@@ -109,28 +118,22 @@ class Month(World):
             node.sent.clear()
         for metric in OTHERS:
             assert metric.window or holds(self[metric.name].count(), self.recorded[metric.name]), metric.name
-        return Figures(*map(mean, zip(*probes, strict=True))) if measured else None
+        return probes
 
     def measure(self):
         self.hub.journal.changed_otherwise()
         self.hub.commit()
-        query = min(_cpu(self.cold_report) for _ in range(5)) / min(_cpu(_yardstick) for _ in range(5))
         memory = _deep_size([self.hub.ledger, self.hub.roster, self.hub.peers])
-        return Figures(memory, _deep_size([node.link for node in self.lasting]), len(self.disk.snapshot), query)
-
-    def cold_report(self):
-        self._engine = Engine(self.hub.reader)
-        self.report()
+        return Probe(memory, _deep_size([node.link for node in self.lasting]), self.disk.snapshot)
 
 
-def _yardstick():
-    """Dividing by this takes out changes in the machine's speed during the run."""
-    sorted(str(number) for number in range(50_000))
-
-
-def _cpu(work):
+def _report_seconds(probe):
+    disk = Disk()
+    disk.snapshot = probe.snapshot
+    world = World(OTHERS, 8, disk=disk)
+    gc.collect()
     start = time.process_time()
-    work()
+    world.report()
     return time.process_time() - start
 
 
@@ -145,17 +148,28 @@ def _deep_size(root):
     return size
 
 
-def soak(days, sites, show=print):
-    """Return the figures of the day a third of the way through, and of the last."""
-    month, figures = Month(-(-sites // days)), {}
+def soak(days, sites):
+    """The figures of the days a third, two thirds and all of the way through."""
+    month, probes = Month(-(-sites // days)), {}
     for day in range(1, days + 1):
         if found := month.day(day, measured=day in (days // 3, 2 * days // 3, days)):
-            figures[day] = found
-            show(
-                f"day {day}: {month.workers:,} workers; coordinator {found.memory / 1e6:.2f} MB, two sites"
-                f" {found.site_memory / 1e3:.0f} kB, state {found.state / 1e6:.2f} MB, report {found.query:.2f} units"
-            )
-    return figures[days // 3], figures[days]
+            probes[day] = found
+        print(f"day {day}: {month.workers:,} workers", file=sys.stderr)
+    # A machine's speed changes over the minutes of a run, so the days' stored states are timed in turns at its end.
+    seconds = {day: [] for day in probes}
+    for moment in zip(*probes.values(), strict=True):
+        turns = [[_report_seconds(probe) for probe in moment] for _ in range(3)]
+        for day, own in zip(probes, zip(*turns, strict=True), strict=True):
+            seconds[day].append(min(own))
+    return {
+        day: Figures(
+            mean(probe.memory for probe in own),
+            mean(probe.site_memory for probe in own),
+            mean(len(probe.snapshot) for probe in own),
+            mean(seconds[day]),
+        )
+        for day, own in probes.items()
+    }
 
 
 def main():
@@ -164,7 +178,13 @@ def main():
     parser.add_argument("--sites", type=int, default=100_000)
     arguments = parser.parse_args()
     logging.getLogger("tallywire").setLevel(logging.CRITICAL)
-    early, late = soak(arguments.days, arguments.sites, lambda line: print(line, flush=True))
+    figures = soak(arguments.days, arguments.sites)
+    for day, found in figures.items():
+        print(
+            f"day {day}: coordinator {found.memory / 1e6:.2f} MB, two sites {found.site_memory / 1e3:.0f} kB,"
+            f" state {found.state / 1e6:.2f} MB, report {found.query * 1e3:.1f} ms"
+        )
+    early, *_, late = figures.values()
     ratios = {name: after / before for name, before, after in zip(Figures._fields, early, late, strict=True)}
     print("growth:", ", ".join(f"{name.replace('_', ' ')} {ratio:.2f}×" for name, ratio in ratios.items()))
     sys.exit(max(ratios.values()) > GROWTH)
