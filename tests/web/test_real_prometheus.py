@@ -106,7 +106,7 @@ async def serve_requests(sites, slow_share):
 async def test_rates_are_within_three_percent_and_the_alert_fires_only_when_requests_turn_slow(tmp_path):
     metrics = [tw.Rank("latency", over=20, by=("route", "status"), unit="s"), tw.Count("requests", over=20)]
     by_route, failing, mean, p99 = (
-        query.replace("[1m]", f"[{RANGE}s]") for query in re.findall(r"```promql\n(.*?)```", MANUAL, re.DOTALL)
+        query.replace("[2m]", f"[{RANGE}s]") for query in re.findall(r"```promql\n(.*?)```", MANUAL, re.DOTALL)
     )
     slow_share = [0.0]
     async with (
