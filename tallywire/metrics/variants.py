@@ -1,7 +1,9 @@
 """When two definitions of one name are the same, and when their elements can share an answer."""
 
+from functools import lru_cache
 from typing import Any
 
+from .. import limits
 from .base import Metric, method_name, pane_seconds
 from .kinds import to_dict
 
@@ -10,6 +12,7 @@ Identity = tuple[tuple[str, Any], ...]
 _WITHOUT_PLAN = ("exact", "deterministic", "mirror", "hyperloglog")
 
 
+@lru_cache(maxsize=limits.DECLARATIONS)  # the sites of a swarm then share one copy
 def identity(metric: Metric) -> Identity:
     """Equal for two metrics that differ at most in their description."""
     return tuple(option for option in to_dict(metric).items() if option[0] != "description")
