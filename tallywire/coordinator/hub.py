@@ -240,10 +240,10 @@ class Hub:
     def _tend(self) -> None:
         """What time brings. Only an arriving frame causes it, so an idle coordinator does nothing."""
         now = self.clock.now()
-        if now - self._swept >= limits.SWEEP_SECONDS or not self.roster.members:
+        if now - self._swept >= limits.SWEEP_SECONDS or not self.roster.joined:
             revision = self.ledger.revision
             metrics = (track.metric for track in self.ledger.tracks.values())
-            if self.roster.members and any(pane_seconds(metric) and metric.time is None for metric in metrics):
+            if self.roster.joined and any(pane_seconds(metric) and metric.time is None for metric in metrics):
                 self.clock.slew()
             elif not self.peers and abs(self.clock.lag) > limits.CLOCK_NOISE_SECONDS:
                 self.clock.follow_wall()

@@ -99,6 +99,17 @@ def test_two_checks_under_way_correct_a_clock_once():
     assert node.link.clock.now() == world.time and world["c"].count().value == 2
 
 
+def test_a_step_moves_no_window_when_every_site_has_been_forgotten():
+    world = World([tw.Count("c", over=50)])
+    first = world.site("first")
+    first.record("c", [None])
+    world.leave(first)
+    world.hub.forget("first")
+    world.machine.wall_error += 3600
+    trickle(world, world.site("second"), 1)
+    assert world["c"].count().value == 2
+
+
 def test_arrival_time_drifts_into_line_with_a_stepped_wall_clock():
     world = World([tw.Count("c", over=50)])
     node = world.site("a")
