@@ -54,6 +54,11 @@ class SlidingTrack(Track):
     def held(self, site: int, label: Label) -> Held | None:
         return self.streams.get(label, {}).get(site)
 
+    def basis(self, site: int, label: Label, now: float) -> Held | None:
+        """What a site's next message builds on. It cannot depend on when `expire` ran, or a replay could fail."""
+        held = self.held(site, label)
+        return held if held is not None and held.pane >= self.first(now) - 1 else None
+
     def check_room(self, site: int, opening: int) -> None:
         """A site holds `max_labels` streams and an overflow. The rest allows for the two clocks to disagree."""
         if self._held_by[site] + opening > 4 * (self.metric.max_labels + 1):

@@ -96,7 +96,7 @@ class Telling:
         if pane is None:
             raise PeerError(f"a report for {track.metric.name!r} came before its pane")
         track.expire(self._now)
-        before = self._latest.get((slot.number, slot.label)) or track.held(self._site, slot.label)
+        before = self._latest.get((slot.number, slot.label)) or track.basis(self._site, slot.label, self._now)
         if before is None:
             self._opening[slot.number] += 1
             track.check_room(self._site, self._opening[slot.number])

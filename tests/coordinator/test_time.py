@@ -110,6 +110,22 @@ def test_a_step_moves_no_window_when_every_site_has_been_forgotten():
     assert world["c"].count().value == 2
 
 
+def test_messages_for_an_expired_window_leave_a_journal_that_replays():
+    world = World([tw.Count("c", over=50)], disk=Disk())
+    node = world.site("a")
+    world.time += 100
+    node.machine.steady_error -= 100
+    node.machine.wall_error -= 100
+    for snapshot in (True, False):
+        node.record("c", [None])
+        world.hub_read(node.wire)
+        if snapshot:
+            world.hub.journal.changed_otherwise()
+        world.hub.commit()
+    world.boot()
+    assert world.hub.reader.status("c").late == 1
+
+
 def test_arrival_time_drifts_into_line_with_a_stepped_wall_clock():
     world = World([tw.Count("c", over=50)])
     node = world.site("a")
