@@ -1,5 +1,7 @@
 """A coordinator and its sites without I/O or real time: the production code, with wires, disks and clocks by hand."""
 
+from unittest.mock import patch
+
 import numpy as np
 
 import tallywire as tw
@@ -9,9 +11,11 @@ from tallywire.answers.engine import Engine
 from tallywire.answers.source import Answers
 from tallywire.coordinator.hub import Hub
 from tallywire.metrics import from_dict, kind_of, label_names
+from tallywire.site.intake import Intake
 from tallywire.site.link import SiteLink
 from tallywire.site.outbox import Outbox
 from tallywire.site.paned import PanedStreams
+from tallywire.site.recording import buffered, handle
 from tallywire.storage.store import FORMAT
 from tallywire.transports.codec import FrameSplitter
 from tallywire.wire import frames
@@ -79,6 +83,27 @@ def _batch(metric, values, weights):
     return kind_of(metric).batch(metric, values, weights)
 
 
+def in_a_batch(recorder, values, weights, label, at):
+    recorder.observe_many(values, weights, label, at)
+
+
+def one_by_one(recorder, values, weights, label, at):
+    for value, weight in _entries(recorder, values, weights):
+        recorder.observe(value, weight, label, at)
+
+
+def by_a_handle(recorder, values, weights, label, at):
+    bound = recorder.labels(*[] if label is None else label if isinstance(label, tuple) else [label])
+    for value, weight in _entries(recorder, values, weights):
+        bound.observe(value, weight, at)
+
+
+def _entries(recorder, values, weights):
+    """Plain Python values, as an application has them. By the tests' custom, `c` is a count and `r` a rank."""
+    plain = {"c": lambda _: None, "r": float}.get(recorder.name, int)
+    return zip(map(plain, values), [1] * len(values) if weights is None else map(int, weights), strict=True)
+
+
 def _take(buffer, size):
     data = bytes(buffer[:size])
     del buffer[:size]
@@ -102,8 +127,21 @@ class Node:
     def boot(self):
         self.hang_up()
         self.link = self.new_link()
+        self.intake = Intake(self.link)
         for metric in self.declares:
-            self.link.declare(metric)
+            self.intake.track(metric)
+        self.collect()
+
+    @property
+    def buffering(self):
+        """Whether something has been recorded that the link has not been given."""
+        return self.intake.holds_elements or bool(self.intake.early)
+
+    def collect(self, patient=True):
+        """End the linger. That of sliding windows, the `patient` one, is longer than the other."""
+        due = self.intake.desk.patient if patient else self.intake.desk.prompt
+        due.armed = False
+        self.intake.collect(due)
 
     def hang_up(self):
         if self.wire:
@@ -112,18 +150,35 @@ class Node:
 
     def dial(self):
         if self.wire is None:
+            self.collect()
             self.wire = Wire(self.link.hello(""))
             self.world.wires.append(self.wire)
 
-    def offer(self, name, values, weights=None, at=None, **labels):
-        """Return whether the site has such a metric."""
-        lane = self.link.lane(name)
-        if lane is None:
+    def definition(self, name):
+        """What the name means here. Before the first contact, the application goes by the operator's metrics."""
+        if (lane := self.link.lane(name)) is not None:
+            return lane.metric
+        return None if self.link.met else next((it for it in self.world.configured if it.name == name), None)
+
+    def observe(self, name, values, weights=None, at=None, call=in_a_batch, **labels):
+        """Call a recorder. Return whether the site has such a metric."""
+        if (metric := self.definition(name)) is None:
             return False
-        label = tuple(labels.get(own, "") for own in label_names(lane.metric))
+        label = tuple(labels.get(own, "") for own in label_names(metric))
         label = label if len(label) > 1 else label[0] if label else None
-        self.link.offer(lane, _batch(lane.metric, values, weights), label, at, self.link.clock.steady())
+        steady = self.machine.clocks.steady
+        with patch.object(buffered, "steady", steady), patch.object(handle, "steady", steady):
+            call(self.intake.recorder(name), values, weights, label, at)
         return True
+
+    def offer(self, name, values, weights=None, at=None, **labels):
+        """The same, without a linger."""
+        known = self.observe(name, values, weights, at, **labels)
+        self.collect()
+        return known
+
+    def receive(self, received):
+        self.intake.receive(received)
 
     def record(self, name, values, weights=None, at=None, **labels):
         assert self.offer(name, values, weights, at, **labels)
@@ -141,8 +196,7 @@ class Node:
             return
         wire.at_site.feed(_take(wire.down, size))
         try:
-            for payload in iter(wire.at_site.next, None):
-                self.link.receive(payload)
+            self.receive(list(iter(wire.at_site.next, None)))
         except tw.Refused as refusal:
             self.refusals.append(refusal)
         if not wire.hub_open and not wire.down:
@@ -230,10 +284,23 @@ class ReleasedLink:
 
 
 class ReleasedNode(Node):
-    def new_link(self):
-        return ReleasedLink(self.name, self.world.rng(), self.machine.clocks)
+    buffering = False
 
-    def offer(self, name, values, weights=None, at=None, **labels):
+    def boot(self):
+        self.hang_up()
+        self.link = ReleasedLink(self.name, self.world.rng(), self.machine.clocks)
+
+    def collect(self, patient=True):
+        pass
+
+    def receive(self, received):
+        for payload in received:
+            self.link.receive(payload)
+
+    def definition(self, name):
+        return next((streams.metric for streams in self.link.streams if streams.metric.name == name), None)
+
+    def observe(self, name, values, weights=None, at=None, call=None, **labels):
         for streams in self.link.streams:
             if (metric := streams.metric).name == name:
                 batch = _batch(metric, values, weights)
@@ -323,6 +390,7 @@ class World(Answers):
         nodes = nodes or self.nodes
         for _ in range(200):
             for node in nodes if confirm else ():
+                node.collect()
                 node.link.confirm()
             self.exchange(nodes)
             if all(node.quiet and (node.link.delivered or not confirm) for node in nodes):
@@ -341,6 +409,7 @@ class World(Answers):
         self.nodes.remove(node)
 
     def leave(self, node):
+        node.collect()
         self.settle(node)
         node.link.leave()
         self.settle(node, confirm=True)

@@ -72,9 +72,9 @@ class SlidingStreams:
         return {label: stream.half for label, stream in self.streams.items()}
 
     def add(self, batch: Batch, label: Label, now: float) -> None:
+        if self._began is None:  # its first elements may be older than the welcome that named their metric
+            self._began, self._newest = now, None
         pane = self.advance(now)
-        if self._began is None:
-            self._began = now
         stream = self.streams.get(label)
         if stream is None:
             label, stream = self._open(label, pane)

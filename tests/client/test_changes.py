@@ -117,3 +117,12 @@ def test_a_window_is_back_after_a_restart_without_state_although_nothing_is_reco
             assert client.flush(PATIENCE)
         with serving(url=url) as coordinator:
             wait_for(lambda: "c" in coordinator and coordinator["c"].count().value == 7)
+
+
+def test_a_count_takes_the_length_of_a_batch_also_before_the_first_contact():
+    with tw.Client(url := free_url(), wait=False) as client:
+        client["other"].observe_many(["a", "b", "c"])
+        client["other"].observe("a count takes no value")
+        with serving([OTHER], url) as coordinator:
+            assert client.close(PATIENCE)
+    assert (coordinator["other"].count().value, client.dropped) == (3, 1)

@@ -1,4 +1,4 @@
-"""Runs the production link and protocol code through random histories, and checks the answers against the truth.
+"""Runs the production recorders, links and protocols through random histories, and checks answers against the truth.
 
     python -m tests.faults.simulator --seeds 100000 [--first N] [--jobs 2]
 
@@ -20,7 +20,7 @@ import numpy as np
 import tallywire as tw
 from tallywire import limits
 from tallywire.coordinator.members import Roster
-from tests.world import Crash, Disk, Node, ReleasedNode, World
+from tests.world import Crash, Disk, Node, ReleasedNode, World, by_a_handle, in_a_batch, one_by_one
 
 from .truth import PANE, PANES, Chunk, verify
 
@@ -39,6 +39,7 @@ FEATURES = {
     "resets": 0.12,  # the operator resets and removes metrics, or the coordinator loses its state
     "released": 0.25,  # some sites speak wire format 1
     "small buffers": 0.1,
+    "linger": 0.6,  # elements wait in the recorders' buffers while other things happen
 }
 
 
@@ -106,16 +107,30 @@ class History(World):
         return values, weights, {"route": chance.choice("abc"), "status": chance.choice("xy")}
 
     def record(self, node):
-        if node.position == len(node.inputs) or not (node.link.met or node.declares):
+        if node.position == len(node.inputs) or not (node.link.met or node.declares or self.may_guess(node)):
             return
         values, weights, labels = node.inputs[node.position]
+        call = self.chance.choice([in_a_batch, one_by_one, by_a_handle])
         for name in self.names:
-            if node.offer(name, values, weights, **labels):
+            if node.observe(name, values, weights, call=call, **labels):
                 node.chunks[node.position, name] = Chunk(self, node, name, values, weights, labels)
         node.position += 1
         if node.disk:
             node.link.move_cursor("input", node.position)
+        if node.disk or "linger" not in self.features:
+            node.collect()
         node.work()
+
+    def may_guess(self, node):
+        """Whether it may record before its first contact, because the operator's metrics are sure to take that."""
+        return not (node.disk or isinstance(node, ReleasedNode) or self.features & {"changes", "resets"})
+
+    def note_definitions(self, node):
+        """Elements that linger while their metric changes are fitted to the new definition."""
+        for chunk in node.chunks.values():
+            chunk.lingers = chunk.lingers and node.buffering
+            if chunk.lingers and (metric := node.definition(chunk.name)) is not None:
+                chunk.may_go_to(metric)
 
     def reboot(self, node):
         node.boot()
@@ -125,7 +140,7 @@ class History(World):
 
     def note_deliveries(self):
         for node in self.nodes:
-            if node.link.delivered and node.link.connected:
+            if node.link.delivered and node.link.connected and not node.buffering:
                 for chunk in node.chunks.values():
                     chunk.confirmed = True
 
@@ -159,7 +174,7 @@ class History(World):
 
     def site_crash(self, node, wire):
         """A site without storage is restarted only when it has nothing to lose but what the bounds cover."""
-        if node.disk or (node.link.delivered and "resets" not in self.features):
+        if node.disk or (node.link.delivered and not node.buffering and "resets" not in self.features):
             self.reboot(node)
 
     def hub_crash(self, node, wire):
@@ -183,6 +198,7 @@ class History(World):
 
     def machine_pauses(self, node, wire):
         seconds = self.chance.choice([3, 30])
+        node.collect()  # what lingers through a pause is dated after it
         self.time += seconds
         node.machine.steady_error -= seconds
 
@@ -237,12 +253,17 @@ class History(World):
         try:
             if roll < 0.15:
                 self.record(node)
-            elif roll < 0.4:
+            elif roll < 0.2:
+                node.collect(patient=chance.random() < 0.5)
+                node.work()
+            elif roll < 0.42:
                 node.dial()
                 node.read(size)
+                self.note_definitions(node)
             elif roll < 0.65 and wire:
                 self.hub_read(wire, size)
             elif 0.88 <= roll < 0.9:
+                node.collect()
                 node.link.confirm()
                 node.work()
             elif 0.9 <= roll < 0.95 and "windows" in self.features:
@@ -258,6 +279,11 @@ class History(World):
         except Crash:
             self.events["hub crash in a commit"] += 1
             self.boot()
+
+    def exchange(self, nodes):
+        super().exchange(nodes)
+        for node in nodes:
+            self.note_definitions(node)
 
     def limits(self):
         chosen = {"JOURNAL_BYTES": self.chance.choice([0, 3000, 10**6, 10**6])}

@@ -9,6 +9,8 @@ from tallywire.coordinator.sliding import SlidingTrack
 from tallywire.coordinator.track import Track
 from tallywire.site.losses import Losses
 from tallywire.site.outbox import Outbox
+from tallywire.site.recording.early import EarlyElements
+from tallywire.site.recording.trays import Tray
 from tallywire.site.sliding import SlidingStreams
 
 from .simulator import METHODS, check
@@ -32,6 +34,8 @@ def test_guarantee_holds_when_messages_are_delayed_across_rounds(method):
     ("owner", "name", "broken", "method", "features"),
     [
         (Journal, "received", lambda *_: None, "exact", ()),
+        (Tray, "_cut", lambda tray: (tray.values[:], []), "exact", ("linger",)),
+        (EarlyElements, "replay", lambda *_: 0, "exact", ()),
         (Outbox, "rewind", lambda _: None, "exact", ()),
         (SlidingStreams, "touch_all", lambda _: None, "mirror", ()),
         (SiteClock, "correct", lambda *_: 0.0, "mirror", ("windows", "clocks")),

@@ -21,18 +21,20 @@ class Chunk:
         self.weights = np.ones(len(values), int) if weights is None else weights
         self.total = int(self.weights.sum())
         self.confirmed = self.doubtful = self.gone = False
-        link, now = node.link, world.hub.clock.now()
-        if isinstance(node, ReleasedNode):
-            metric = next(streams.metric for streams in link.streams if streams.metric.name == name)
-            dated = link.wall() + link.offset
-        else:
-            metric, dated = link.lane(name).metric, link.clock.now()
+        self.lingers = True  # perhaps, in its recorder's buffer
+        self.route_lost = False  # perhaps, since it was recorded without one and then given "(none)"
+        link, now, metric = node.link, world.hub.clock.now(), node.definition(name)
+        dated = link.wall() + link.offset if isinstance(node, ReleasedNode) else link.clock.now()
         self.sliding = sliding_protocol_of(metric) is not None
         self.labelled = "route" in label_names(metric)
         # Putting a clock right moves what a site holds by whole panes, and by what the site could tell of its error.
         slack = 2 * PANE if "clocks" in world.features else 0
         self.earliest, self.latest = min(now, dated) - slack, max(now, dated) + slack
         self.doubtful = bool(slack) and "windows" in world.features and node.link.met is False
+
+    def may_go_to(self, metric):
+        self.sliding = self.sliding or sliding_protocol_of(metric) is not None
+        self.route_lost = self.route_lost or (not self.labelled and "route" in label_names(metric))
 
 
 class Truth:
@@ -44,7 +46,8 @@ class Truth:
         chunks = [chunk for node in world.everyone for chunk in node.chunks.values() if chunk.name == name]
         chunks = [chunk for chunk in chunks if not chunk.gone and route in (None, chunk.labels["route"])]
         self.possible = [chunk for chunk in chunks if chunk.latest >= edge or chunk.doubtful]
-        self.sure = [chunk for chunk in self.possible if chunk.earliest >= edge and not chunk.doubtful]
+        timely = [chunk for chunk in self.possible if chunk.earliest >= edge and not chunk.doubtful]
+        self.sure = [chunk for chunk in timely if route is None or not chunk.route_lost]
 
     def range(self, counts=lambda values: slice(None)):
         return tuple(

@@ -116,7 +116,8 @@ class BufferedRecorder(Recorder):
         try:
             self._check_open()
             if metric is None:
-                self._desk.post(self._round, unchecked(self, values, weights, label, at, steady()), _length(values))
+                call = unchecked(self, values, weights, label, at, steady())._replace(many=True)
+                self._desk.post(self._round, call, _length(values))
                 return
             values = sized(values)  # an iterator can be read only once
             weights = weights if weights is None or hasattr(weights, "__len__") else _listed(weights)

@@ -32,6 +32,7 @@ class Unchecked(NamedTuple):
     label: Any
     at: float | None
     when: float
+    many: bool = False  # whether it was `observe_many`, of which a count takes only the length
 
     def entries(self) -> Iterable[tuple[Any, int]]:
         return zip(self.elements, repeat(1) if self.weights is None else self.weights, strict=False)
@@ -64,6 +65,7 @@ class _Key(NamedTuple):
     at: float | None
     second: int  # of their arrival
     weight: int
+    many: bool
 
 
 @dataclass(slots=True)
@@ -87,7 +89,7 @@ class EarlyElements:
     def add(self, call: Unchecked) -> None:
         for element, weight in call.entries():
             self.total += weight
-            key = _Key(call.label, call.at, int(call.when), 1 if element is None else weight)
+            key = _Key(call.label, call.at, int(call.when), 1 if element is None else weight, call.many)
             cost = (key not in self._groups) * _GROUP_COST + (element is not None)
             cost += len(element) // _TEXT_COST if isinstance(element, str | bytes) else 0
             if cost > self._room:
@@ -106,7 +108,7 @@ class EarlyElements:
         for key, group in self._groups.items():
             try:
                 place = place_of(metric, key.label, key.at)
-                batch = _fitting(metric, group, key.weight)
+                batch = _fitting(metric, group, key)
             except InvalidValue:
                 continue
             if batch.total:
@@ -115,10 +117,10 @@ class EarlyElements:
         return unfit
 
 
-def _fitting(metric: Metric, group: _Group, weight: int) -> Batch:
+def _fitting(metric: Metric, group: _Group, key: _Key) -> Batch:
     if metric.traits.usual_type is None:
-        return Batch.of(None, group.events)
-    weights = None if weight == 1 else [weight] * len(group.elements)
+        return Batch.of(None, group.events + key.many * key.weight * len(group.elements))
+    weights = None if key.weight == 1 else [key.weight] * len(group.elements)
     try:
         return metric.traits.batch(metric, group.elements, weights)
     except InvalidValue:
