@@ -37,7 +37,7 @@ from .site.timer import Timer
 from .transports import TLS
 from .wire.keys import Traffic
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "TLS",

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import pytest
 
 import tallywire as tw
-from tests.release.released import load
+from tests.release.released import NEWEST
 from tests.support import ROOT
 
 
@@ -48,12 +48,9 @@ def test_the_custom_protocol_example():
 
 
 def test_the_public_names():
-    """tests/release holds the released ones. Each addition is a promise, so it is made on purpose."""
-    released = {name.removeprefix("tallywire.") for name in load("names.json") if name.startswith("tallywire.")}
-    assert " ".join(sorted(set(tw.__all__) - released)) == (
-        "ASGIMiddleware Alert Alerts AsyncView Distinct Handle Items Observation Recorder SimulatedSite Timer Traffic "
-        "View WSGIMiddleware"
-    )
+    """tests/release holds the released ones. Each addition since the newest is a promise, so it is listed here."""
+    released = {name.removeprefix("tallywire.") for name in NEWEST.load("names.json") if name.startswith("tallywire.")}
+    assert sorted(set(tw.__all__) - released) == []
     errors = [value for value in vars(tw.errors).values() if isinstance(value, type)]
     assert all(issubclass(error, tw.TallywireError) for error in errors)
 

@@ -1,6 +1,9 @@
-"""What release 0.1.0 promised: its names, wire format 1, stored format 1, and its seeded results.
+"""What each release promised: its names, its wire format, its stored format, and its seeded results.
 
-The files in samples/ were written by the released code itself, through `python -m tests.release.record`. They stand
-for what users have, so they are never written again to make a test pass. Everything here keeps to public names and
-raw sockets, so that the same code runs on the release and on today's tree.
+The files in samples/COMMIT/ were written by that release's own code. They stand for what users have, so they are never
+written again to make a test pass. Everything here keeps to public names and raw sockets, so that the same code runs on
+every release and on today's tree.
+
+To pin another release, add it to `RELEASES` in released.py and run `python -m tests.release.record COMMIT`. What it
+adds to the workload goes behind a condition on the release, because the older samples depend on the workload as it is.
 """

@@ -1,4 +1,4 @@
-"""State directories of format 1, and the site's command that uses one."""
+"""Released state directories, and the site's command that uses one."""
 
 import asyncio
 import sqlite3
@@ -22,6 +22,11 @@ def move_cursor(directory, old, new):
         assert snapshot.count(msgpack.packb(str(old))) == 1
         snapshot = snapshot.replace(msgpack.packb(str(old)), msgpack.packb(str(new)))
         db.execute("UPDATE snapshot SET crc = ?, data = ?", (zlib.crc32(snapshot), snapshot))
+
+
+def format_of(directory):
+    with closing(sqlite3.connect(directory / "state.db")) as db:
+        return db.execute("PRAGMA user_version").fetchone()[0]
 
 
 def stored_records(directory):

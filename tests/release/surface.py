@@ -20,9 +20,19 @@ from . import workload
 MODULES = ["tallywire", *(f"tallywire.{name}" for name in ("protocols", "transports", "experiments", "web", "dask"))]
 
 _DUNDERS = ("__getitem__", "__enter__", "__exit__", "__aenter__", "__aexit__", "__len__", "__iter__", "__add__")
-_INTERNAL = {f"site[name].{member}" for member in ("bind", "clear", "collect", "waiting")}  # never documented
+_DUNDERS += ("__contains__", "__call__", "__aiter__")
+#: Never documented, although their names look public.
+_INTERNAL = {"site.driver", "metric.traits"}
+_INTERNAL |= {f"tallywire.{kind}.traits" for kind in ("Count", "Frequency", "Rank", "Distinct")}
+_INTERNAL |= {f"site[name].{member}" for member in ("bind", "clear", "collect", "waiting")}
+#: Users are given these and never make one, so their constructors are free.
+_HANDED_OUT = {"Coordinator", "Site", "ActorRef", "View", "AsyncView", "Recorder", "Handle", "Timer", "SimulatedSite"}
 _SPLIT = "metric=exact+{}+split"
-_ROUTES = (
+_SLIDING = "metric=mirror+{}+sliding"
+
+#: Routes and commands, by the wire format of the first release that had them.
+_ROUTES, _COMMANDS = {}, {}
+_ROUTES[1] = (
     "/",
     "/health",
     "/healthz",
@@ -41,15 +51,71 @@ _ROUTES = (
     f"/api/heavy_hitters?{_SPLIT.format('frequency')}&share=0.1",
     f"/api/rank?{_SPLIT.format('rank')}&value=20",
     f"/api/quantile?{_SPLIT.format('rank')}&share=0.5",
+    "/metrics?top=2",
+    "/metrics?top=1&quantiles=0.75&last=1",
 )
-_COMMANDS = (
+_ROUTES[2] = (
+    f"/api/report?{_SLIDING.format('rank')}&metric=exact+rank&by_site=true&rates=true&most_labels=1",
+    "/api/report?label=a&site=north",
+    "/api/report?metric=pairs+sliding&label=a&label=i1",
+    "/api/report?where.item=i2",
+    "/api/report?age=0",
+    "/api/report?at=1700000000",
+    "/api/count?metric=pairs+sliding&label=a&label=i1",
+    "/api/count?metric=pairs+sliding&where.item=i2&site=north",
+    "/api/labels?metric=pairs+sliding&where.route=c",
+    f"/api/count?{_SLIDING.format('count')}&label=c",
+    f"/api/count?{_SPLIT.format('count')}&age=0",
+    f"/api/count?{_SPLIT.format('count')}&at=2023-11-14T22:13:30Z",
+    f"/api/rate?{_SLIDING.format('count')}",
+    f"/api/frequency?{_SLIDING.format('frequency')}&item_hex=6931",
+    f"/api/top?{_SLIDING.format('frequency')}&label=c",
+    f"/api/sum?{_SLIDING.format('rank')}",
+    f"/api/mean?{_SLIDING.format('rank')}&last=1",
+    "/api/distinct?metric=distinct+sliding",
+    "/api/sum?metric=exact+count",
+    "/metrics?metric=declared+rank&metric=distinct",
+)
+_COMMANDS[1] = (
     "run {rows} --sites 2 --top item --quantiles value --count size --check --json",
     "run {rows} --site-by route --top item --by route --window 100 --time at --json",
     "query --connect {url} --item i1 --heavy-hitters 0.1 --rank 20 --quantile 0.75 --top 2 --json",
     "query --connect {url} --metric {split} --label a --last 1 --json",
     "simulate --problem rank -k 2 -n 1000 --checks 2 --json",
 )
-_SERVED = [metric for metric in workload.METRICS if metric.method == "exact"]
+_COMMANDS[2] = (
+    "run {rows} --json",
+    "run {rows} --distinct users=item --quantiles value --unit ms --max-labels 2"
+    " --over 100000d --by route --by item --json",
+    "query --connect {url} --where route=a --site north --ask rate --json",
+    "query --connect {url} --metric {sliding} --by-site --json",
+    "query --connect {url} --pane 0 --json",
+    "metrics --connect {url} --json",
+    "sites --connect {url} --json",
+    "alert distinct.distinct>1 --connect {url} --once --json",
+)
+
+#: Runs each command of a JSON list and ends its output with a NUL. One process for all saves most of their time.
+_RUNNER = """
+import json, sys
+from tallywire.cli import main
+
+for sys.argv[1:] in json.loads(sys.argv[1]):
+    try:
+        main()
+    except SystemExit as end:
+        assert not end.code, sys.argv
+    print(end="\\0", flush=True)
+"""
+
+
+def _known_to(release, table):
+    return [entry for wire, entries in table.items() if wire <= release.wire for entry in entries]
+
+
+def _served(release):
+    """Those whose answers leave nothing to chance."""
+    return [metric for metric in workload.metrics_of(release) if metric.method in ("exact", "mirror", "hyperloglog")]
 
 
 def _default(parameter):
@@ -90,8 +156,7 @@ def _exports():
         for export in module.__all__:
             name = f"{module.__name__}.{export}"
             thing = getattr(module, export)
-            handed_out = name in ("tallywire.Coordinator", "tallywire.Site", "tallywire.ActorRef")
-            found[name] = {} if handed_out else _described(thing)
+            found[name] = {} if export in _HANDED_OUT else _described(thing)
             if inspect.isclass(thing):
                 public = [base for base in thing.__mro__[1:-1] if base.__module__ == "builtins" or base in _ours()]
                 found[name] = found[name] | {"bases": [base.__name__ for base in public]}
@@ -122,6 +187,7 @@ async def names():
             "coordinator": coordinator,
             "coordinator[name]": coordinator["x"],
             "coordinator.traffic": coordinator.traffic,
+            "site": site,
             "site[name]": site["x"],
             "remote": remote,
             "remote[name]": remote["x"],
@@ -129,22 +195,30 @@ async def names():
             "metric": metrics[0],
             "refusal": tw.Refused("text", "code"),
         }
+        if hasattr(tw, "Recorder"):
+            received |= {"middleware": tw.WSGIMiddleware(print, site), "alerts": tw.Alerts("x.count > 1")}
         found = _exports() | {"coordinator.traffic": {"fields": list(coordinator.traffic._fields)}}
         for name, thing in received.items():
             found = _members(name, thing) | found
-    return {name: found[name] for name in sorted(found.keys() - _INTERNAL)}
+    internal = set(_INTERNAL)
+    if hasattr(tw, "Recorder"):  # a site's recorder promises only what this class has
+        members = (name for name in found if name.startswith("site[name]."))
+        internal |= {name for name in members if not hasattr(tw.Recorder, name.partition(".")[2])}
+    return {name: found[name] for name in sorted(found.keys() - internal)}
 
 
 def flags():
     found = {}
-    for name, command in typer.main.get_command(app).commands.items():
+    top = typer.main.get_command(app)
+    for name, command in {"tallywire": top, **top.commands}.items():
         for parameter in command.params:
-            for spelling in parameter.opts if parameter.param_type_name == "option" else ["ARGUMENTS"]:
+            is_option = parameter.param_type_name == "option"
+            for spelling in [*parameter.opts, *parameter.secondary_opts] if is_option else ["ARGUMENTS"]:
                 found[f"{name} {spelling}"] = {
                     "takes_value": not getattr(parameter, "is_flag", False),
                     "repeats": parameter.multiple or parameter.nargs == -1,
                     "required": parameter.required,
-                    "default": parameter.default,
+                    "default": parameter.default() if callable(parameter.default) else parameter.default,
                 }
     return found
 
@@ -167,27 +241,31 @@ def _series(exposition):
     }
 
 
-def _printed(command, **places):
-    arguments = [word.format(**places) for word in command.split()]
-    done = subprocess.run([sys.executable, "-m", "tallywire", *arguments], capture_output=True, text=True, timeout=120)
+def _printed(commands, **places):
+    arguments = json.dumps([[word.format(**places) for word in command.split()] for command in commands])
+    done = subprocess.run([sys.executable, "-c", _RUNNER, arguments], capture_output=True, text=True, timeout=120)
     assert done.returncode == 0, done.stderr
-    return _key_paths(json.loads(done.stdout))
+    outputs = done.stdout.split("\0")[:-1]
+    return {command: _key_paths(json.loads(output)) for command, output in zip(commands, outputs, strict=True)}
 
 
-async def documents(directory):
+async def documents(release, directory):
     """What each route and each `--json` holds, as a set of facts to which later releases may add."""
+    metrics = _served(release)
     rows = directory / "rows.csv"
     rows.write_text(workload.as_csv(workload.rows_of("north", 0)) + "1700000059,a,i1,slow,1\n")
     found = {}
     async with (
-        tw.serve(_SERVED, "tcp://127.0.0.1:0", 2) as coordinator,
+        tw.serve(metrics, "tcp://127.0.0.1:0", 2) as coordinator,
         serve_http(coordinator, "127.0.0.1:0") as address,
         httpx.AsyncClient(base_url=address, trust_env=False, timeout=60) as http,
         tw.connect(coordinator.url, "north") as site,
     ):
-        workload.record(site, workload.rows_of("north", 0), _SERVED)
+        workload.record(site, workload.rows_of("north", 0), metrics)
+        if release.wire >= 2:
+            site.reject("unknown", "there is no such metric")
         await site.flush()
-        for route in (*_ROUTES, "/metrics?top=2", "/metrics?top=1&quantiles=0.75&last=1"):
+        for route in _known_to(release, _ROUTES):
             response = await http.get(route)
             media_type = response.headers["content-type"].partition(";")[0]
             found[route] = {f"status {response.status_code}", media_type}
@@ -195,7 +273,5 @@ async def documents(directory):
                 found[route] |= _key_paths(response.json())
             elif media_type == "text/plain":
                 found[route] |= _series(response.text)
-        for command in _COMMANDS:
-            places = {"rows": rows, "url": coordinator.url, "split": "exact rank split"}
-            found[command] = await asyncio.to_thread(_printed, command, **places)
-    return found
+        places = {"rows": rows, "url": coordinator.url, "split": "exact rank split", "sliding": "mirror rank sliding"}
+        return found | await asyncio.to_thread(_printed, _known_to(release, _COMMANDS), **places)

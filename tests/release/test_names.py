@@ -1,10 +1,13 @@
-"""Programs, scripts and dashboards that were written against the release keep working. Additions are free."""
+"""Programs, scripts and dashboards that were written against a release keep working. Additions are free."""
+
+import asyncio
 
 import pytest
 
 import tallywire as tw
 
-from . import released, surface
+from . import surface
+from .released import NEWEST
 
 #: Defaults that are spelt differently now. `test_defaults_keep_their_meaning` shows that they mean the same.
 RESPELT_DEFAULTS = {("method", "'dithered'"): "''"}
@@ -47,9 +50,18 @@ def differences(before, now):
         yield f"it is no longer a {base}"
 
 
-async def test_every_released_name_takes_the_calls_that_it_took():
+@pytest.fixture(scope="module")
+def documents(tmp_path_factory):
+    """The newest release's metrics, routes and commands include those of all the others."""
+    with pytest.MonkeyPatch.context() as patch:  # this runs before the fixture that clears them for each test
+        patch.delenv("TALLYWIRE_TOKEN", raising=False)
+        patch.delenv("TALLYWIRE_READ_TOKEN", raising=False)
+        return asyncio.run(surface.documents(NEWEST, tmp_path_factory.mktemp("documents")))
+
+
+async def test_every_released_name_takes_the_calls_that_it_took(release):
     now = await surface.names()
-    found = {name: list(differences(before, now.get(name))) for name, before in released.load("names.json").items()}
+    found = {name: list(differences(before, now.get(name))) for name, before in release.load("names.json").items()}
     assert {name: reasons for name, reasons in found.items() if reasons} == {}
 
 
@@ -76,11 +88,14 @@ def test_defaults_keep_their_meaning():
     for kind in (tw.Count, tw.Frequency, tw.Rank):
         assert kind("x").method == kind("x", window="1m", by="route").method == "dithered"
     assert tw.Count("x", by="route").by == "route"
+    for kind in (tw.Count, tw.Frequency, tw.Rank):
+        assert kind("x", over="5m").method == "mirror"
+    assert tw.Distinct("x").method == tw.Distinct("x", over="5m").method == "hyperloglog"
 
 
-def test_every_released_flag_is_taken_as_it_was():
+def test_every_released_flag_is_taken_as_it_was(release):
     now = surface.flags()
-    for flag, before in released.load("flags.json").items():
+    for flag, before in release.load("flags.json").items():
         assert flag in now
         assert now[flag]["takes_value"] == before["takes_value"], flag
         assert now[flag]["repeats"] >= before["repeats"], flag
@@ -88,7 +103,6 @@ def test_every_released_flag_is_taken_as_it_was():
         assert before["default"] in (None, now[flag]["default"]), flag
 
 
-async def test_routes_json_keys_and_prometheus_series_are_still_there(tmp_path):
-    now = await surface.documents(tmp_path)
-    gone = {source: sorted(set(facts) - now[source]) for source, facts in released.load("documents.xz").items()}
+def test_routes_json_keys_and_prometheus_series_are_still_there(release, documents):
+    gone = {source: sorted(set(facts) - documents[source]) for source, facts in release.load("documents.xz").items()}
     assert {source: facts for source, facts in gone.items() if facts} == {}

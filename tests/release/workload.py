@@ -20,7 +20,12 @@ _ADMITTED = ("a", "b")  # every pane sees these routes first
 _COLUMNS = {tw.Count: None, tw.Frequency: "item", tw.Rank: "value"}
 _SPLIT = {"window": _PANE_SECONDS, "panes": 2, "time": "at", "by": "route", "max_labels": len(_ADMITTED)}
 
-METRICS = (
+#: A window whose present pane lasts until the year 2128, so that what was recorded in it does not depend on the date.
+_AGES = {"over": 1e10, "panes": 2}
+#: For a clock that stands at the start of each turn. The first turn leaves this window.
+THREE_TURNS = {"over": 3 * _TURN_SECONDS, "panes": 3}
+
+_SINCE_1 = (
     *(
         kind(f"{method} {kind.kind}{suffix}", 0.1, 0.05, method, column=column, **options)
         for method in METHODS
@@ -34,6 +39,43 @@ METRICS = (
 )
 
 
+def _since_2(window):
+    """A function, because the first release cannot build these."""
+    routes = {"by": "route", "max_labels": len(_ADMITTED)}
+    pairs = {"by": ("route", "item"), "max_labels": 200}  # more streams than there are short slots
+    return (
+        *(
+            kind(f"mirror {kind.kind}{suffix}", 0.1, 0.05, "mirror", column=column, **options)
+            for kind, column in _COLUMNS.items()
+            for suffix, options in (("", {}), (" split", _SPLIT), (" sliding", window | routes))
+        ),
+        tw.Distinct("distinct", column="size"),
+        tw.Distinct("distinct split", column="size", **_SPLIT),
+        tw.Distinct("distinct sliding", column="size", **window, **routes),
+        tw.Distinct("exact distinct", method="exact", column="item"),
+        tw.Rank("exact rank sliding", method="exact", column="value", **window),
+        tw.Count("pairs", 0.1, **pairs),
+        tw.Count("pairs sliding", 0.1, **window, **pairs),
+        tw.Rank("declared rank", column="value", tail=0.05, precision=0.02, unit="ms", description="A wait.", **window),
+        tw.Frequency("declared frequency", column="item", weight="size", **window),
+        tw.Count("declared count", 0.1),
+    )
+
+
+def metrics_of(release, window=_AGES):
+    return _SINCE_1 + (_since_2(window) if release.wire >= 2 else ())
+
+
+def declared(release):
+    """The metrics that sites `track`."""
+    return [metric for metric in metrics_of(release) if metric.name.startswith("declared")]
+
+
+def configured(release):
+    """The metrics that the coordinator is given."""
+    return [metric for metric in metrics_of(release) if not metric.name.startswith("declared")]
+
+
 class Row(NamedTuple):
     at: int
     route: str
@@ -45,13 +87,13 @@ class Row(NamedTuple):
 class Question(NamedTuple):
     """`scope` is all, last, overflow, or a label."""
 
-    metric: str
+    metric: tw.Metric
     scope: str
     operation: str
     arguments: tuple = ()
 
     def __str__(self):
-        return f"{self.metric}: {self.scope}: {self.operation}{list(self.arguments)}"
+        return f"{self.metric.name}: {self.scope}: {self.operation}{list(self.arguments)}"
 
 
 @cache
@@ -76,61 +118,98 @@ def as_csv(rows):
     return "".join(",".join(map(str, row)) + "\n" for row in [Row._fields, *rows])
 
 
-def record(site, rows, metrics=METRICS):
+def turn_start(turn):
+    return _START + turn * _TURN_SECONDS
+
+
+def element_of(row, metric):
+    """A distinct count takes text, which is what a file gives it."""
+    element = getattr(row, metric.column or "at")
+    return str(element) if metric.kind == "distinct" else element
+
+
+def label_of(row, metric):
+    if isinstance(metric.by, tuple):
+        return tuple(getattr(row, name) for name in metric.by)
+    return row.route if metric.by else None
+
+
+def record(site, rows, metrics):
     """One batch for each stream, in the order of their first rows."""
     for metric in metrics:
         batches = defaultdict(list)
         for row in rows:
-            label = row.route if metric.by else None
             pane_start = row.at // _PANE_SECONDS * _PANE_SECONDS if metric.time else None
-            batches[label, pane_start].append(row)
+            batches[label_of(row, metric), pane_start].append(row)
         for (label, at), batch in batches.items():
-            elements = [getattr(row, metric.column or "at") for row in batch]
+            elements = [element_of(row, metric) for row in batch]
             weights = [row.size for row in batch] if metric.weight else None
             site[metric.name].observe_many(elements, weights, label=label, at=at)
 
 
-def questions(metrics=METRICS):
-    asked = {
-        "count": [("count", ())],
-        "frequency": [("count", ()), ("frequency", ("i1",)), ("frequency", ("i3",))],
-        "rank": [("count", ()), ("rank", (20.25,)), ("quantile", (0.5,))],
-    }
+def _queries(metric):
+    if metric.kind == "frequency":
+        return [("frequency", ("i1",)), ("frequency", ("i3",))]
+    if metric.kind == "rank":
+        more = [("quantile", (0.99,)), ("sum", ()), ("mean", ())] if metric.method == "mirror" else []
+        return [("rank", (20.25,)), ("quantile", (0.5,)), *more]
+    return [("distinct", ())] if metric.kind == "distinct" else []
+
+
+def _scopes(metric):
+    if isinstance(metric.by, tuple):
+        return ("all", "a")
+    return ("all", "last", "a", "overflow") if metric.by else ("all",)
+
+
+def questions(metrics):
     return [
-        Question(metric.name, scope, *query)
+        Question(metric, scope, *query)
         for metric in metrics
-        for scope in (("all", "last", "a", "overflow") if metric.by else ("all",))
-        for query in asked[metric.kind]
+        for scope in _scopes(metric)
+        for query in [("count", ()), *_queries(metric)]
     ]
 
 
 def ask(source, question):
-    view = source[question.metric]
+    view = source[question.metric.name]
     if question.scope == "last":
         view = view.last(1)
     elif question.scope == "overflow":
         view = view.overflow()
+    elif question.scope != "all" and isinstance(question.metric.by, tuple):
+        view = view.where(route=question.scope)
     elif question.scope != "all":
         view = view.label(question.scope)
     return getattr(view, question.operation)(*question.arguments)
 
 
-def answers_of(source, metrics=METRICS):
+def answers_of(source, metrics):
     return {str(question): tuple(ask(source, question)) for question in questions(metrics)}
 
 
-def exact_answer(question, rows):
-    metric = next(metric for metric in METRICS if metric.name == question.metric)
+def _pane_of(row, metric):
     if metric.time:
-        newest = max(row.at for row in rows) // _PANE_SECONDS
+        return row.at // _PANE_SECONDS
+    return turn_start((row.at - _START) // _TURN_SECONDS) // (metric.over / metric.panes)
+
+
+def exact_answer(question, rows):
+    metric = question.metric
+    if metric.time or getattr(metric, "over", None):
+        newest = _pane_of(max(rows), metric)
         panes = 1 if question.scope == "last" else metric.panes
-        rows = [row for row in rows if row.at // _PANE_SECONDS > newest - panes]
+        rows = [row for row in rows if _pane_of(row, metric) > newest - panes]
     if question.scope == "overflow":
         rows = [row for row in rows if row.route not in _ADMITTED]
     elif question.scope in _ADMITTED:
         rows = [row for row in rows if row.route == question.scope]
     if question.operation == "quantile":
         return sorted(row.value for row in rows)[math.ceil(question.arguments[0] * len(rows)) - 1]
+    if question.operation == "distinct":
+        return len({element_of(row, metric) for row in rows})
+    if question.operation in ("sum", "mean"):
+        return sum(row.value for row in rows) / (len(rows) if question.operation == "mean" else 1)
     if question.operation == "frequency":
         rows = [row for row in rows if row.item == question.arguments[0]]
     elif question.operation == "rank":
@@ -138,7 +217,7 @@ def exact_answer(question, rows):
     return sum(row.size for row in rows) if metric.weight else len(rows)
 
 
-def misses(source, rows, metrics=METRICS, *, seeded=True):
+def misses(source, rows, metrics, *, seeded=True):
     """The answers whose bounds lack the truth.
 
     A run that cannot be seeded would miss now and then, as delta allows. So there the bounds are stretched by their
@@ -154,9 +233,11 @@ def misses(source, rows, metrics=METRICS, *, seeded=True):
     return found
 
 
-def changed_values(answers, recorded):
+def changed(answers, recorded, *, bounds):
+    """The answers whose value is not the recorded one, or with `bounds`, whose bounds are not."""
+    fields = range(3 if bounds else 1)
     return {
-        question: (before[0], answers[question][0])
+        question: (before, answers[question])
         for question, before in recorded.items()
-        if not math.isclose(answers[question][0], before[0], rel_tol=1e-9, abs_tol=1e-9)
+        if not all(math.isclose(answers[question][it], before[it], rel_tol=1e-9, abs_tol=1e-9) for it in fields)
     }
