@@ -41,7 +41,7 @@ soak: .venv/dev
 	$(BIN)/python -m tests.faults.soak
 
 fuzz: .venv/dev .venv/fuzz
-	$(BIN)/python -m tests.wire.fuzz -max_total_time=600
+	$(BIN)/python -m tests.faults.fuzz -max_total_time=600
 
 bench: .venv/bench
 	$(BIN)/python -m benchmarks $(SECTIONS)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tallywire.estimates.combined import Combined
+from tallywire.core.estimates import Combined
+from tallywire.core.storage.packing import pack
 from tallywire.protocols import Batch, Broadcast, Message, Setting, SiteProtocol
 from tallywire.protocols.catalog import built_in
 from tallywire.protocols.shapes import check_shapes
 from tallywire.protocols.state import state_of
-from tallywire.storage.packing import pack
 
 
 def batch_of(kind: str, elements: Any) -> Batch:

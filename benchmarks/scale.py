@@ -15,7 +15,7 @@ import psutil
 import uvloop
 
 import tallywire as tw
-from tallywire.estimates import copies
+from tallywire.core import estimates
 from tallywire.protocols import Setting
 
 from .halves import Stream, batch_of
@@ -81,7 +81,7 @@ def query_seconds(n: int) -> tuple[float, float]:
         frequencies.feed(turn % 16, item_batches[turn % len(starts)])
         ranks.feed(turn % 16, batch_of("rank", values[start : start + size] * (1 + turn * 1e-6)))
     quantile = statistics.median(cpu_seconds(lambda: ranks.answers().quantile(0.99)) for _ in range(50))
-    top = statistics.median(cpu_seconds(lambda: copies.top([frequencies.answers()], 10)) for _ in range(50))
+    top = statistics.median(cpu_seconds(lambda: estimates.top([frequencies.answers()], 10)) for _ in range(50))
     return quantile, top
 
 

@@ -4,17 +4,21 @@ These names are the public interface, with those of `tallywire.protocols`, `tall
 `tallywire.experiments`, `tallywire.web` and `tallywire.dask`. All else is private.
 """
 
-from .actors.actor import Actor, ActorRef
-from .actors.coordinator.serve import Coordinator, serve
+from .actors.actor import Actor, ActorRef, Supervisor
+from .actors.serve import Coordinator, serve
 from .actors.site.connect import Site, connect
-from .actors.supervisor import Supervisor
 from .actors.swarm import Swarm
-from .alerts import Alert, Alerts
-from .answers.estimate import Estimate, Items
-from .answers.view import AsyncView, View
+from .client.alerts import Alert, Alerts
 from .client.client import Client
 from .client.middleware import ASGIMiddleware, WSGIMiddleware
 from .client.remote import AsyncRemote, Remote
+from .core.answers.queries import Estimate, Items
+from .core.answers.view import AsyncView, View
+from .core.metrics import Count, Distinct, Frequency, Metric, Rank
+from .core.site.recorder import Handle, Recorder
+from .core.site.recording.trays import Observation
+from .core.site.timer import Timer
+from .core.wire import Traffic
 from .errors import (
     ActorError,
     AskTimeout,
@@ -29,13 +33,8 @@ from .errors import (
     Undelivered,
     UnknownMetric,
 )
-from .metrics import Count, Distinct, Frequency, Metric, Rank
 from .simulation import SimulatedSite, Simulation
-from .site.recorder import Handle, Recorder
-from .site.recording.trays import Observation
-from .site.timer import Timer
 from .transports import TLS
-from .wire.keys import Traffic
 
 __version__ = "0.3.0"
 

@@ -1,6 +1,6 @@
 """structlog events that go to the standard `tallywire` logger.
 
-`log` is silent until the application configures logging. `aloud` is for what someone must see,
+`log` is silent until the application configures logging. `user_log` is for what someone must see,
 such as lost elements: without any handler it goes to standard error. Neither ever raises.
 """
 
@@ -16,7 +16,7 @@ class _LastResort(logging.NullHandler):
     """Like any `NullHandler` it keeps Python from printing our records, but it lets the loud ones through."""
 
     def handle(self, record: logging.LogRecord) -> bool:
-        if getattr(record, "aloud", False) and logging.lastResort is not None and not _has_handler():
+        if getattr(record, "for_user", False) and logging.lastResort is not None and not _has_handler():
             logging.lastResort.handle(logging.makeLogRecord(vars(record) | {"msg": f"tallywire: {record.msg}"}))
         return True
 
@@ -34,9 +34,9 @@ class _Shielded(logging.LoggerAdapter[logging.Logger]):
             self.logger.log(level, msg, *args, extra=self.extra)
 
 
-def _logger(*, aloud: bool) -> structlog.stdlib.BoundLogger:
+def _logger(*, for_user: bool) -> structlog.stdlib.BoundLogger:
     processors: list[structlog.typing.Processor] = [_if_enabled, structlog.processors.format_exc_info, _render]
-    return structlog.stdlib.BoundLogger(_Shielded(_stdlib, {"aloud": aloud}), processors, {})
+    return structlog.stdlib.BoundLogger(_Shielded(_stdlib, {"for_user": for_user}), processors, {})
 
 
 def _render(_: object, __: str, event: structlog.typing.EventDict) -> str:
@@ -51,5 +51,5 @@ def _if_enabled(_: object, method: str, event: structlog.typing.EventDict) -> st
 
 
 _stdlib.addHandler(_LastResort())
-log = _logger(aloud=False)
-aloud = _logger(aloud=True)
+log = _logger(for_user=False)
+user_log = _logger(for_user=True)

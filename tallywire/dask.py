@@ -11,11 +11,11 @@ from typing import Any
 
 from anyio.from_thread import start_blocking_portal
 
-from .actors.coordinator.serve import serve
+from .actors.serve import serve
 from .client.client import Client
 from .client.remote import Remote
+from .core.metrics import Metric, checked
 from .errors import ConfigError
-from .metrics import Metric, checked
 from .protocols.base import Protocol
 from .transports.base import TLS
 

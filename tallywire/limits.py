@@ -79,3 +79,267 @@ ASK_SECONDS = 30.0
 
 # Stored state.
 JOURNAL_BYTES = 1 * MIB  # the journal is folded into the snapshot once it outgrows both this and the snapshot
+
+
+# JOINED The limits on a metric's options, each with its reason. docs/reference.md lists them.
+
+LABEL_NAMES = 16  # in one `by`; with more, the list of admitted labels might not fit in a frame
+DESCRIPTION_CHARS = 1000  # every site and query client is told the description of every metric
+SHORTEST_PANE, LONGEST_WINDOW = 0.01, 1e10  # seconds; within these, a pane's number fits in 64 bits
+
+
+# JOINED The limits of recording, with their reasons. docs/applications.md says what happens at each.
+
+# What waits to be collected is measured as load, in the cost of one small element.
+CROWDED_LOAD = BUFFER_ELEMENTS  # the caller waits a moment while it is collected, still in the processor's cache
+FULL_LOAD = 64 * CROWDED_LOAD  # a caller that has got this far ahead waits until there is room
+BATCH_LOAD = 32  # each label's batch costs about as much as this many elements
+LOAD_BYTES = 64  # and a batch or a long item counts as one element for every so many bytes
+EVENTS_AS_ONE = 4  # the events of a count take less memory, and no work
+LARGEST_GRANT = 4096  # elements that a tray takes before its load is looked at again
+
+MOMENT_SECONDS = 0.01  # two of the interpreter's turns between threads
+STALL_SECONDS = 5.0  # a collector that is silent for this long is stuck, and no longer waited for
+PUNCTUAL_SECONDS = 1.0  # how late a client's thread may be before elements could land in the pane before theirs
+
+SHORT_TEXT = 1024  # longer items take the slow path, which minds their memory
+CACHED_LABELS = 8192  # trays of one recorder, and also its handles: twice the largest `max_labels`
+FORMER_DEFINITIONS = 16  # of one name, whose calls are still taken
+REMEMBERED_NAMES = 4096  # of metrics that the coordinator has had
+LONGEST_LINGER = 60.0  # seconds; a longer one would hold elements past the end of an ordinary pane
+
+
+# JOINED The limits of a `Client` and the middleware, with their reasons.
+
+PROMPT_SECONDS = 0.02  # the linger of metrics without a sliding window: fifty wake-ups a second at most
+FIRST_ANSWER_SECONDS = 0.25  # for which the constructor waits, so that a wrong token shows at the start
+NAME_SECONDS = 1.0  # a predecessor's connection may take this long to be seen as closed
+PATIENCE_SECONDS = 3.0  # without an acknowledgement, after which `flush` and `close` give up
+
+FORK_PAUSE_SECONDS = 1.0  # for which a fork waits for the thread to finish what it is doing
+JOIN_SECONDS = 5.0  # the same when it is stopped for good
+STUCK_SECONDS = 30.0  # without a sign of life from the thread, after which nobody waits for it
+GREEN_POLL_SECONDS = 0.002  # between two looks of a greenlet that waits for the thread
+
+ROUTE_LABELS = 1000  # pairs of a route and a status that the middleware keeps apart: a large API, each with a few
+ENDPOINTS = 10_000  # whose templates it remembers
+PATH_CHARS = 500  # of a path that it counts; scanners send far longer ones, and nobody reads those
+
+
+# JOINED What a coordinator keeps when sites come and go, and why. docs/guarantees.md, "Departed sites", has the errors.
+
+CHURN_DEPARTURES = 32  # from a stream, before anything is folded; a small cluster that shuts down stays below it
+
+# Values.
+FOLDED_GAP = 1 / 10  # of eps·n: the widest gap in the summary. A rank's error is half of it
+EXACT_VALUES = 20  # over eps: so many distinct values take no more room than their summary would
+WAITING_VALUES = 2  # over eps: new values between two folds, few enough for the size to stay level
+
+# Items.
+FOLDED_ITEMS = 16  # over eps: the capacity of the table, for an error of eps·n/32
+FOLDED_SIGNED_ITEMS = 64  # the same for `randomized`, whose terms have both signs and come to about 5n
+SPARE_ITEMS = 1 / 8  # of the capacity: new items between two folds, few enough for the size to stay level
+
+
+# JOINED The limits of `mirror`, each with its reason. docs/mirror.md says what happens at each.
+
+# What may be configured.
+SLIDING_PANES = 360  # a report of a rank takes time in proportion to the panes that have elements
+TAIL_MIN, TAIL_MAX = 0.001, 0.5  # below the minimum, a retold window might not fit in a message
+PRECISION_MIN, PRECISION_MAX = 1e-4, 0.5  # at the minimum, all floats together fill 15 million buckets
+
+# One message.
+MIRROR_MESSAGE_BYTES = 8 * MIB  # half a frame
+MIRROR_NUMBER_BITS = 80  # no count, bucket or sum in steps needs more
+MIRROR_STEPS = 1_000_000  # corrections of a rank; more than a retell needs at the smallest eps and tail
+MIRROR_EXACT_CELLS = 300_000  # panes times buckets that a leaving site tells exactly, in at most 24 bytes each
+MIRROR_FORWARDED = 64  # values that are sent one by one; more are cheaper to predict
+NEW_ITEM_BYTES = 4 * MIB  # of new items; the site states a wider tolerance rather than spell more
+CORRECTION_BYTES = 24  # the most that one correction takes, beside the spelling of its item
+
+# One stream.
+MIRROR_CELLS = 2**24  # panes times occupied buckets of a rank: 128 MiB
+NAMED_BYTES = 16 * MIB  # of the items that have a number; past it the site retells, and so starts a new list
+NAMES_PER_EPS = 24  # the same for their number, which may be this over eps: more than the site's tables hold
+MIRROR_EXACT_COUNT = 2**44  # beyond it, the product of a rank's count and a share may be off by an element
+MIRROR_ROUNDING = 2.0**-20  # then its bounds widen by this share, which covers billions of rounded additions
+MIRROR_SUM = 1e304  # a pane whose values add up to more, signs aside, has no known sum; a few more would overflow
+
+
+# JOINED The limits of `hyperloglog`, each with its reason. docs/distinct.md says what happens at each.
+
+HLL_FEWEST_BITS = 8  # of a register's number; with fewer registers the error is too far from normal
+HLL_MOST_BITS = 20  # a megabyte for each pane and label
+HLL_WINDOW_REGISTERS = 2**22  # in all panes of a stream, so that a retold window fits in a frame
+HLL_ADDRESS_BITS = 24  # while items are kept apart; a thousand of them collide once in a hundred times
+HLL_HEIGHT = 40  # the largest that the remaining bits of a hash can give; enough for 10^13 items
+HLL_FEWEST_KEPT_APART = 256  # items of one pane; with many registers, an eighth of their number
+
+# A pane's floor is chosen to hide at most the first share of the window's registers, and is lowered once it
+# hides more than the second. Up to there the error grows by less than a tenth.
+HLL_HIDDEN_AT_FIRST, HLL_HIDDEN_AT_MOST = 0.09, 0.135
+
+
+# JOINED The limits of answers, each with its reason. docs/reference.md says what happens at each.
+
+# A coordinator answers in the loop that also takes reports, so a request from outside must not ask for too much.
+LISTED_ITEMS = 10_000  # in one list, which is encoded without a pause
+REPORT_ANSWERS = 250_000  # estimates in one report; as many still fit in a frame
+REPORT_QUANTILES = 1001  # of one report
+SLICE_SECONDS = 0.003  # for which all long answers together may keep the loop before it gets a turn
+
+# A part of a metric that has more than any of these takes over a few milliseconds, and is added up in a thread.
+STREAMS_AT_ONCE = 200  # pairs of a label and a pane
+REPLICAS_AT_ONCE = 50  # sliding windows, of one label at one site
+ITEMS_AT_ONCE = 2000
+VALUES_AT_ONCE = 20_000
+
+SITES_SIDE_BY_SIDE = 200  # in one metric's report; more would not be read
+CACHED_PARTS = 256  # for each metric, until it next changes
+CACHED_LISTS = 8  # of items, for each of those
+
+
+# JOINED The times of alerts, each with its reason. docs/alerts.md describes them.
+
+ALERT_PAUSE_SECONDS = (
+    0.1  # between two rounds, so that a busy metric costs the coordinator ten of them a second at most
+)
+ALERT_RATE_SECONDS = 0.5  # between two looks at a rate, which changes with time alone
+ALERT_UNSURE_SECONDS = 10.0  # before a rule is said to be unsure; a value that merely crosses its threshold takes less
+ALERT_RETRY_SECONDS = 0.5  # between attempts to reach a lost coordinator, so that a rule still fires within a second
+
+
+# JOINED The limits of the HTTP server, each with its reason. docs/outputs.md says what happens at each.
+
+HTTP_CONNECTIONS = 128  # dozens of browsers and scrapers, and few beside the descriptors that sites need
+HTTP_REQUEST_SECONDS = 30.0  # for a client to send its next request, and again to read the answer
+HTTP_ANSWER_SECONDS = 120.0  # for us to work one out; the largest takes seconds, but shares the time with all others
+HTTP_REQUEST_BYTES = 64 * 1024  # of a request's line and headers: room for the longest item, spelt with escapes
+ACCEPT_PAUSE_SECONDS = 0.1  # after a failed accept, as when descriptors have run out
+
+# Answers are computed in the coordinator's own event loop, so one request must not ask for too much.
+HTTP_TOP = 1000
+HTTP_QUANTILES = 101
+
+HTTP_PIECE_CHARS = 64 * 1024  # compressed or sent in one go, in about a millisecond
+HTTP_PIECE_LINES = 500  # of /metrics, which is about as much
+COMPRESSED_CHARS = 500  # a shorter answer fits in one packet anyway
+
+SERIES = 500_000  # that one scrape could have: about 50 MB of text, and more than Prometheus takes in its 10 seconds
+SERIES_TEXT_CHARS = 256  # of an item or label in /metrics, where it is repeated on every line
+
+PAGE_METRICS = 40  # drawn at once; the others are links
+PAGE_LABELS = 200  # the largest of one metric, which is twice the default of max_labels
+PAGE_ROWS = 8  # of a table, until the reader asks for all
+PAGE_PANES = 100  # the newest, in the menu of periods; an older one can be named in the URL
+PAGE_SITES = 200  # disconnected ones first
+
+HISTORY_SECONDS = 15 * 60
+SAMPLE_SECONDS = 2.0  # so a line has 450 samples, about one for each pixel of a chart
+SAMPLING_SHARE = 0.02  # of the coordinator's time; costly metrics are sampled less often
+HISTORY_GAP_SECONDS = 120.0  # samples that are further apart are not joined
+HISTORY_LINES = 4 * PAGE_METRICS  # one for each metric, and the rest for parts that someone is looking at
+
+
+# JOINED Every limit of the input layer, with its reason.
+
+# A line, or a quoted row over several lines, is held whole, so this bounds memory.
+MAX_ROW_BYTES = 4 << 20
+
+# Enough to tell a file's format, and small enough that the first answers come at once.
+FIRST_BLOCK_BYTES = 64 << 10
+
+# Large enough to hide what each block costs at every site that shares it. Memory grows with it.
+MAX_BLOCK_BYTES = 4 << 20
+
+# JSON repeats its keys in every row, so a block needs twice the bytes for as many rows.
+MAX_JSON_BLOCK_BYTES = 2 * MAX_BLOCK_BYTES
+
+# Python parses this much in a few tens of milliseconds, so a request to stop is seen in time.
+SLOW_BLOCK_BYTES = 128 << 10
+
+# Each distinct value of a block costs a Python call. Blocks stop growing here, for the same reason.
+BLOCK_DISTINCT_VALUES = 50_000
+
+# Rows of a Parquet file that are converted together. With wide rows this is a few times MAX_BLOCK_BYTES.
+PARQUET_BATCH_ROWS = 32_768
+
+# This many values that can be read only one way are no accident, and settle how a column is read.
+MANY_VALUES = 10
+
+# Values that disagree with their column are strays while there is one, or at most this share of the others.
+STRAY_SHARE = 0.1
+
+# Rows that wait for evidence are held in memory up to this size, and beyond it in a temporary file.
+EVIDENCE_BACKLOG_BYTES = 8 << 20
+
+# How long rows of a live input may wait for evidence, before the user is asked for a flag instead.
+EVIDENCE_WAIT_SECONDS = 5.0
+
+# The most lines of totals and notes below a table. Each block's last ones are looked at twice.
+FOOTER_ROWS = 20
+
+# How far to look for a JSON key before calling it unknown. Optional keys can be rare.
+KEY_SEARCH_BYTES = 1 << 20
+
+# Rows that vote on the format, the delimiter and the header. Titles and export notes are far shorter.
+SAMPLE_ROWS = 200
+
+# Bytes hashed at the start of a file and before a cursor, to notice that the file is another one.
+FINGERPRINT_BYTES = 1024
+
+# One read from a pipe or a compressed file: a pipe's capacity.
+READ_BYTES = 64 << 10
+
+# The longest wait between looks at a quiet input and at the request to stop.
+POLL_SECONDS = 0.05
+
+# A pipe whose writer is merely catching up refills within this; waiting for it keeps blocks large.
+PIPE_REFILL_SECONDS = 0.002
+
+# How long a live input that began with something else may take to show the wanted columns.
+HEADER_WAIT_SECONDS = 1.0
+
+# A renamed file must be quiet this long before we leave it: its writers reopen one by one.
+ROTATION_QUIET_SECONDS = 0.5
+
+# What a message quotes of a file, so that it stays one readable line.
+LISTED_COLUMNS = 60
+QUOTED_CHARACTERS = 60
+
+# One StatsD sample stands for 1/rate events, and that weight must stay within WEIGHT.
+MIN_SAMPLE_RATE = 1 / WEIGHT
+
+# JSON keys come again on every line, so their loose forms are kept, but never in quantity.
+REMEMBERED_KEYS = 1024
+REMEMBERED_KEY_CHARS = 256
+
+
+# JOINED The limits of a site that takes StatsD, each with its reason. docs/statsd.md says what happens at each.
+
+# A Unix datagram can be as large as its sender's buffer, which is 208 KiB on Linux. UDP stops at 64 KiB.
+DATAGRAM_BYTES = 256 * KIB
+
+# Asked of the kernel, to hold a burst while this process waits for a processor. It may grant less.
+KERNEL_BUFFER_BYTES = 8 * MIB
+
+# Below this, a pause of a few tens of milliseconds loses datagrams at an ordinary rate, so the site warns.
+SMALL_KERNEL_BUFFER_BYTES = 1 * MIB
+
+# Datagrams that are received but not yet recorded: in a burst, or before the first contact.
+STATSD_BACKLOG_BYTES = 32 * MIB
+STATSD_BACKLOG_BYTES_EACH = 64  # what Python takes for one, besides its content
+
+# Receiving is ten times as fast as recording, so a burst is moved out of the kernel first.
+RECEIVED_AT_ONCE = 8192
+RECORDED_BYTES_AT_ONCE = 32 * KIB  # a few milliseconds of work, between two turns of the event loop
+
+# Metrics that --auto declares by default. Names with an id in them would otherwise fill the coordinator.
+AUTO_METRICS = 200
+
+# Sample names whose metrics are remembered. Past it they are looked up again.
+REMEMBERED_ROUTES = 10_000
+
+# Untracked names that are counted one by one, and how many of them the log and the closing summary show.
+UNTRACKED_NAMES = 500
+LOGGED_NAMES = 50

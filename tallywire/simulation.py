@@ -9,26 +9,35 @@ from typing import Any
 import numpy as np
 
 from . import limits
-from ._seeds import generator
-from .answers.engine import Engine
-from .answers.source import Answers
-from .coordinator.ledger import Ledger
-from .coordinator.members import Roster
-from .coordinator.peers import Meter
-from .coordinator.reader import Reader
-from .coordinator.telling import Telling
+from .core.answers.engine import Engine
+from .core.answers.view import Answers
+from .core.coordinator.metrics import MetricRegistry
+from .core.coordinator.reader import Reader
+from .core.coordinator.sites import SiteRegistry
+from .core.coordinator.telling import Update
+from .core.metrics import Metric, checked, pane_seconds, sliding_protocol_of, whole
+from .core.seeds import generator
+from .core.site.paned import PanedStreams, Place
+from .core.site.recorder import Recorder
+from .core.site.sliding import SlidingStreams, Slots
+from .core.wire import (
+    Entries,
+    Key,
+    Label,
+    Meter,
+    News,
+    Report,
+    Tell,
+    Traffic,
+    encode_bundles,
+    encode_notice,
+    encode_report,
+    unknown_metric,
+)
 from .errors import InvalidValue
-from .metrics import Metric, checked, pane_seconds, sliding_protocol_of, whole
 from .protocols.base import Message, words
 from .protocols.batch import Batch
 from .protocols.state import space
-from .site.paned import PanedStreams, Place
-from .site.recorder import Recorder
-from .site.sliding import SlidingStreams, Slots
-from .wire.bundles import Tell, encode_bundles
-from .wire.keys import Key, Label, Traffic, unknown_metric
-from .wire.news import News, encode_notice
-from .wire.reports import Entries, Report, encode_report
 
 
 class _Network:
@@ -36,12 +45,12 @@ class _Network:
 
     def __init__(self, metrics: Sequence[Metric], sites: int, seed: int | None, clock: Callable[[], float]) -> None:
         self.meter = Meter()
-        self.roster = Roster()
-        self.ledger = Ledger(generator(seed, 0))
+        self.sites = SiteRegistry()
+        self.metrics = MetricRegistry(generator(seed, 0))
         self._clock = clock
         self._latest = -math.inf
-        self.ledger.configure(metrics, sites, self.now())
-        self.members = [self.roster.add(f"site-{number}", b"") for number in range(sites)]
+        self.metrics.configure(metrics, sites, self.now())
+        self.members = [self.sites.add(f"site-{number}", b"") for number in range(sites)]
         self.streams = [_streams_of(metrics, sites, generator(seed, 1, number)) for number in range(sites)]
         self._reports = [0] * sites  # the last number of each site
 
@@ -68,7 +77,7 @@ class _Network:
             self.meter.messages += len(told)
             self.meter.words += sum(told)
             self.meter.bytes += sum(map(len, encode_bundles(parts)))
-            Telling(self.ledger, site, self.members[site].context, parts, self._latest).apply()
+            Update(self.metrics, site, self.members[site].context, parts, self._latest).apply()
         if streams.losses:
             self.deliver(site, number)
 
@@ -78,7 +87,7 @@ class _Network:
             self._count(encode_report(report), report.entries)
         except (TypeError, ValueError, OverflowError) as error:
             raise InvalidValue(f"a protocol's message cannot be encoded: {error}") from None
-        replies = self.ledger.apply(site, report, self.now())
+        replies = self.metrics.apply(site, report, self.now())
         listeners = [*range(len(self.streams)), site] if replies.admitted else [site]
         told: dict[int, dict[Key, list[Message]]] = {listener: {} for listener in listeners}
         for listener, key, message, _ in replies.messages:
@@ -121,14 +130,14 @@ class _PanedRecorder(Recorder):
 
     def _one(self, element: Any, weight: int, label: Label, at: float | None) -> None:
         streams = self._streams
-        with self._network.ledger.lock:
+        with self._network.metrics.lock:
             if place := self._only_place or self._route(label, at, weight):
                 streams.add(place, element, weight)
             if streams.pending or streams.losses.dropped or place is None:
                 self._network.deliver(self._site, self._number)
 
     def _many(self, batch: Batch, label: Label, at: float | None) -> None:
-        with self._network.ledger.lock:
+        with self._network.metrics.lock:
             if place := self._only_place or self._route(label, at, batch.total):
                 self._streams.add_batch(place, batch)
             self._network.deliver(self._site, self._number)
@@ -152,7 +161,7 @@ class _SlidingRecorder(Recorder):
         self._many(Batch.of(element, weight), label, at)
 
     def _many(self, batch: Batch, label: Label, at: float | None) -> None:
-        with self._network.ledger.lock:
+        with self._network.metrics.lock:
             self._streams.add(batch, label, self._network.now())
             self._network.tell(self._site, self._number, self._streams)
 
@@ -204,7 +213,7 @@ class Simulation(Answers):
     ) -> None:
         count = whole(sites, limits.SITES, "sites")
         self._network = network = _Network(checked(metrics), count, seed, clock)
-        self._engine = Engine(Reader(network.ledger, network.roster, network.now))
+        self._engine = Engine(Reader(network.metrics, network.sites, network.now))
         self.sites: Sequence[SimulatedSite] = [SimulatedSite(network, number) for number in range(count)]
 
     @property

@@ -1,17 +1,24 @@
 """Small tools that many tests share."""
 
 import asyncio
+import json
+import os
 import socket
-from contextlib import asynccontextmanager
+import subprocess
+import sys
+import time
+from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
 
 import anyio
+from anyio.from_thread import start_blocking_portal
 
 import tallywire as tw
 from tallywire import limits
+from tallywire.cli import app
+from tallywire.core import wire
 from tallywire.transports.channel import open_channel
 from tallywire.transports.codec import decode, encode
-from tallywire.wire import frames
 
 ROOT = Path(__file__).parent.parent
 FLIGHTS = ROOT / "examples" / "data" / "flights.csv.gz"
@@ -64,7 +71,7 @@ async def raw_site(url, name="raw", *, hello=True, **fields):
     try:
         if hello:
             await site.channel.send(
-                frames.hello(frames.Hello("site", name=name, incarnation=b"1", version=1, **fields))
+                wire.encode_hello(wire.Hello("site", name=name, incarnation=b"1", version=1, **fields))
             )
             site.welcome = await site.receive()
         yield site
@@ -133,4 +140,123 @@ def local_cluster(directory):
         threads_per_worker=1,
         processes=True,
         local_directory=directory,
+    )
+
+
+START = 86_400.0 * 20_000  # 2024-10-04, at midnight in UTC
+
+
+class Clocked(tw.Simulation):
+    """A simulation whose arrival time is `now`."""
+
+    def __init__(self, *metrics, sites=1):
+        self.now = START
+        super().__init__(metrics, sites, seed=1, clock=lambda: self.now)
+
+
+async def command(capsys, *arguments):
+    """The output of the command line, run in this process beside the test's coordinator."""
+    await asyncio.to_thread(app, list(map(str, arguments)), standalone_mode=False)
+    return capsys.readouterr().out
+
+
+# The command line as real processes. Deadlines are long, since they are only there to end a test that has hung.
+
+COMMAND = [sys.executable, "-m", "tallywire"]
+PATIENCE_SECONDS = 120
+
+
+def run(*arguments, **options):
+    command = [*COMMAND, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE_SECONDS, **options)
+
+
+def report_of(*arguments, **options):
+    done = run(*arguments, "--json", **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+@contextmanager
+def started(*arguments, **options):
+    """A process that ends with the block, or with this one: pytest-timeout exits without running any `finally`."""
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([*COMMAND, *map(str, arguments)], **pipes | options) as process:
+        # The guard's input ends when this process does, however that happens.
+        guard = subprocess.Popen(["sh", "-c", f"read _; kill -9 {process.pid}"], stdin=subprocess.PIPE)
+        try:
+            yield process
+        finally:
+            guard.kill()
+            guard.communicate()
+            process.kill()
+
+
+@contextmanager
+def coordinator(*arguments, listen="tcp://127.0.0.1:0", **options):
+    with started("coordinator", "--listen", listen, *arguments, **options) as process:
+        line = process.stdout.readline()
+        assert line.startswith("listening on "), process.stderr.read()
+        process.url = line.split()[-1]
+        yield process
+
+
+def read_until(stream, text):
+    """The first line that holds `text`."""
+    passed = []
+    while text not in (line := stream.readline()):
+        assert line, f"no {text!r} in {passed}"
+        passed.append(line)
+    return line
+
+
+def wait_for(condition, seconds=PATIENCE_SECONDS):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+
+
+# A coordinator on a thread of its own, and programs that record to it.
+
+PATIENCE = 60  # seconds; it is only there to end a test that has hung
+
+
+@contextmanager
+def serving(metrics=(), url="tcp://127.0.0.1:0", **options):
+    with (
+        start_blocking_portal() as portal,
+        portal.wrap_async_context_manager(tw.serve(metrics, url, 4, **options)) as coordinator,
+    ):
+        coordinator.portal = portal
+        yield coordinator
+
+
+@contextmanager
+def joined(coordinator, **options):
+    """A client that has had its welcome, however busy the machine is."""
+    with tw.Client(coordinator.url, **options) as client:
+        wait_for(lambda: client.connected and client._keeper.site.driver.joined)
+        yield client
+        client.close(PATIENCE)
+
+
+def problems(coordinator):
+    return {(row["name"], row["cause"]): row["times"] for row in coordinator.report()["problems"]}
+
+
+def counts(view):
+    return {item: estimate.value for item, estimate in view.top(100)}
+
+
+def run_script(directory, code, url, *arguments):
+    """From a file, which the children of multiprocessing can import."""
+    script = directory / "script.py"
+    script.write_text(code)
+    return subprocess.run(
+        [sys.executable, "-W", "always::DeprecationWarning", script, *arguments],
+        env=os.environ | {"TALLYWIRE_URL": url},
+        capture_output=True,
+        text=True,
+        timeout=2 * PATIENCE,
     )

@@ -7,8 +7,7 @@ from distributed import Client
 
 import tallywire as tw
 from tallywire.dask import SitePlugin, flush, site, track
-from tests.cli.programs import report_of, run
-from tests.support import FLIGHTS, free_url, holds, local_cluster
+from tests.support import FLIGHTS, free_url, holds, local_cluster, report_of, run
 
 
 @pytest.fixture(scope="module")

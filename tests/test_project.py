@@ -57,17 +57,18 @@ def test_the_public_names():
 
 LAYERS = [
     {"errors", "limits", "_log"},
-    {"_cluster", "_seeds", "_clock"},
-    {"protocols", "transports", "inputs"},
-    {"estimates"},
-    {"metrics"},
-    {"wire", "storage"},
-    {"site", "coordinator"},
-    {"answers"},
+    {"_cluster", "core.seeds", "core.clock", "core.__init__"},
+    {"protocols", "transports", "inputs", "core.problems"},
+    {"core.estimates", "core.access"},
+    {"core.metrics"},
+    {"core.wire", "core.storage"},
+    {"core.scope"},
+    {"core.site", "core.coordinator"},
+    {"core.answers"},
     {"simulation", "actors"},
     {"client"},
-    {"outputs", "alerts"},
-    {"web", "jobs", "experiments", "dask"},
+    {"outputs"},
+    {"web", "experiments", "dask"},
     {"cli"},
     {"__init__", "__main__"},
 ]
@@ -77,8 +78,13 @@ LAYERS = [
 NOT_PRIVATE = {"_asdict", "_replace", "_make", "_fields", "_field_defaults", "_exit", "_get_running_loop"}
 
 
+def package_of(parts):
+    """The first part of a path below tallywire/. Each part of core/ counts as a package of its own."""
+    return ".".join(parts[1 : 3 if parts[1] == "core" else 2])
+
+
 class Module(NamedTuple):
-    """One file of the library. `package` is the first part of its path below tallywire/."""
+    """One file of the library."""
 
     path: Path
     package: str
@@ -86,7 +92,7 @@ class Module(NamedTuple):
 
     @classmethod
     def of(cls, path, source):
-        return cls(path, path.with_suffix("").parts[1], list(ast.walk(ast.parse(source))))
+        return cls(path, package_of(path.with_suffix("").parts), list(ast.walk(ast.parse(source))))
 
     def imports(self):
         """What it takes from the library, as (package, name)."""
@@ -100,7 +106,7 @@ class Module(NamedTuple):
                 continue
             for path in paths:
                 if path[0] == "tallywire" and path[1:] not in ([], ["__version__"]):
-                    yield path[1], path[-1]
+                    yield package_of(path), path[-1]
 
     def defined(self):
         """The names that it gives to functions, class variables and attributes of `self`."""

@@ -6,21 +6,28 @@ import numpy as np
 
 import tallywire as tw
 from tallywire import limits
-from tallywire._clock import Clocks
-from tallywire.answers.engine import Engine
-from tallywire.answers.source import Answers
-from tallywire.coordinator.hub import Hub
-from tallywire.metrics import from_dict, kind_of, label_names
-from tallywire.site.intake import Intake
-from tallywire.site.link import SiteLink
-from tallywire.site.outbox import Outbox
-from tallywire.site.paned import PanedStreams
-from tallywire.site.recording import buffered, handle
-from tallywire.storage.store import FORMAT
+from tallywire.core.answers.engine import Engine
+from tallywire.core.answers.view import Answers
+from tallywire.core.clock import Clocks
+from tallywire.core.coordinator.core import CoordinatorCore
+from tallywire.core.metrics import from_dict, kind_of, label_names
+from tallywire.core.site.intake import Intake
+from tallywire.core.site.link import SiteLink
+from tallywire.core.site.outbox import Outbox
+from tallywire.core.site.paned import PanedStreams
+from tallywire.core.site.recording import buffered, handle
+from tallywire.core.storage.store import FORMAT
+from tallywire.core.wire import (
+    GOODBYE,
+    Hello,
+    News,
+    encode_hello,
+    encode_refusal,
+    parse_hello,
+    parse_notice,
+    parse_welcome,
+)
 from tallywire.transports.codec import FrameSplitter
-from tallywire.wire import frames
-from tallywire.wire.news import News, parse_notice
-from tallywire.wire.reports import GOODBYE
 
 START = 1_800_000_000.0  # the start of a minute
 
@@ -228,16 +235,14 @@ class ReleasedLink:
 
     def hello(self, token):
         acked, sealed = self.outbox.acked, self.outbox.sealed
-        return frames.hello(
-            frames.Hello("site", token, self.name, self.incarnation, self.run, acked, sealed, version=1)
-        )
+        return encode_hello(Hello("site", token, self.name, self.incarnation, self.run, acked, sealed, version=1))
 
     def receive(self, payload):
         try:
             if self.connected:
                 self._hear(parse_notice(payload))
             else:
-                self._join(frames.parse_welcome(payload))
+                self._join(parse_welcome(payload))
         except tw.Refused as refusal:
             if refusal.code == "unknown":
                 self.start_over()
@@ -334,7 +339,9 @@ class World(Answers):
             wire.hub_open = False
         self.wires = []
         clocks = self.machine.clocks
-        self.hub = Hub(self.configured, self.planned, self.rng(), self.disk, closed=self.closed, clocks=clocks)
+        self.hub = CoordinatorCore(
+            self.configured, self.planned, self.rng(), self.disk, closed=self.closed, clocks=clocks
+        )
         self._engine = Engine(self.hub.reader)
 
     def site(self, name, *declares, kind=Node, connect=True, **options):
@@ -349,11 +356,11 @@ class World(Answers):
         try:
             for payload in iter(wire.at_hub.next, None):
                 if wire.peer is None:
-                    wire.peer = self.hub.greet(frames.parse_hello(payload))
+                    wire.peer = self.hub.greet(parse_hello(payload))
                 else:
                     self.hub.receive(wire.peer, payload)
         except tw.Refused as refusal:
-            wire.down += frames.refusal(refusal)
+            wire.down += encode_refusal(refusal)
             self.close(wire)
 
     def close(self, wire):

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 import tallywire as tw
-from tallywire._clock import Clocks
-from tallywire.answers.engine import Engine
-from tallywire.answers.source import Answers
-from tallywire.coordinator.hub import Hub
-from tallywire.metrics import kind_of
-from tallywire.site.link import SiteLink
+from tallywire.core.answers.engine import Engine
+from tallywire.core.answers.view import Answers
+from tallywire.core.clock import Clocks
+from tallywire.core.coordinator.core import CoordinatorCore
+from tallywire.core.metrics import kind_of
+from tallywire.core.site.link import SiteLink
+from tallywire.core.wire import parse_hello
 from tallywire.transports.codec import FrameSplitter
-from tallywire.wire.frames import parse_hello
 
 from ..workloads import PANES, Events, Workload
 from .outcome import SHARES, TICK, Cost, Outcome, probes
@@ -51,7 +51,7 @@ class Network(Answers):
         self.now = 0.0
         self.cost = Cost()
         clocks = Clocks(wall=lambda: _EPOCH + self.now, steady=lambda: self.now)
-        self._hub = Hub(metrics, sites, np.random.default_rng(0), clocks=clocks)
+        self._hub = CoordinatorCore(metrics, sites, np.random.default_rng(0), clocks=clocks)
         self._engine = Engine(self._hub.reader)
         self._links = [SiteLink(f"web-{n}", np.random.default_rng(n + 1), clocks=clocks) for n in range(played)]
         self._peers = {}

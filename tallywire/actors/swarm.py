@@ -12,22 +12,19 @@ from typing import Self
 import anyio
 
 from .. import limits
-from .._seeds import generator
-from ..answers.engine import Engine
-from ..answers.source import Answers
-from ..answers.view import View
-from ..coordinator.hub import Hub
-from ..coordinator.peers import Peer
+from ..core.answers.view import Answers, View
+from ..core.coordinator.core import CoordinatorCore, Peer
+from ..core.metrics import Metric, checked, whole
+from ..core.seeds import generator
+from ..core.site.intake import Intake
+from ..core.site.link import SiteLink
+from ..core.wire import Traffic
 from ..errors import ActorError, ConfigError
-from ..metrics import Metric, checked, whole
 from ..protocols.base import Protocol
-from ..site.intake import Intake
-from ..site.link import SiteLink
-from ..wire.keys import Traffic
-from .coordinator.serve import Coordinator, internals, serve
+from .actor import Supervisor
+from .serve import CoordinatorServer, serve
 from .site.connect import Site, first_contact
 from .site.driver import Address, SiteDriver
-from .supervisor import Supervisor
 from .tasks import background
 
 _AT_ONCE = 128  # sites that connect together
@@ -43,7 +40,7 @@ class Swarm(Answers):
             raise ConfigError(f"unknown transport {transport!r}; choose memory, tcp or unix")
         self._plan = checked(metrics), whole(sites, limits.SITES, "sites"), transport, seed
         self._running: AbstractAsyncContextManager[None] | None = None
-        self._coordinator: Coordinator
+        self._coordinator: CoordinatorServer
         self._drivers: Sequence[SiteDriver] = ()
         self.sites: Sequence[Site] = ()
 
@@ -77,14 +74,14 @@ class Swarm(Answers):
 
     async def settle(self) -> None:
         """Wait until nothing is in flight. This forces no report."""
-        hub, _, coordinator_changed = internals(self._coordinator)
-        while restless := [driver for driver in self._drivers if not _at_rest(hub, driver)]:
+        core, coordinator_changed = self._coordinator.core, self._coordinator.changed
+        while restless := [driver for driver in self._drivers if not _at_rest(core, driver)]:
             for driver in restless:
                 driver.hurry()  # it cuts the linger short
             for driver in restless:
                 await driver.changed.until(partial(_has_said_all, driver))
-                await coordinator_changed.until(partial(_has_heard_all, hub, driver))
-                await driver.changed.until(partial(_has_been_told_all, hub, driver))
+                await coordinator_changed.until(partial(_has_heard_all, core, driver))
+                await driver.changed.until(partial(_has_been_told_all, core, driver))
 
     @asynccontextmanager
     async def _run(
@@ -98,10 +95,11 @@ class Swarm(Answers):
             )
             if transport == "unix":
                 url = "unix://" + os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "swarm")
-            self._coordinator = await stack.enter_async_context(
+            coordinator = await stack.enter_async_context(
                 serve(metrics, url, count, token=token, read_token="", seed=seed)
             )
-            self._engine = Engine(internals(self._coordinator).hub.reader)
+            assert isinstance(coordinator, CoordinatorServer)
+            self._coordinator, self._engine = coordinator, coordinator.engine
             supervisor = await stack.enter_async_context(Supervisor())
             group = await stack.enter_async_context(background())
             address = Address(self._coordinator.url, token, None)
@@ -128,9 +126,9 @@ class Swarm(Answers):
                     driver.intake.closed = True
 
 
-def _peer_of(hub: Hub, driver: SiteDriver) -> Peer | None:
-    member = hub.roster.latest.get(driver.intake.link.name)
-    return None if member is None else hub.peers.get(member.number)
+def _peer_of(core: CoordinatorCore, driver: SiteDriver) -> Peer | None:
+    member = core.sites.latest.get(driver.intake.link.name)
+    return None if member is None else core.peers.get(member.number)
 
 
 def _has_said_all(driver: SiteDriver) -> bool:
@@ -138,17 +136,17 @@ def _has_said_all(driver: SiteDriver) -> bool:
     return driver.intake.closed or (link.connected and link.idle and not driver.busy)
 
 
-def _has_heard_all(hub: Hub, driver: SiteDriver) -> bool:
-    peer = _peer_of(hub, driver)
+def _has_heard_all(core: CoordinatorCore, driver: SiteDriver) -> bool:
+    peer = _peer_of(core, driver)
     return peer is None or (peer.received >= driver.intake.link.sent and not peer.staged)
 
 
-def _has_been_told_all(hub: Hub, driver: SiteDriver) -> bool:
-    peer, link = _peer_of(hub, driver), driver.intake.link
+def _has_been_told_all(core: CoordinatorCore, driver: SiteDriver) -> bool:
+    peer, link = _peer_of(core, driver), driver.intake.link
     if peer is None:  # its link has been cut, and it has yet to notice
         return driver.intake.closed or not link.connected
     return not peer.ready and link.heard >= peer.told
 
 
-def _at_rest(hub: Hub, driver: SiteDriver) -> bool:
-    return _has_said_all(driver) and _has_heard_all(hub, driver) and _has_been_told_all(hub, driver)
+def _at_rest(core: CoordinatorCore, driver: SiteDriver) -> bool:
+    return _has_said_all(driver) and _has_heard_all(core, driver) and _has_been_told_all(core, driver)

@@ -8,8 +8,8 @@ from typing import Annotated
 import anyio
 import typer
 
-from ..alerts import Alert, Alerts
-from ..answers.spelling import spelt
+from ..client.alerts import Alert, Alerts
+from ..core.answers.report import spelt
 from ..outputs.text import printable
 from .options import Connect, Credentials, access_flags, with_groups
 from .process import err, out, run_loop

@@ -13,10 +13,10 @@ import typer
 
 from .. import limits
 from .._log import log
-from ..actors.coordinator.serve import Coordinator, renew_access, serve
+from ..actors.serve import Coordinator, CoordinatorServer, serve
+from ..core.metrics import Metric, whole
 from ..errors import ConfigError
-from ..jobs.config import Configuration, read_token
-from ..metrics import Metric, whole
+from .config import Configuration, read_token
 from .garbage import keep_collections_short
 from .options import Credentials, Insecure, State, access_flags, flag, metric_flags, with_groups
 from .process import log_to_stderr, out, run_loop
@@ -98,7 +98,8 @@ def coordinator(
 async def _reload(running: Coordinator, read_settings: Callable[[], _Settings]) -> None:
     try:
         settings = read_settings()
-        renew_access(running, settings.access.token, settings.read_token)
+        assert isinstance(running, CoordinatorServer)
+        running.renew_access(settings.access.token, settings.read_token)
     except ConfigError as error:
         log.error("not reloaded, so all stays as it was", cause=str(error))
         return

@@ -8,10 +8,10 @@ from typing import Annotated, Any
 import typer
 
 from ..client.remote import Remote
-from ..metrics import Metric, label_names, method_name, to_dict
+from ..core.access import TOKEN_VARIABLE
+from ..core.metrics import Metric, label_names, method_name, to_dict
 from ..outputs.numbers import duration
 from ..outputs.text import printable
-from ..wire.access import TOKEN_VARIABLE
 from .options import AsJson, Connect, Credentials, access_flags, with_groups
 from .process import err, out
 

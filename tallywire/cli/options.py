@@ -13,12 +13,12 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from .. import limits
-from ..answers.arguments import time_from_text
-from ..answers.request import ReportOptions
 from ..client.remote import default_url
+from ..core.answers.queries import time_from_text
+from ..core.answers.report import ReportOptions
 from ..errors import ConfigError, InvalidValue
-from ..jobs.config import Configuration, from_file, from_flags, read_token
 from ..transports.base import TLS
+from .config import Configuration, from_file, from_flags, read_token
 
 
 def flag(panel: str, text: str, metavar: str | None = None, *names: str) -> Any:

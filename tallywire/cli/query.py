@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-from ..answers.request import QUANTILES, ReportOptions
 from ..client.remote import Remote
-from ..jobs.query import Questions, ask
+from ..core.answers.report import QUANTILES, ReportOptions
+from .job_query import Questions, ask
 from .options import AsJson, Connect, Credentials, Last, Quantiles, Top, access_flags, narrowing_flags, with_groups
 from .process import show
 

@@ -7,16 +7,14 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
+from ..core.access import Access
+from ..core.metrics import whole
 from ..errors import ConfigError
 from ..inputs import ReadOptions
-from ..jobs.config import Configuration
-from ..jobs.plan import MOST_SITES, Job
-from ..jobs.run import Outcome, run_here
-from ..jobs.spread import run_on_cluster
-from ..metrics import whole
 from ..outputs.reading import reading_parts
-from ..wire.access import Access
+from .config import Configuration
 from .input_flags import input_flags
+from .job_run import Outcome, run_here
 from .options import (
     AsJson,
     Credentials,
@@ -26,7 +24,9 @@ from .options import (
     metric_flags,
     with_groups,
 )
+from .plan import MOST_SITES, Job
 from .process import progress_bar, run_loop, show
+from .spread import run_on_cluster
 
 # Each of these says how the answers are to be found.
 _METHOD_FLAGS = ("method", "eps", "delta", "horizon", "tail", "precision", "over", "config")

@@ -7,14 +7,17 @@ import typer
 
 from .. import limits
 from ..actors.site.connect import address_of, site_name
+from ..core.metrics import Metric
 from ..errors import ConfigError
 from ..inputs import ReadOptions
-from ..jobs.config import EVENTS, Configuration
-from ..jobs.site import AUTO_METRICS, Auto, SiteJob, run_site
-from ..metrics import Metric
+from ..limits import AUTO_METRICS
+from .auto import Auto
+from .config import EVENTS, Configuration
 from .input_flags import input_flags
 from .options import Connect, Credentials, Insecure, State, access_flags, flag, metric_flags, with_groups
 from .process import err, log_to_stderr, out, run_loop
+from .site_job import run_site
+from .site_targets import SiteJob
 
 _Statsd = Annotated[list[str] | None, flag("StatsD", "Take datagrams at HOST:PORT or unix:///path.", "ADDRESS")]
 _Auto = Annotated[

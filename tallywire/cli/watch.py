@@ -7,8 +7,8 @@ import anyio
 import typer
 from rich.console import Console
 
-from ..answers.request import ReportOptions
 from ..client.remote import AsyncRemote
+from ..core.answers.report import ReportOptions
 from ..outputs.watch import watch as watch_live
 from .options import Connect, Credentials, Last, Quantiles, Top, access_flags, narrowing_flags, with_groups
 from .process import run_loop

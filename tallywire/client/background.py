@@ -7,16 +7,16 @@ from time import monotonic
 
 import anyio
 
+from .. import limits
+from ..actors.actor import Supervisor
 from ..actors.site.actor import Crowded
 from ..actors.site.alarm import Alarm
 from ..actors.site.driver import Address, SiteDriver
-from ..actors.supervisor import Supervisor
 from ..actors.tasks import background
+from ..core.site.intake import Intake
+from ..core.site.recording.trays import Round
 from ..errors import ConfigError, Refused, TallywireError
-from ..site.intake import Intake
-from ..site.recording.trays import Round
 from ..transports.native import new_lock
-from . import limits
 from .thread import LoopThread
 
 

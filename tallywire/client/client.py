@@ -4,15 +4,15 @@ import os
 from collections.abc import Iterable
 from typing import Self
 
-from .._seeds import generator
+from .. import limits
 from ..actors.site.connect import Recording, address_of, checked_linger, site_name
+from ..core.seeds import generator
+from ..core.site.intake import Intake
+from ..core.site.link import SiteLink
 from ..errors import TallywireError
 from ..limits import DEFAULT_URL
 from ..protocols.base import Protocol
-from ..site.intake import Intake
-from ..site.link import SiteLink
 from ..transports.base import TLS
-from . import limits
 from .keeper import Keeper, unused_name
 
 URL_VARIABLE = "TALLYWIRE_URL"

@@ -10,7 +10,7 @@ from typing import Any
 
 import anyio
 
-from .._log import aloud
+from .._log import user_log
 
 _AFTER_CHILDREN = -100  # multiprocessing runs finalizers of a negative priority last
 _MARK = "tallywire_rests"
@@ -45,7 +45,7 @@ def runs_threads() -> bool:
     """Older releases of uWSGI do not by default: an idle worker keeps the interpreter to itself. This warns once."""
     if getattr(sys.modules.get("uwsgi"), "has_threads", True):
         return True
-    aloud.warning("uWSGI runs without --enable-threads, so elements are sent only during later requests")
+    user_log.warning("uWSGI runs without --enable-threads, so elements are sent only during later requests")
     return False
 
 

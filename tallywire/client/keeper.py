@@ -5,19 +5,20 @@ import contextlib
 import itertools
 import os
 
-from .._log import aloud
-from .._seeds import generator
+from .. import limits
+from .._log import user_log
 from ..actors.site.connect import site_name, undelivered
 from ..actors.site.driver import Address
+from ..core.seeds import generator
+from ..core.site.intake import Intake
+from ..core.site.link import SiteLink
+from ..core.site.recording.desk import Collector
+from ..core.site.recording.trays import Round
 from ..errors import TallywireError
 from ..protocols.base import Protocol
-from ..site.intake import Intake
-from ..site.link import SiteLink
-from ..site.recording.desk import Collector
-from ..site.recording.trays import Round
 from ..transports.native import new_lock
 from ..transports.sockets import close_inherited
-from . import hosts, limits
+from . import hosts
 from .background import BackgroundSite
 
 _live: set["Keeper"] = set()
@@ -124,7 +125,7 @@ class Keeper(Collector):
         try:
             self.site = site = BackgroundSite(self.intake, self.address, loud=self._loud)
         except (RuntimeError, OSError) as error:  # no thread or descriptor is to be had, or Python is exiting
-            aloud.error("the client's thread cannot start, so its elements wait", cause=str(error))
+            user_log.error("the client's thread cannot start, so its elements wait", cause=str(error))
             self._delivered = False
             self._occupied.release()
             return None
@@ -145,7 +146,7 @@ class Keeper(Collector):
         self.last_error = site.error
         self.site = None
         if not self._delivered and self._loud:
-            aloud.error(str(undelivered(site.driver)), site=self.intake.link.name)
+            user_log.error(str(undelivered(site.driver)), site=self.intake.link.name)
         return True
 
     def _settle_bequest(self) -> None:

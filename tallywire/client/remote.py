@@ -3,25 +3,136 @@
 import asyncio
 import contextlib
 import os
-from collections.abc import AsyncGenerator, AsyncIterator, Coroutine, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine, Sequence
 from typing import Any, Self, TypeVar, Unpack
 
 from .. import limits
-from ..actors.coordinator.watching import to_show
-from ..answers.engine import Query
-from ..answers.narrowing import WHOLE
-from ..answers.queries import Result
-from ..answers.request import QUANTILES, ReportOptions, plain_request
-from ..answers.view import AsyncView, View
-from ..errors import InvalidValue, LinkError, TallywireError, UnknownMetric
-from ..metrics import Metric, described
+from ..actors.queries import to_show
+from ..actors.tasks import Deadlines
+from ..core import wire
+from ..core.access import READ_TOKEN_VARIABLE, TOKEN_VARIABLE, find_token
+from ..core.answers.engine import Query
+from ..core.answers.queries import Result
+from ..core.answers.report import QUANTILES, ReportOptions, plain_request
+from ..core.answers.view import AsyncView, View
+from ..core.metrics import Metric, described
+from ..core.scope import WHOLE
+from ..core.wire import Traffic, unknown_metric
+from ..errors import InvalidValue, LinkError, Refused, TallywireError, UnknownMetric
+from ..limits import QUERY_BYTES
 from ..transports.base import TLS
+from ..transports.channel import Channel, cause, greeted
+from ..transports.codec import decode, encode
 from ..transports.schemes import transport_for
-from ..wire.access import READ_TOKEN_VARIABLE, TOKEN_VARIABLE, find_token
-from ..wire.keys import Traffic, unknown_metric
-from .asking import Asker
 from .client import URL_VARIABLE
 from .thread import LoopThread
+
+# JOINED A query client's connection to a coordinator: one request, one answer.
+
+
+class Asker:
+    """A lost connection is made again by the next request. `on_metrics` is given those of every welcome."""
+
+    def __init__(
+        self, url: str, token: str, tls: TLS | None, timeout: float, on_metrics: Callable[[Sequence[Any]], None]
+    ) -> None:
+        self.url = url
+        self._token = token
+        self._tls = tls
+        self._on_metrics = on_metrics
+        self._deadlines = Deadlines(timeout)
+        self._channel: Channel | None = None
+        self._turn = asyncio.Lock()
+
+    async def connect(self) -> None:
+        self._channel = self._channel or await self.new_channel()
+
+    async def close(self) -> None:
+        channel, self._channel = self._channel, None
+        if channel is not None:
+            await channel.close()
+
+    def disown(self) -> object:
+        """In a forked child: leave the connection to the parent. The result must be kept from being collected."""
+        channel, self._channel = self._channel, None
+        self._turn = asyncio.Lock()
+        return channel
+
+    async def request(self, *request: Any) -> Any:
+        """It may be sent twice, so it must change nothing."""
+        async with self._turn:
+            if self._channel is not None:
+                try:
+                    return await self._attempt(self._channel, request)
+                except LinkError as error:  # the coordinator may have restarted since
+                    if isinstance(error.__cause__, TimeoutError):
+                        raise
+            self._channel = await self.new_channel()
+            return await self._attempt(self._channel, request)
+
+    async def command(self, *request: Any) -> Any:
+        """Sent once only, and so on a new connection, which cannot have gone stale."""
+        async with self._turn:
+            await self.close()
+            self._channel = await self.new_channel()
+            return await self._attempt(self._channel, request)
+
+    async def wait(self, channel: Channel, *request: Any) -> Any:
+        """Without a deadline, on a channel of the caller's own."""
+        try:
+            return await _exchange(channel, request)
+        except LinkError as error:
+            raise self._explained(error) from None
+
+    async def new_channel(self) -> Channel:
+        try:
+            channel, payloads = await greeted(self.url, self._tls, wire.encode_hello(wire.Hello("query", self._token)))
+            try:
+                self._on_metrics(wire.parse_welcome(payloads[0]).metrics)
+            except BaseException:
+                await channel.close()
+                raise
+        except LinkError as error:
+            raise self._explained(error) from None
+        return channel
+
+    async def _attempt(self, channel: Channel, request: tuple[Any, ...]) -> Any:
+        try:
+            async with asyncio.timeout(None) as timeout:
+                self._deadlines.begin(timeout)
+                try:
+                    return await _exchange(channel, request)
+                finally:
+                    self._deadlines.end()
+        except (InvalidValue, UnknownMetric):
+            raise
+        except BaseException as error:  # a late answer must not be taken for the next query's
+            await self.close()
+            if isinstance(error, LinkError | TimeoutError):
+                raise self._explained(error) from error
+            raise
+
+    def _explained(self, error: OSError) -> LinkError:
+        if isinstance(error, Refused):
+            return Refused(f"the coordinator at {self.url} refused: {error}", error.code)
+        return LinkError(f"cannot reach the coordinator at {self.url}: {cause(error)}")
+
+
+async def _exchange(channel: Channel, request: tuple[Any, ...]) -> Any:
+    try:
+        data = encode((wire.QUERY, *request))
+    except UnicodeEncodeError:
+        raise InvalidValue("a query's text must be valid Unicode") from None
+    if len(data) > QUERY_BYTES:
+        raise InvalidValue(f"a query may take {QUERY_BYTES:,} bytes, not {len(data):,}; ask for less")
+    await channel.send(data)
+    error, value = wire.expect(decode(await channel.receive()), wire.ANSWER, 2)[:2]
+    if error == "token":
+        raise Refused(value, error)
+    if error is not None:
+        raise (UnknownMetric if error == "metric" else InvalidValue)(value)
+    return value
+
 
 _T = TypeVar("_T")
 
@@ -174,8 +285,8 @@ class AsyncRemote:
             pause = min(2 * pause, longest)
 
     async def _query(self, query: Query) -> Result:
-        metric, operation, argument, narrowing = query
-        narrowed = () if narrowing is WHOLE else narrowing
+        metric, operation, argument, scope = query
+        narrowed = () if scope is WHOLE else scope
         try:
             return Result(*await self._asker.request("query", metric, operation, argument, *narrowed))
         except (InvalidValue, UnknownMetric):  # perhaps the metric has changed, and the next view should know

@@ -6,8 +6,9 @@ import time
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 
+from .. import limits
 from ..transports.native import PollSelector, is_green, new_lock, start_thread
-from . import forks, limits
+from . import forks
 
 _T = TypeVar("_T")
 
@@ -68,7 +69,7 @@ class LoopThread:
             self._pauses += 1
             running = self._running
         if running:
-            self._interrupt(limits.PAUSE_SECONDS)
+            self._interrupt(limits.FORK_PAUSE_SECONDS)
         return None if self._running or self._thread is None else self._thread.native_id
 
     def resume(self) -> None:

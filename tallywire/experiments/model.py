@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ..metrics import Metric
+from ..core.metrics import Metric
+from ..core.wire import Traffic
 from ..protocols import Protocol
-from ..wire.keys import Traffic
 from .methods import resolve
 from .playback import DataFile
 from .problems import PROBLEMS

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..metrics import Metric
+from ..core.metrics import Metric
+from ..core.site.recorder import Recorder
 from ..protocols.batch import Ints
 from ..simulation import Simulation
-from ..site.recorder import Recorder
 
 # Pieces in a gap. With m of them, independent reports merge, or a report that sets the next one is late, by 1/(2m).
 _PIECES = 24

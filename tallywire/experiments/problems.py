@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
-from ..metrics import Count, Frequency, Metric, Rank
+from ..core.metrics import Count, Frequency, Metric, Rank
 from .elements import ITEMS, VALUES, Generator
 from .truth import CountTruth, FrequencyTruth, RankTruth, Spelling, Truth
 

@@ -5,7 +5,7 @@ from itertools import islice
 from statistics import fmean
 from typing import Any
 
-from ..metrics import method_name
+from ..core.metrics import method_name
 from .cluster import run_on_cluster
 from .model import Case, Outcome, Row, Trial
 from .sweep import Sweep, cases

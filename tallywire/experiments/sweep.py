@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from .. import limits
+from ..core.metrics import Count, check_name, pane_seconds, whole
 from ..errors import ConfigError
 from ..inputs import ReadOptions
-from ..metrics import Count, check_name, pane_seconds, whole
 from ..protocols import Protocol
 from .arrivals import ARRIVALS
 from .elements import ITEMS, VALUES

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..answers.estimate import Estimate
-from ..answers.view import View
+from ..core.answers.queries import Estimate
+from ..core.answers.view import View
 from ..protocols.batch import Floats, Ints
 from .elements import Elements
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._seeds import generator
+from ..core.seeds import generator
 from ..protocols.batch import Ints
 from .arrivals import ARRIVALS
 from .elements import Elements

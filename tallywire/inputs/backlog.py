@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from typing import IO, Generic, TypeVar
 
-from tallywire.inputs.limits import BACKLOG_BYTES
+from ..limits import EVIDENCE_BACKLOG_BYTES
 
 _Entry = TypeVar("_Entry")
 
@@ -29,7 +29,7 @@ class Backlog(Generic[_Entry]):
 
     def add(self, entry: _Entry) -> None:
         if self._file is None:
-            self._file = tempfile.SpooledTemporaryFile(BACKLOG_BYTES, prefix="tallywire-")  # noqa: SIM115
+            self._file = tempfile.SpooledTemporaryFile(EVIDENCE_BACKLOG_BYTES, prefix="tallywire-")  # noqa: SIM115
             self._since = time.monotonic()
         pickle.dump(entry, self._file, pickle.HIGHEST_PROTOCOL)
         self._count += 1

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 from tallywire.inputs.backlog import Backlog
 from tallywire.inputs.convert import Converter, Learnt, Weighed
 from tallywire.inputs.evidence import Ambiguous
-from tallywire.inputs.limits import EVIDENCE_WAIT_SECONDS
 from tallywire.inputs.model import Chunk, Skip, merge_skips
+
+from ..limits import EVIDENCE_WAIT_SECONDS
 
 
 class Parsed(NamedTuple):

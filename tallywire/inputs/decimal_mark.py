@@ -8,8 +8,9 @@ from collections import Counter
 from collections.abc import Iterable
 
 from tallywire.inputs.evidence import Ambiguous, Cells, Votes
-from tallywire.inputs.limits import MANY_VALUES, STRAY_SHARE
 from tallywire.inputs.numbers import COMMA, OTHER_MARK, POINT, possible_marks, tidy
+
+from ..limits import MANY_VALUES, STRAY_SHARE
 
 # The mark that goes with a delimiter. None stands for JSON. Tabs and bars are used with both marks.
 _USUAL_MARK = {",": POINT, None: POINT, ";": COMMA}

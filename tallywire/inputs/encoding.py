@@ -9,7 +9,8 @@ import re
 from typing import NamedTuple
 
 from tallywire.errors import InputError
-from tallywire.inputs.limits import FIRST_BLOCK_BYTES
+
+from ..limits import FIRST_BLOCK_BYTES
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {

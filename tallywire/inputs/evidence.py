@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 
 from tallywire.errors import InputError
 from tallywire.inputs.fields import quote
-from tallywire.inputs.limits import MANY_VALUES, STRAY_SHARE
 from tallywire.inputs.model import Floats, Text
+
+from ..limits import MANY_VALUES, STRAY_SHARE
 
 MISSING = "missing value"
 NOT_SCALAR = "an object or array, not one value"

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 from tallywire.errors import InputError
 from tallywire.inputs import json_document
 from tallywire.inputs.encoding import Spelling, codec_for, detect_spelling
-from tallywire.inputs.limits import FIRST_BLOCK_BYTES, MAX_ROW_BYTES, POLL_SECONDS
 from tallywire.inputs.source import Source
 from tallywire.inputs.streams import extend_edges
+
+from ..limits import FIRST_BLOCK_BYTES, MAX_ROW_BYTES, POLL_SECONDS
 
 TOO_LONG = f"line longer than {MAX_ROW_BYTES >> 20} MiB"
 CUT_BY_ROTATION = "half a line, cut off by rotation"

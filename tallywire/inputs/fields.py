@@ -15,8 +15,9 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from tallywire.inputs.limits import QUOTED_CHARACTERS
 from tallywire.inputs.model import Floats, Text
+
+from ..limits import QUOTED_CHARACTERS
 
 # Stands for a JSON object or array. No usable text is equal to it, since it holds a lone surrogate.
 NESTED = "\ud800nested"

@@ -11,11 +11,12 @@ from tallywire.inputs import units
 from tallywire.inputs.decimal_mark import MarkEvidence
 from tallywire.inputs.evidence import MISSING, Ambiguous, Cells, ColumnReader, Example, Faults, Votes, are_strays
 from tallywire.inputs.fields import Numeral
-from tallywire.inputs.limits import MANY_VALUES, MAX_WEIGHT
 from tallywire.inputs.model import Column, Floats
 from tallywire.inputs.numbers import COMMA, POINT, UNGROUPED, is_missing, is_number, tidy, to_float, to_plain
 from tallywire.inputs.text_column import why_no_value
 from tallywire.inputs.units import BARE, UNITS, Unit, split_terms
+
+from ..limits import MANY_VALUES, WEIGHT
 
 NOT_NUMBER = "not a finite number"
 OTHER_MARK = "number with the other decimal mark (see --decimal)"
@@ -113,7 +114,7 @@ class NumberReader(ColumnReader):
     def read_parsed(self, values: Floats) -> tuple[Floats, dict[str, NDArray[np.bool_]]]:
         left_out = {MISSING: np.isnan(values)}
         if self._out_of_range:
-            left_out[self._out_of_range] = (values < 0) | (values > MAX_WEIGHT)
+            left_out[self._out_of_range] = (values < 0) | (values > WEIGHT)
             values = np.where(left_out[self._out_of_range], np.nan, values)
         return self._from_bare(values), left_out
 
@@ -208,10 +209,10 @@ class NumberReader(ColumnReader):
         return OTHER_UNIT if is_finite and dimension != self._dimension() else NOT_NUMBER
 
     def _beyond_weights(self, spellings: list[str], values: Floats) -> list[int]:
-        beyond = np.isfinite(values) & ((values < 0) | (values > MAX_WEIGHT))
-        for index in np.flatnonzero(values == MAX_WEIGHT).tolist():
+        beyond = np.isfinite(values) & ((values < 0) | (values > WEIGHT))
+        for index in np.flatnonzero(values == WEIGHT).tolist():
             plain = to_plain(tidy(spellings[index]), self._notation())
-            beyond[index] = len(plain) > _EXACT_DIGITS and Decimal(plain) > MAX_WEIGHT
+            beyond[index] = len(plain) > _EXACT_DIGITS and Decimal(plain) > WEIGHT
         indexes: list[int] = np.flatnonzero(beyond).tolist()
         return indexes
 

@@ -19,9 +19,10 @@ from tallywire.inputs.cursor import VERSION
 from tallywire.inputs.encoding import decode
 from tallywire.inputs.fields import NESTED, Fields, Numeral, encode
 from tallywire.inputs.formats.layout import Layout, find_column
-from tallywire.inputs.limits import FINGERPRINT_BYTES, PARQUET_BATCH_ROWS
 from tallywire.inputs.model import Chunk, Column, Floats, Text
 from tallywire.inputs.options import ReadOptions
+
+from ..limits import FINGERPRINT_BYTES, PARQUET_BATCH_ROWS
 
 _MAGIC = b"PAR1"
 

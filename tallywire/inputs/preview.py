@@ -10,13 +10,14 @@ from tallywire.errors import InputError
 from tallywire.inputs.compression import SIGNATURE_BYTES, compression_of
 from tallywire.inputs.evidence import are_strays
 from tallywire.inputs.formats.layout import fold
-from tallywire.inputs.limits import LISTED_COLUMNS, SAMPLE_ROWS
 from tallywire.inputs.model import Chunk, Column, Text
 from tallywire.inputs.numbers import is_missing
 from tallywire.inputs.options import ReadOptions
 from tallywire.inputs.parquet import is_parquet
 from tallywire.inputs.reader import read_chunks
 from tallywire.inputs.shapes import shape_of
+
+from ..limits import LISTED_COLUMNS, SAMPLE_ROWS
 
 _EXAMPLES = 3
 

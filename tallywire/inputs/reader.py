@@ -15,7 +15,6 @@ import numpy as np
 
 from tallywire.errors import ConfigError, InputError
 from tallywire.inputs import cursor as cursors
-from tallywire.inputs import json_document, limits, parquet
 from tallywire.inputs.chunker import Chunker, Parsed
 from tallywire.inputs.convert import Converter, Learnt
 from tallywire.inputs.encoding import decode
@@ -28,6 +27,9 @@ from tallywire.inputs.formats.table import BROKEN_QUOTE
 from tallywire.inputs.model import Chunk, Column, Text
 from tallywire.inputs.options import ReadOptions
 from tallywire.inputs.rotation import Succession
+
+from .. import limits
+from . import json_document, parquet
 
 
 def read_chunks(

@@ -2,8 +2,9 @@
 
 from tallywire.errors import InputError
 from tallywire.inputs.compression import SIGNATURE_BYTES, Members, compression_of, may_become_signature
-from tallywire.inputs.limits import READ_BYTES
 from tallywire.inputs.streams import File, Stream, extend_edges
+
+from ..limits import READ_BYTES
 
 
 class Source:

@@ -9,7 +9,7 @@ import math
 import re
 from typing import Literal, NamedTuple
 
-from tallywire.inputs.limits import MAX_TEXT_BYTES, MIN_SAMPLE_RATE
+from ..limits import ITEM_BYTES, MIN_SAMPLE_RATE
 
 SampleKind = Literal["counter", "timer", "histogram", "set", "gauge", "event", "service check"]
 
@@ -75,7 +75,7 @@ def _parse_line(line: str) -> list[Sample]:
     for reading in readings:
         samples += _parse_reading(name, reading, tags)
     # No character takes more than four bytes.
-    if 4 * len(line) > MAX_TEXT_BYTES:
+    if 4 * len(line) > ITEM_BYTES:
         _check_lengths(samples[0])
     return samples
 
@@ -130,5 +130,5 @@ def _number(text: str) -> float:
 
 def _check_lengths(sample: Sample) -> None:
     texts = (sample.name, sample.member or "", *sample.tags, *sample.tags.values())
-    if any(len(text.encode()) > MAX_TEXT_BYTES for text in texts):
+    if any(len(text.encode()) > ITEM_BYTES for text in texts):
         raise ValueError("too long")

@@ -15,10 +15,11 @@ from collections.abc import Callable
 from functools import cache
 
 from tallywire.errors import InputError
-from tallywire.inputs.limits import (
+
+from ..limits import (
     FINGERPRINT_BYTES,
-    LINGER_SECONDS,
     MAX_BLOCK_BYTES,
+    PIPE_REFILL_SECONDS,
     POLL_SECONDS,
     READ_BYTES,
     ROTATION_QUIET_SECONDS,
@@ -65,7 +66,7 @@ class Pipe(Stream):
         self._poll.register(file, select.POLLIN)
 
     def read(self, size: int) -> bytes:
-        return super().read(min(size, READ_BYTES)) if self._poll.poll(LINGER_SECONDS * 1000) else b""
+        return super().read(min(size, READ_BYTES)) if self._poll.poll(PIPE_REFILL_SECONDS * 1000) else b""
 
     def wait(self) -> None:
         self._poll.poll(POLL_SECONDS * 1000)

@@ -7,11 +7,12 @@ import numpy as np
 
 from tallywire.inputs.evidence import MISSING, NOT_SCALAR, NOT_TEXT, Cells, ColumnReader, Faults
 from tallywire.inputs.fields import NESTED
-from tallywire.inputs.limits import MAX_TEXT_BYTES
 from tallywire.inputs.model import Text
 from tallywire.inputs.numbers import is_missing
 
-TEXT_TOO_LONG = f"text longer than {MAX_TEXT_BYTES:,} bytes"
+from ..limits import ITEM_BYTES
+
+TEXT_TOO_LONG = f"text longer than {ITEM_BYTES:,} bytes"
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
@@ -50,7 +51,7 @@ class TextReader(ColumnReader):
                 # The two ways to store an accent look the same, and must not be two items.
                 item = unicodedata.normalize("NFC", item)
                 size = len(item.encode())
-            if fault is None and 0 < size <= MAX_TEXT_BYTES:
+            if fault is None and 0 < size <= ITEM_BYTES:
                 codes.append(items.setdefault(item, len(items)))
             else:
                 codes.append(-1)
@@ -62,4 +63,4 @@ def _are_clean(items: list[str]) -> bool:
     """Whether all are usable and distinct, as is usual. No Python code runs for each item."""
     if not all(items) or not all(map(str.isascii, items)):
         return False
-    return max(map(len, items), default=0) <= MAX_TEXT_BYTES and len(set(items)) == len(items)
+    return max(map(len, items), default=0) <= ITEM_BYTES and len(set(items)) == len(items)

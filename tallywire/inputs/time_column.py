@@ -7,11 +7,12 @@ from datetime import UTC, timedelta, timezone
 import numpy as np
 
 from tallywire.inputs.evidence import Ambiguous, Cells, ColumnReader, Faults, Votes
-from tallywire.inputs.limits import MANY_VALUES
 from tallywire.inputs.model import Floats
 from tallywire.inputs.options import ReadOptions, find_zone
 from tallywire.inputs.text_column import why_no_value
 from tallywire.inputs.times import SERIAL_DAYS, UNIX, Habits, is_bare, numeric_date, parse_as, parse_time
+
+from ..limits import MANY_VALUES
 
 NOT_TIME = "not a date or time"
 OTHER_ORDER = "date with the day and month in the other order (see --date-order)"

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from ..actors.coordinator.serve import Coordinator, internals
+from ..actors.serve import Coordinator, CoordinatorServer
 from ..actors.tasks import background
 from ..errors import ConfigError, LinkError
 from ..transports.channel import cause
@@ -24,7 +24,9 @@ async def serve_http(coordinator: Coordinator, address: str) -> AsyncIterator[st
         from .server import serving
     except ModuleNotFoundError as error:
         raise ConfigError(f"serving HTTP needs {error.name}: pip install 'tallywire[http]'") from None
-    access = internals(coordinator).access
+    if not isinstance(coordinator, CoordinatorServer):
+        raise ConfigError(f"serve_http takes the coordinator that serve gives, not a {type(coordinator).__name__}")
+    access = coordinator.access
     encrypted = access.tls_context() is not None
     url = f"{'https' if encrypted else 'http'}://{address}"
     try:

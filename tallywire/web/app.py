@@ -10,9 +10,9 @@ from starlette.responses import Response
 from starlette.routing import Route
 from starlette.types import ASGIApp
 
-from ..actors.coordinator.serve import Coordinator, internals
-from ..answers.pacing import cooperatively
-from ..answers.request import plain_request
+from ..actors.serve import CoordinatorServer
+from ..core.answers.pacing import cooperatively
+from ..core.answers.report import plain_request
 from ..errors import InvalidValue, UnknownMetric
 from . import exposition, prometheus, queries
 from .counters import Counters
@@ -25,8 +25,8 @@ from .responses import json_response, text_response
 _MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
-def application(coordinator: Coordinator, page: Page, *, loopback_name: str | None) -> ASGIApp:
-    counters = Counters(internals(coordinator).hub.reader)
+def application(coordinator: CoordinatorServer, page: Page, *, loopback_name: str | None) -> ASGIApp:
+    counters = Counters(coordinator.core.reader)
     assets = {
         file.name: (file.read_bytes(), media_type)
         for file in (files(__package__) / "static").iterdir()
@@ -75,7 +75,7 @@ def application(coordinator: Coordinator, page: Page, *, loopback_name: str | No
         exception_handlers=dict.fromkeys((HTTPException, InvalidValue, UnknownMetric), _error),
     )
     app.router.redirect_slashes = False
-    return Guard(app, internals(coordinator).access, loopback_name)
+    return Guard(app, coordinator.access, loopback_name)
 
 
 async def _error(_: Request, error: Exception) -> Response:

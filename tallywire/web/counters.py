@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from ..coordinator.reader import Reader
-from ..metrics import Metric
+from ..core.coordinator.reader import Reader
+from ..core.metrics import Metric
+from ..core.wire import Label
 from ..protocols.sliding import Totals
-from ..wire.keys import Label
 
 
 class _Served(NamedTuple):

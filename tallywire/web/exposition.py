@@ -4,12 +4,12 @@ import hashlib
 import math
 from collections.abc import Iterator, Mapping
 
-from . import limits
+from .. import limits
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-class Family:
+class TrackedMetric:
     """The series of one name. `labels` are always the result of `spelt`, or several of those added up."""
 
     def __init__(self, name: str, kind: str, about: str) -> None:
@@ -26,12 +26,12 @@ class Exposition:
     """One scrape's families."""
 
     def __init__(self) -> None:
-        self._families: dict[str, Family] = {}
+        self._families: dict[str, TrackedMetric] = {}
 
-    def family(self, name: str, kind: str, about: str) -> Family:
+    def family(self, name: str, kind: str, about: str) -> TrackedMetric:
         """The first to ask for a name gives its help."""
         if name not in self._families:
-            self._families[name] = Family(name, kind, about)
+            self._families[name] = TrackedMetric(name, kind, about)
         return self._families[name]
 
     def add(self, name: str, kind: str, about: str, labels: str, number: float) -> None:
@@ -39,8 +39,8 @@ class Exposition:
 
     def pieces(self) -> Iterator[str]:
         for family in self._families.values():
-            for start in range(0, len(family.lines), limits.PIECE_LINES):
-                yield "".join(family.lines[start : start + limits.PIECE_LINES])
+            for start in range(0, len(family.lines), limits.HTTP_PIECE_LINES):
+                yield "".join(family.lines[start : start + limits.HTTP_PIECE_LINES])
 
 
 def spelt(labels: Mapping[str, str]) -> str:

@@ -8,7 +8,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from ..wire.access import AccessControl
+from ..core.access import AccessControl
 
 HEALTH_PATHS = ("/healthz", "/health")
 

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from . import limits
+from .. import limits
 
 
 class Sample(NamedTuple):

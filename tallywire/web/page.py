@@ -9,22 +9,20 @@ from typing import Any, NamedTuple
 
 import anyio
 
+from .. import limits
 from .._log import log
-from ..actors.coordinator.serve import Coordinator, internals
-from ..answers.narrowing import WHOLE, Narrowing, scope_of
-from ..answers.pacing import at_once, cooperatively
-from ..answers.part import Part
-from ..answers.queries import result_of, shaped, suits
-from ..answers.report import Reporter
-from ..answers.request import chosen_metrics, plain_request
-from ..answers.source import engine_of, served_report
-from ..answers.spelling import spelt
+from ..actors.serve import CoordinatorServer
+from ..core.answers.pacing import at_once, cooperatively
+from ..core.answers.part import Part
+from ..core.answers.queries import result_of, shaped, suits
+from ..core.answers.report import Reporter, chosen_metrics, plain_request, served_report, spelt
+from ..core.metrics import Metric, pane_seconds
+from ..core.scope import WHOLE, Scope
 from ..errors import InvalidValue, UnknownMetric
-from ..metrics import Metric, pane_seconds
 from ..outputs import figures, notes
 from ..outputs.figures import Document
 from ..outputs.text import printable, shown
-from . import limits, page_card
+from . import page_card
 from .history import History, Sample
 from .page_choices import Choices
 
@@ -37,21 +35,21 @@ class _Wanted(NamedTuple):
     """A metric on the page, and the part of it that is shown."""
 
     metric: Metric
-    narrowing: Narrowing
+    scope: Scope
 
     @property
     def key(self) -> Hashable:
         """A name that now means something else starts a new history."""
         metric = self.metric
-        return metric.name, metric.kind, metric.unit, metric.over, metric.window, self.narrowing
+        return metric.name, metric.kind, metric.unit, metric.over, metric.window, self.scope
 
 
 class Page:
     """Answers the page's requests, and keeps its history while nobody looks."""
 
-    def __init__(self, coordinator: Coordinator) -> None:
+    def __init__(self, coordinator: CoordinatorServer) -> None:
         self._coordinator = coordinator
-        self._reader = internals(coordinator).hub.reader
+        self._reader = coordinator.core.reader
         self._history = History()
 
     async def keep_history(self) -> None:
@@ -75,9 +73,9 @@ class Page:
             refusals.append(str(error))
         report = self._without_metrics()
         cards = []
-        for metric, narrowing in wanted[: limits.PAGE_METRICS]:
+        for metric, scope in wanted[: limits.PAGE_METRICS]:
             try:
-                one = _Wanted(metric, narrowing._replace(**choices.period(metric.name)._asdict()))
+                one = _Wanted(metric, scope._replace(**choices.period(metric.name)._asdict()))
                 own = await self._report(one, in_detail=True)
                 cards.append(await self._card(one, own["metrics"][metric.name], choices))
             except (InvalidValue, UnknownMetric) as error:
@@ -111,22 +109,23 @@ class Page:
             return False
         return figures.is_unused_automatic(metric.name, self._reader.status(metric.name)._asdict())
 
-    def _wanted(self, choices: Choices) -> list[tuple[Metric, Narrowing]]:
+    def _wanted(self, choices: Choices) -> list[tuple[Metric, Scope]]:
         metrics = self._listed() if choices.metric is None else self._reader.metrics()
-        return chosen_metrics(plain_request(0, None, None, choices.narrowing()), metrics)
+        return chosen_metrics(plain_request(0, None, None, choices.narrowed()), metrics)
 
     async def _report(self, wanted: _Wanted, *, in_detail: bool) -> Document:
         """Of one metric. Its figures also go into the history."""
-        metric, narrowing = wanted
+        metric, scope = wanted
         report = await served_report(
-            self._coordinator,
+            self._coordinator.engine,
+            self._coordinator.traffic,
             _TOP if in_detail else 0,
             figures.SHARES,
-            narrowing.last,
+            scope.last,
             metrics=(metric.name,),
-            where=dict(narrowing.where),
-            site=narrowing.site,
-            at=narrowing.at,
+            where=dict(scope.where),
+            site=scope.site,
+            at=scope.at,
             by_site=in_detail,
             rates=True,
             most_labels=limits.PAGE_LABELS if in_detail else 0,
@@ -153,13 +152,13 @@ class Page:
         def work(part: Part) -> dict[float, Document | None]:
             return {share: spelt(shaped("quantile", result_of(part, "quantile", share))) for share in _CURVE}
 
-        engine = engine_of(self._coordinator)
-        scope = scope_of(self._reader, *wanted)
+        engine = self._coordinator.engine
+        scope = self._reader.pinned(*wanted)
         return await cooperatively(engine.work_on(partial(engine.part, wanted.metric, scope), work))
 
     def _without_metrics(self) -> dict[str, Any]:
         """The rest of a report: sites, traffic and problems."""
-        reporter = Reporter(engine_of(self._coordinator), plain_request(0, None, None, {}), limited=False)
+        reporter = Reporter(self._coordinator.engine, plain_request(0, None, None, {}), limited=False)
         return at_once(reporter.steps(self._coordinator.traffic, ()))
 
 

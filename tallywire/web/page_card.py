@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from ..answers.pacing import Steps
+from .. import limits
+from ..core.answers.pacing import Steps
 from ..outputs import comparison, figures, notes
 from ..outputs.comparison import Comparison, Row
 from ..outputs.figures import Document, Figure
 from ..outputs.numbers import Style
 from ..outputs.text import shown
-from . import limits
 from .page_choices import WHERE, Choices
 
 _TEXT_CHARS = 300

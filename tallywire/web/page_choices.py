@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from starlette.datastructures import QueryParams
 
-from ..answers.arguments import number_from_text, time_from_text, whole_from_text
-from ..answers.request import ReportOptions
+from ..core.answers.queries import number_from_text, time_from_text, whole_from_text
+from ..core.answers.report import ReportOptions
 from ..errors import InvalidValue
 from ..outputs.comparison import Order
 from ..outputs.text import shown
@@ -34,7 +34,7 @@ class Choices:
         #: The server's time of the answers that the page already has.
         self.since = number_from_text("since", query["since"]) if "since" in query else None
 
-    def narrowing(self) -> ReportOptions:
+    def narrowed(self) -> ReportOptions:
         return {"metrics": () if self.metric is None else (self.metric,), "where": self.where, "site": self.site}
 
     def filters(self) -> list[dict[str, str]]:

@@ -6,11 +6,10 @@ from typing import Any
 
 from starlette.datastructures import QueryParams
 
-from ..answers.arguments import number_from_text, time_from_text, whole_from_text
-from ..answers.queries import plain_argument
-from ..answers.request import QUANTILES
+from .. import limits
+from ..core.answers.queries import number_from_text, plain_argument, time_from_text, whole_from_text
+from ..core.answers.report import QUANTILES
 from ..errors import InvalidValue
-from . import limits
 
 #: Among the known names, it stands for `where.route`, `where.status` and so on.
 WHERE = "where.NAME"
@@ -68,14 +67,14 @@ class Parameters:
 
     def top(self) -> int:
         top: int = plain_argument("top", self.whole("top"))
-        if top > limits.TOP:
-            raise InvalidValue(f"top may be at most {limits.TOP:,}, not {top:,}")
+        if top > limits.HTTP_TOP:
+            raise InvalidValue(f"top may be at most {limits.HTTP_TOP:,}, not {top:,}")
         return top
 
     def quantiles(self) -> Sequence[float]:
         if "quantiles" not in self:
             return QUANTILES
         parts = [part for part in self.text("quantiles").split(",") if part]
-        if len(parts) > limits.QUANTILES:
-            raise InvalidValue(f"quantiles may list at most {limits.QUANTILES} shares, not {len(parts):,}")
+        if len(parts) > limits.HTTP_QUANTILES:
+            raise InvalidValue(f"quantiles may list at most {limits.HTTP_QUANTILES} shares, not {len(parts):,}")
         return [plain_argument("quantile", number_from_text("quantiles", part)) for part in parts]

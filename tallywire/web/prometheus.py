@@ -11,22 +11,19 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from ..actors.coordinator.serve import Coordinator
-from ..answers.engine import Engine
-from ..answers.narrowing import scope_of, where_label
-from ..answers.pacing import Steps
-from ..answers.part import Part
-from ..answers.queries import Unanswerable, result_of, suits
-from ..answers.request import Request, chosen_metrics, shares_for
-from ..answers.source import engine_of
-from ..answers.spelling import label_key, quantile_name
-from ..coordinator.reader import Reader
-from ..coordinator.selection import Scope
+from .. import limits
+from ..actors.serve import CoordinatorServer
+from ..core.answers.engine import Engine
+from ..core.answers.pacing import Steps
+from ..core.answers.part import Part
+from ..core.answers.queries import Unanswerable, result_of, suits
+from ..core.answers.report import Request, chosen_metrics, label_key, quantile_name, shares_for
+from ..core.coordinator.reader import Reader
+from ..core.metrics import Metric, pane_seconds
+from ..core.scope import Scope, where_label
+from ..core.wire import OVERFLOW, Label
 from ..errors import InvalidValue, UnknownMetric
-from ..metrics import Metric, pane_seconds
 from ..protocols.sliding import Totals
-from ..wire.keys import OVERFLOW, Label
-from . import limits
 from .counters import Counters
 from .exposition import Exposition, spelt
 from .series_names import series_names
@@ -61,15 +58,12 @@ class _Values(NamedTuple):
     has_negatives: bool = False
 
 
-def scrape(coordinator: Coordinator, counters: Counters, request: Request) -> Steps[Exposition]:
-    engine = engine_of(coordinator)
+def scrape(coordinator: CoordinatorServer, counters: Counters, request: Request) -> Steps[Exposition]:
+    engine = coordinator.engine
     reader = engine.reader
     chosen = chosen_metrics(request, reader.metrics())
     found = Exposition()
-    writers = [
-        _MetricSeries(engine, metric, scope_of(reader, metric, narrowing), request, found)
-        for metric, narrowing in chosen
-    ]
+    writers = [_MetricSeries(engine, metric, reader.pinned(metric, scope), request, found) for metric, scope in chosen]
     series = 0
     for writer in writers:
         yield None
@@ -238,7 +232,7 @@ def _values_of(part: Part) -> _Values:
     return _Values(has_sum=True, has_negatives=least is not None and least[0] < 0)
 
 
-def _write_health(coordinator: Coordinator, reader: Reader, into: Exposition) -> None:
+def _write_health(coordinator: CoordinatorServer, reader: Reader, into: Exposition) -> None:
     problems = reader.problems()
     for problem in problems:
         labels = spelt({"metric": problem.name, "cause": problem.cause})

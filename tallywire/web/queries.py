@@ -4,13 +4,12 @@ from typing import Any
 
 from starlette.datastructures import QueryParams
 
-from ..actors.coordinator.serve import Coordinator
-from ..answers import arguments
-from ..answers.engine import Query
-from ..answers.narrowing import Narrowing, plain_where, where_label
-from ..answers.queries import QUERIES, shaped
-from ..answers.source import engine_of, served_report
-from ..answers.spelling import spelt
+from ..actors.serve import CoordinatorServer
+from ..core.answers import queries
+from ..core.answers.engine import Query
+from ..core.answers.queries import QUERIES, shaped
+from ..core.answers.report import served_report, spelt
+from ..core.scope import Scope, plain_where, where_label
 from ..errors import InvalidValue
 from .parameters import WHERE, Parameters
 
@@ -20,11 +19,12 @@ _NARROWING = ("metric", "label", WHERE, "site", "last", "age", "at")
 _ITEM = ("item", "item_json", "item_hex")  # as text; as a number or a list; as bytes
 
 
-async def report(coordinator: Coordinator, query: QueryParams) -> dict[str, Any]:
+async def report(coordinator: CoordinatorServer, query: QueryParams) -> dict[str, Any]:
     known = ("top", "quantiles", *_NARROWING, "by_site", "rates", "most_labels")
     given = Parameters(query, *known, repeatable=("metric", "label"))
     return await served_report(
-        coordinator,
+        coordinator.engine,
+        coordinator.traffic,
         given.top(),
         given.quantiles(),
         given.last(),
@@ -40,17 +40,17 @@ async def report(coordinator: Coordinator, query: QueryParams) -> dict[str, Any]
     )
 
 
-async def answer(coordinator: Coordinator, operation: str, query: QueryParams) -> dict[str, Any]:
+async def answer(coordinator: CoordinatorServer, operation: str, query: QueryParams) -> dict[str, Any]:
     parameter = QUERIES[operation].parameter
-    own = () if parameter is None else _ITEM if parameter is arguments.ITEM else (parameter.name,)
+    own = () if parameter is None else _ITEM if parameter is queries.ITEM else (parameter.name,)
     given = Parameters(query, *_NARROWING, "overflow", *own, repeatable=("label",))
     metric = coordinator[given.text("metric")].metric
     where = plain_where(given.where())
     if (label := _label(given)) is not None:
         where = plain_where(dict(where_label(metric, label) + where))
     times = given.last(), given.whole("age"), given.time("at")
-    narrowing = Narrowing(where, given.flag("overflow"), *times, query.get("site"))
-    result = await engine_of(coordinator).served(Query(metric.name, operation, _argument(parameter, given), narrowing))
+    scope = Scope(where, given.flag("overflow"), *times, query.get("site"))
+    result = await coordinator.engine.served(Query(metric.name, operation, _argument(parameter, given), scope))
     notes = {"missing": result.missing, "incomplete": result.incomplete}
     return {
         "answer": spelt(shaped(operation, result)),
@@ -65,12 +65,12 @@ def _label(given: Parameters) -> str | tuple[str, ...] | None:
     return values[0] if len(values) == 1 else tuple(values) or None
 
 
-def _argument(parameter: arguments.Parameter | None, given: Parameters) -> Any:
+def _argument(parameter: queries.Parameter | None, given: Parameters) -> Any:
     if parameter is None:
         return None
-    if parameter is arguments.ITEM:
+    if parameter is queries.ITEM:
         return _item(given)
-    if parameter is arguments.LENGTH:
+    if parameter is queries.LENGTH:
         return given.top()
     if parameter.name not in given and parameter.default is not None:
         return parameter.default

@@ -10,8 +10,8 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-from ..answers.pacing import Steps, cooperatively, json_text
-from . import limits
+from .. import limits
+from ..core.answers.pacing import Steps, cooperatively, json_text
 
 _TAKES_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(?![.\d]*[1-9]))")  # unless it is named to be refused, with q=0
 _GZIP_FORMAT = 16 + zlib.MAX_WBITS
@@ -37,7 +37,7 @@ async def json_response(request: Request, document: Any) -> Response:
     text = await json_text(document)
     if len(text) < limits.COMPRESSED_CHARS:
         return Response(text, media_type="application/json")
-    pieces = (text[start : start + limits.PIECE_CHARS] for start in range(0, len(text), limits.PIECE_CHARS))
+    pieces = (text[start : start + limits.HTTP_PIECE_CHARS] for start in range(0, len(text), limits.HTTP_PIECE_CHARS))
     return await text_response(request, pieces, "application/json")
 
 

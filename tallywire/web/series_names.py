@@ -10,8 +10,8 @@ import unicodedata
 from collections.abc import Collection
 from typing import NamedTuple
 
+from ..core.metrics import Metric, label_names
 from ..inputs.units import DURATION, SIZE, UNITS
-from ..metrics import Metric, label_names
 
 _OURS = "tallywire_"
 _BASE_UNITS = {DURATION: "seconds", SIZE: "bytes"}

@@ -18,12 +18,12 @@ from anyio.abc import ByteStream, TaskGroup
 from anyio.streams.tls import TLSStream
 from starlette.types import ASGIApp, Message, Scope
 
+from .. import limits
 from .._log import log
 from ..actors.tasks import background
+from ..core.access import AccessControl
 from ..transports.channel import cause
 from ..transports.sockets import SocketListener
-from ..wire.access import AccessControl
-from . import limits
 
 _PEER_GONE = (OSError, anyio.EndOfStream, anyio.BrokenResourceError, anyio.ClosedResourceError)
 
@@ -35,7 +35,7 @@ class _Conversation:
         self._app = app
         self._stream = stream
         self._deadline = deadline
-        self._http = h11.Connection(h11.SERVER, max_incomplete_event_size=limits.REQUEST_BYTES)
+        self._http = h11.Connection(h11.SERVER, max_incomplete_event_size=limits.HTTP_REQUEST_BYTES)
         self._wants_body = True
 
     async def answer_next(self) -> bool:
@@ -48,12 +48,12 @@ class _Conversation:
         if request is None:
             return False
         self._wants_body = request.method != b"HEAD"
-        self._allow(limits.ANSWER_SECONDS)
+        self._allow(limits.HTTP_ANSWER_SECONDS)
         await self._app(self._scope(request), _receive_nothing, self._send)
         if self._http.our_state is not h11.DONE or self._http.their_state is not h11.DONE:
             return False
         self._http.start_next_cycle()
-        self._allow(limits.REQUEST_SECONDS)
+        self._allow(limits.HTTP_REQUEST_SECONDS)
         return True
 
     def _allow(self, seconds: float) -> None:
@@ -97,7 +97,7 @@ class _Conversation:
             await self._write(h11.EndOfMessage())
 
     async def _start(self, status: int, headers: list[tuple[bytes, bytes]]) -> None:
-        self._allow(limits.REQUEST_SECONDS)
+        self._allow(limits.HTTP_REQUEST_SECONDS)
         dated = [*headers, (b"date", formatdate(usegmt=True).encode())]
         await self._write(h11.Response(status_code=status, reason=HTTPStatus(status).phrase, headers=dated))
 
@@ -126,11 +126,11 @@ class _Server:
                 log.debug("cannot accept an HTTP connection", cause=cause(error))
                 await anyio.sleep(limits.ACCEPT_PAUSE_SECONDS)
                 continue
-            if len(self._deadlines) >= limits.CONNECTIONS:
+            if len(self._deadlines) >= limits.HTTP_CONNECTIONS:
                 oldest = min(self._deadlines, key=lambda scope: scope.deadline)
                 del self._deadlines[oldest]
                 oldest.cancel()
-            deadline = anyio.move_on_after(limits.REQUEST_SECONDS)
+            deadline = anyio.move_on_after(limits.HTTP_REQUEST_SECONDS)
             self._deadlines[deadline] = None
             group.start_soon(self._serve, stream, deadline)
 

@@ -6,10 +6,9 @@ import trustme
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.actors.coordinator import gate
+from tallywire.core import wire
+from tallywire.core.access import Access
 from tallywire.transports.codec import encode
-from tallywire.wire import frames
-from tallywire.wire.access import Access
 from tests.support import raw_site, trio
 
 LOOPBACK = "tcp://127.0.0.1:0"
@@ -100,7 +99,7 @@ def test_what_makes_exposure_acceptable():
         (False, encode("hello"), "expected a tallywire hello"),
         (True, b"\xc6\xff\xff\xff\xff", "over the limit"),
         (True, encode((1, (0, (0, 5), (0, -1)))), "needs positives"),
-        (True, encode((frames.QUERY, "report")), "an entry must be an array"),
+        (True, encode((wire.QUERY, "report")), "an entry must be an array"),
     ],
 )
 async def test_a_bad_peer_is_told_why_and_loses_only_its_own_connection(url, greeted, data, cause):
@@ -108,7 +107,7 @@ async def test_a_bad_peer_is_told_why_and_loses_only_its_own_connection(url, gre
         async with raw_site(coordinator.url, hello=greeted) as bad:
             await bad.channel.send(data)
             kind, _, text = await bad.receive()
-            assert kind == frames.REFUSAL and cause in text
+            assert kind == wire.REFUSAL and cause in text
             with pytest.raises(tw.LinkError):
                 await bad.receive()
         good["c"].observe()
@@ -121,7 +120,7 @@ async def test_a_query_client_cannot_report():
         await peer.send("tallywire", 1, {"role": "query"})
         await peer.receive()
         await peer.send(1, (0, (0, 5)))
-        assert (await peer.receive())[0] == frames.REFUSAL and coordinator["c"].count().value == 0
+        assert (await peer.receive())[0] == wire.REFUSAL and coordinator["c"].count().value == 0
 
 
 async def test_the_time_to_hello_and_the_number_of_connections_are_limited(monkeypatch):
@@ -129,7 +128,7 @@ async def test_the_time_to_hello_and_the_number_of_connections_are_limited(monke
     monkeypatch.setattr(limits, "CONNECTIONS", 1)
     async with tw.serve(trio(), "memory://limits", 1) as coordinator:
         async with raw_site(coordinator.url, hello=False) as silent:
-            assert await silent.receive() == (frames.REFUSAL, "busy", "no hello came in time")
+            assert await silent.receive() == (wire.REFUSAL, "busy", "no hello came in time")
         async with tw.connect(coordinator.url):
             with pytest.raises(tw.Refused, match="limit of 1 connections"):
                 await count(coordinator.url)
@@ -138,7 +137,7 @@ async def test_the_time_to_hello_and_the_number_of_connections_are_limited(monke
 async def test_silent_connections_make_way_for_a_real_site(monkeypatch):
     monkeypatch.setattr(limits, "GREETING_CONNECTIONS", 4)
     monkeypatch.setattr(limits, "HELLO_SECONDS", 100)
-    monkeypatch.setattr(gate, "_GRACE_SECONDS", 0.02)
+    monkeypatch.setattr("tallywire.actors.coordinator._GRACE_SECONDS", 0.02)
     async with tw.serve(trio(), LOOPBACK, 1) as coordinator:
         port = int(coordinator.url.rpartition(":")[2])
         silent = [await asyncio.open_connection("127.0.0.1", port) for _ in range(20)]

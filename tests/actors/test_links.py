@@ -6,8 +6,7 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.actors.coordinator.serve import internals
-from tallywire.wire import frames
+from tallywire.core import wire
 from tests.support import METHODS, Relay, eventually, free_url, holds, raw_site, trio
 
 LOOPBACK = "tcp://127.0.0.1:0"
@@ -32,7 +31,7 @@ async def test_a_second_live_site_is_refused_by_name_and_a_reconnect_replaces_a_
             async with tw.connect(coordinator.url, "web-1"):
                 pass
         async with raw_site(coordinator.url, "web-1") as new:
-            assert new.welcome[0] == frames.WELCOME
+            assert new.welcome[0] == wire.WELCOME
             with pytest.raises(tw.LinkError):
                 while True:
                     await old.receive()
@@ -130,4 +129,4 @@ async def test_a_site_that_never_reads_delays_nobody():
                 await site.flush()
             site["plain"].observe()
         assert coordinator["plain"].count().value == 1
-        assert len(next(iter(internals(coordinator).hub.peers.values())).ready.messages) <= 3000
+        assert len(next(iter(coordinator.core.peers.values())).ready.messages) <= 3000

@@ -7,8 +7,7 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.actors.coordinator.serve import internals
-from tallywire.storage.store import Store
+from tallywire.core.storage.store import Store
 from tests.support import METHODS, holds, trio
 
 LOOPBACK = "tcp://127.0.0.1:0"
@@ -98,7 +97,7 @@ async def test_a_full_disk_stops_the_coordinator_and_loses_nothing(tmp_path):
             async with tw.serve(metrics, url, 1, state=tmp_path) as coordinator:
                 site["r"].observe(1)
                 await site.flush()
-                internals(coordinator).hub.journal.storage._db.execute("PRAGMA max_page_count = 8")
+                coordinator.core.journal.storage._db.execute("PRAGMA max_page_count = 8")
                 site["r"].observe_many(range(50_000))
                 await anyio.sleep(20)
         async with tw.serve(metrics, url, 1, state=tmp_path) as coordinator:

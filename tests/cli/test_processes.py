@@ -14,9 +14,20 @@ import statsd
 from datadog.dogstatsd import DogStatsd
 
 import tallywire as tw
-from tests.support import FLIGHTS, Relay, free_url, port_of
+from tests.support import (
+    FLIGHTS,
+    PATIENCE_SECONDS,
+    Relay,
+    coordinator,
+    free_url,
+    port_of,
+    read_until,
+    report_of,
+    run,
+    started,
+    wait_for,
+)
 
-from .programs import PATIENCE_SECONDS, coordinator, read_until, report_of, run, started, wait_for
 from .test_run import assert_within_eps
 
 pytestmark = pytest.mark.timeout(5 * PATIENCE_SECONDS)

@@ -8,8 +8,7 @@ import pytest
 import trustme
 
 import tallywire as tw
-
-from .programs import coordinator, read_until
+from tests.support import coordinator, read_until
 
 
 def record(url, name, **access):

@@ -2,9 +2,7 @@
 
 import pytest
 
-from tests.support import local_cluster
-
-from .programs import report_of
+from tests.support import local_cluster, report_of
 
 
 @pytest.mark.slow

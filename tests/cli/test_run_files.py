@@ -9,9 +9,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from tallywire.jobs import feeding
-
-from .programs import report_of, run
+from tallywire.cli import feeding
+from tests.support import report_of, run
 
 LOG = "".join(
     f'192.0.2.{n % 7} - - [13/Mar/2024:10:00:00 +0000] "GET /p{n % 3}?q={n} HTTP/1.1" {404 if n % 10 == 9 else 200} {n}'
@@ -59,7 +58,7 @@ def test_the_first_report_of_a_small_log_is_exact(report):
 
 
 def test_the_first_report_of_a_large_log_has_bounds(report, monkeypatch):
-    monkeypatch.setattr("tallywire.jobs.first_report.SMALL_BYTES", 1000)
+    monkeypatch.setattr("tallywire.cli.first_report.SMALL_BYTES", 1000)
     metrics = report(LOG, name="access.log")["metrics"]
     assert "exact" not in {metric["method"] for metric in metrics.values()}
     assert holds(metrics["unique_clients"]["distinct"], 7) and holds(metrics["bytes"]["quantiles"]["0.99"], 990)
@@ -132,7 +131,7 @@ def test_fractional_weights_are_exact(ask, report):
 
 @pytest.mark.parametrize("method", ["dithered", "mirror"])
 def test_weights_that_turn_finer_late_keep_their_bounds(report, monkeypatch, method):
-    monkeypatch.setattr("tallywire.jobs.run._SURVEYED_ROWS", 10)
+    monkeypatch.setattr("tallywire.cli.job_run._SURVEYED_ROWS", 10)
     rows = [(f"k{n % 5}", n % 2, n % 5 + (0.125 if n > 15_000 else 0)) for n in range(20_000)]
     content = "k,g,w\n" + "".join(f"{k},{g},{w}\n" for k, g, w in rows)
     metric = report(content, f"--sites 3 --seed 1 --method {method} --top k --by g --weight w")["metrics"]["k"]

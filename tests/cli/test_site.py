@@ -14,14 +14,14 @@ import pytest
 from datadog.dogstatsd import DogStatsd
 
 import tallywire as tw
-from tallywire.actors.coordinator.serve import internals
+from tallywire import limits
 from tallywire.actors.site.connect import address_of
+from tallywire.cli.auto import Auto
+from tallywire.cli.site_job import run_site
+from tallywire.cli.site_targets import SiteJob
 from tallywire.errors import ConfigError, InputError, LinkError
 from tallywire.inputs import ReadOptions
-from tallywire.jobs.site import Auto, SiteJob, limits, run_site
-from tests.support import eventually, port_of
-
-from .programs import PATIENCE_SECONDS, coordinator, read_until, run, started, wait_for
+from tests.support import PATIENCE_SECONDS, coordinator, eventually, port_of, read_until, run, started, wait_for
 
 UDP = "127.0.0.1:0"
 EVENTS = tw.Count("events", method="exact")
@@ -90,7 +90,7 @@ async def counted(server, name, count):
 
 
 def problems(server):
-    return {(row.name, row.cause): row.times for row in internals(server).hub.reader.problems()}
+    return {(row.name, row.cause): row.times for row in server.core.reader.problems()}
 
 
 def top(view):

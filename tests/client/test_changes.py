@@ -5,9 +5,7 @@ import math
 import pytest
 
 import tallywire as tw
-from tests.cli.programs import wait_for
-from tests.client.support import PATIENCE, joined, problems, serving
-from tests.support import free_url
+from tests.support import PATIENCE, free_url, joined, problems, serving, wait_for
 
 OTHER = tw.Count("other")
 

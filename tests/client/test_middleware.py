@@ -13,8 +13,7 @@ from starlette.responses import PlainTextResponse
 from starlette.routing import Mount, Route
 
 import tallywire as tw
-from tests.cli.programs import wait_for
-from tests.client.support import PATIENCE, run_script, serving
+from tests.support import PATIENCE, run_script, serving, wait_for
 
 PAUSE = 0.05
 

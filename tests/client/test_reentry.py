@@ -6,10 +6,9 @@ import threading
 import pytest
 
 import tallywire as tw
-from tallywire.client import limits as client_limits
-from tallywire.site.offering import Offering
-from tallywire.site.recording import limits
-from tests.client.support import PATIENCE, joined, run_script, serving
+from tallywire import limits
+from tallywire.core.site.offering import Offering
+from tests.support import PATIENCE, joined, run_script, serving
 
 SIGNALS = """
 import asyncio, os, signal, sys, tallywire as tw
@@ -116,7 +115,7 @@ def test_an_exception_from_a_signal_handler_is_not_taken_for_bad_input():
 def test_a_stuck_thread_costs_bounded_memory_and_no_more_waiting(monkeypatch):
     monkeypatch.setattr(limits, "STALL_SECONDS", 0.05)
     monkeypatch.setattr(limits, "FULL_LOAD", 2 * limits.CROWDED_LOAD)
-    monkeypatch.setattr(client_limits, "JOIN_SECONDS", 0.05)
+    monkeypatch.setattr(limits, "JOIN_SECONDS", 0.05)
     free, empty = threading.Event(), Offering.empty
     monkeypatch.setattr(Offering, "empty", lambda *args, **options: free.wait() and empty(*args, **options))
     with serving() as coordinator, tw.Client(coordinator.url, wait=False) as client:
@@ -129,7 +128,7 @@ def test_a_stuck_thread_costs_bounded_memory_and_no_more_waiting(monkeypatch):
                     values.observe(1.0)
             assert client._intake.desk.patient.load < 3 * limits.CROWDED_LOAD
             with monkeypatch.context() as patch:
-                patch.setattr(client_limits, "STUCK_SECONDS", 0.1)
+                patch.setattr(limits, "STUCK_SECONDS", 0.1)
                 assert not client.flush()
         finally:
             free.set()

@@ -8,12 +8,11 @@ import time
 import pytest
 
 import tallywire as tw
-from tallywire.site.link import SiteLink
-from tallywire.site.recording import desk, limits
+from tallywire import limits
+from tallywire.core.site.link import SiteLink
+from tallywire.core.site.recording import desk
 from tallywire.transports.native import PollSelector
-from tests.cli.programs import wait_for
-from tests.client.support import PATIENCE, joined, serving
-from tests.support import eventually, holds
+from tests.support import PATIENCE, eventually, holds, joined, serving, wait_for
 
 PAUSE = 0.05
 

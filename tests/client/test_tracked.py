@@ -13,10 +13,7 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.site.recording import limits as recording_limits
-from tests.cli.programs import wait_for
-from tests.client.support import PATIENCE, counts, joined, problems, run_script, serving
-from tests.support import free_url
+from tests.support import PATIENCE, counts, free_url, joined, problems, run_script, serving, wait_for
 
 LATENCY = tw.Rank("latency", over="5m", by=("route", "status"), unit="s")
 PATHS = tw.Frequency("paths", method="exact")
@@ -252,8 +249,8 @@ def test_a_new_label_for_each_event_causes_no_pause_and_no_growth(options, conne
                 start = time.thread_time()
                 recorder.labels(f"user-{number}").observe(1.0)
                 longest = max(longest, time.thread_time() - start)
-        assert longest + recording_limits.MOMENT_SECONDS < 0.05
-        assert max(len(recorder._trays), len(recorder._handles)) <= recording_limits.CACHED_LABELS < events
+        assert longest + limits.MOMENT_SECONDS < 0.05
+        assert max(len(recorder._trays), len(recorder._handles)) <= limits.CACHED_LABELS < events
         assert client.close(PATIENCE if connected else 0) == connected
         if connected:
             count = coordinator["r"].count()

@@ -19,7 +19,7 @@ import numpy as np
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.coordinator.members import Roster
+from tallywire.core.coordinator.sites import SiteRegistry
 from tests.world import Crash, Disk, Node, ReleasedNode, World, by_a_handle, in_a_batch, one_by_one
 
 from .truth import PANE, PANES, Chunk, verify
@@ -294,8 +294,11 @@ class History(World):
         return chosen
 
     def play(self):
-        surplus = Roster.surplus  # without its allowance for the planned sites, so that they are really forgotten
-        with patch.multiple(limits, **self.limits()), patch.object(Roster, "surplus", lambda own, _: surplus(own, 0)):
+        surplus = SiteRegistry.surplus  # without its allowance for the planned sites, so that they are really forgotten
+        with (
+            patch.multiple(limits, **self.limits()),
+            patch.object(SiteRegistry, "surplus", lambda own, _: surplus(own, 0)),
+        ):
             self.forgetful = limits.DEPARTED_SITES == 0
             self.risk = 0.01 * self.faults
             for _ in range((70 if self.faults else 120) * len(self.nodes)):

@@ -123,7 +123,7 @@ class Month(World):
     def measure(self):
         self.hub.journal.changed_otherwise()
         self.hub.commit()
-        memory = _deep_size([self.hub.ledger, self.hub.roster, self.hub.peers])
+        memory = _deep_size([self.hub.metrics, self.hub.sites, self.hub.peers])
         return Probe(memory, _deep_size([node.link for node in self.lasting]), self.disk.snapshot)
 
 

@@ -2,16 +2,16 @@ from collections import Counter
 
 import pytest
 
-from tallywire._clock import SiteClock
-from tallywire.coordinator.hub import Hub
-from tallywire.coordinator.journal import Journal
-from tallywire.coordinator.sliding import SlidingTrack
-from tallywire.coordinator.track import Track
-from tallywire.site.losses import Losses
-from tallywire.site.outbox import Outbox
-from tallywire.site.recording.early import EarlyElements
-from tallywire.site.recording.trays import Tray
-from tallywire.site.sliding import SlidingStreams
+from tallywire.core.clock import SiteClock
+from tallywire.core.coordinator.core import CoordinatorCore
+from tallywire.core.coordinator.replicated import ReplicatedVariant
+from tallywire.core.coordinator.run import Journal
+from tallywire.core.coordinator.variant import Variant
+from tallywire.core.site.losses import Losses
+from tallywire.core.site.outbox import Outbox
+from tallywire.core.site.recording.early import EarlyElements
+from tallywire.core.site.recording.trays import Tray
+from tallywire.core.site.sliding import SlidingStreams
 
 from .simulator import METHODS, check
 from .truth import answers
@@ -40,9 +40,9 @@ def test_guarantee_holds_when_messages_are_delayed_across_rounds(method):
         (SlidingStreams, "touch_all", lambda _: None, "mirror", ()),
         (SiteClock, "correct", lambda *_: 0.0, "mirror", ("windows", "clocks")),
         (Losses, "drop", lambda *_: None, "exact", ("small buffers",)),
-        (Track, "missing_since", lambda *_: 0, "dithered", ("small buffers",)),
-        (SlidingTrack, "forget", lambda track, site: track._take_from(site), "mirror", ("churn",)),
-        (Hub, "_is_outdated", lambda *_: False, "exact", ("released", "resets")),
+        (Variant, "missing_since", lambda *_: 0, "dithered", ("small buffers",)),
+        (ReplicatedVariant, "forget", lambda track, site: track._take_from(site), "mirror", ("churn",)),
+        (CoordinatorCore, "_is_outdated", lambda *_: False, "exact", ("released", "resets")),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -7,7 +7,7 @@ be there to those that may be. Without such faults the range is one number.
 
 import numpy as np
 
-from tallywire.metrics import label_names, sliding_protocol_of
+from tallywire.core.metrics import label_names, sliding_protocol_of
 from tests.world import ReleasedNode
 
 PANE, PANES = 10, 5
@@ -110,7 +110,7 @@ def check_losses(world):
             assert count.dropped == 0
         if world.methods == {"exact"}:
             assert least <= count.value + count.dropped and count.value <= most, (name, count, least, most)
-        elif not world.features and world.hub.roster.joined <= world.planned:
+        elif not world.features and world.hub.sites.joined <= world.planned:
             assert abs(count.value - most) <= world.configured[0].eps * most, (name, count, most)
 
 

@@ -76,7 +76,7 @@ def test_ordinary_columns_are_read_without_a_flag(save, cells, gap, last):
 
 
 def test_rows_wait_for_evidence_that_comes_late(save, monkeypatch):
-    monkeypatch.setattr("tallywire.inputs.backlog.BACKLOG_BYTES", 1000)
+    monkeypatch.setattr("tallywire.inputs.backlog.EVIDENCE_BACKLOG_BYTES", 1000)
     path = save(table(["1.250"] * 20_000 + ["2,5"] * 3000, ";"))
     chunks = read(path, "v:number")
     assert values(chunks, "v:number") == [1250] * 20_000 + [2.5] * 3000

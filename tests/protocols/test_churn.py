@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.halves import Stream, batch_of
-from tallywire.estimates import copies
+from tallywire.core import estimates
+from tallywire.limits import CHURN_DEPARTURES
 from tallywire.protocols import Batch, Setting
-from tallywire.protocols.limits import CHURN_DEPARTURES
 from tallywire.protocols.shared.folding import FoldedItems, FoldedPoints
 from tests.support import METHODS
 
@@ -33,7 +33,7 @@ def assert_true_bounds(stream, data):
     answers = stream.answers()
     asked = [probe("count", answers, data), probe(stream.kind, answers, data)]
     if stream.kind == "frequency":
-        asked += [(bounds, (data == item).sum()) for item, *bounds in copies.top([answers], 5)]
+        asked += [(bounds, (data == item).sum()) for item, *bounds in estimates.top([answers], 5)]
         asked += [(answers.frequency(item), (data == item).sum()) for item in (2, 50, data[-1].item(), -1)]
     if stream.kind == "rank":
         shares = (0, 0.01, 0.5, 0.9, 1)

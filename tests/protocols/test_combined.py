@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks.halves import Stream, batch_of
-from tallywire.estimates import copies
-from tallywire.estimates.combined import Combined
+from tallywire.core import estimates
+from tallywire.core.estimates import Combined
 from tallywire.protocols import Error, Reading, Setting
 from tests.support import METHODS
 
@@ -53,8 +53,8 @@ def test_a_selection_that_is_wholly_missing_is_not_empty():
     assert empty.quantile(0.5) is unknown.quantile(0.5) is None
     assert (empty.missing, empty.count(), empty.wide(counting=False)) == (0, (0, 0, 0), False)
     assert (unknown.missing, unknown.count(), unknown.wide(counting=False)) == (900, (0, 0, 900), True)
-    assert copies.heavy_hitters([empty], 0.1) == ([], False)
-    assert copies.heavy_hitters([unknown], 0.1) == ([], True)
+    assert estimates.heavy_hitters([empty], 0.1) == ([], False)
+    assert estimates.heavy_hitters([unknown], 0.1) == ([], True)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -64,7 +64,7 @@ def test_a_heavy_item_is_listed_or_the_list_says_that_it_may_be_incomplete(metho
     data = np.concatenate([np.arange(1, 98_201), np.zeros(1800, int)])
     stream = stream_of(method, "frequency", data[:-1800])
     stream.feed(0, batch_of("frequency", data[-1800:]))
-    rows, incomplete = copies.heavy_hitters([stream.answers()], share)
+    rows, incomplete = estimates.heavy_hitters([stream.answers()], share)
     listed = [item for item, *_ in rows]
     if share > 0.018:
         assert not incomplete
@@ -122,15 +122,15 @@ def test_a_sum_that_cannot_be_had():
 
 
 def test_streams_with_differing_numbers_of_copies():
-    assert copies.by_copy([]) == [[]]
-    assert copies.by_copy(["a", "bcd", "efghi"]) == [list("abe"), list("acf"), list("adg")]
-    assert copies.median([(5, 1, 9), None, (4, 3, 6), (7, 2, 8)]) == (5, 2, 8)
-    assert copies.median([None]) is None
-    assert copies.most_elements([Reading(10, Error(1)), Reading(90, Error(1)), Reading(12, Error(3))]) == 15
+    assert estimates.by_copy([]) == [[]]
+    assert estimates.by_copy(["a", "bcd", "efghi"]) == [list("abe"), list("acf"), list("adg")]
+    assert estimates.median([(5, 1, 9), None, (4, 3, 6), (7, 2, 8)]) == (5, 2, 8)
+    assert estimates.median([None]) is None
+    assert estimates.most_elements([Reading(10, Error(1)), Reading(90, Error(1)), Reading(12, Error(3))]) == 15
 
 
 def test_one_wild_copy_does_not_move_a_list_of_items():
     tables = {"a": 60, "b": 30}, {"a": 62, "b": 28}, {"c": 90}
     each = [Combined([Reading(100, items=table, error=Error.certain(3))], 0, 0.03) for table in tables]
-    assert copies.top(each, 2) == [("a", 60, 57, 63), ("b", 28, 25, 31)]
-    assert copies.heavy_hitters(each, 0.5) == ([("a", 60, 57, 63)], False)
+    assert estimates.top(each, 2) == [("a", 60, 57, 63), ("b", 28, 25, 31)]
+    assert estimates.heavy_hitters(each, 0.5) == ([("a", 60, 57, 63)], False)

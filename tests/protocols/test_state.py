@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 import tallywire as tw
 from benchmarks.halves import Stream, batch_of
+from tallywire.core.storage.packing import pack, unpack
 from tallywire.protocols import Setting, SiteProtocol
 from tallywire.protocols.base import Part
 from tallywire.protocols.state import restore, state_of
-from tallywire.storage.packing import pack, unpack
 from tests.support import METHODS
 
 from .workloads import KINDS, drawn

@@ -7,7 +7,6 @@ import trustme
 
 import tallywire as tw
 from tallywire import web as package
-from tallywire.actors.coordinator.serve import renew_access
 from tallywire.web import serve_http
 
 from .support import client_for, served
@@ -116,7 +115,7 @@ async def test_listening_beyond_loopback_is_decided_before_binding(
 async def test_a_new_token_applies_at_once_also_on_an_open_connection():
     async with served(token="old") as web:
         assert (await web.client.get("/metrics", auth=("", "old"))).is_success
-        renew_access(web.coordinator, "new", None)
+        web.coordinator.renew_access("new", None)
         assert (await web.client.get("/metrics", auth=("", "old"))).status_code == 401
         assert (await web.client.get("/metrics", auth=("", "new"))).is_success
 
@@ -125,7 +124,7 @@ async def test_a_renewed_certificate_is_shown_to_the_next_connection(authority, 
     successor = trustme.CA()
     async with served(listen="tls://127.0.0.1:0", tls=tw.TLS(tmp_path / "server.pem")) as web:
         successor.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "server.pem")
-        renew_access(web.coordinator, None, None)
+        web.coordinator.renew_access(None, None)
         async with client_for(web.url, trusting(successor)) as client:
             assert (await client.get("/healthz")).is_success
         async with client_for(web.url, trusting(authority)) as client:

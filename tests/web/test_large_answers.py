@@ -7,10 +7,9 @@ import pstats
 import pytest
 
 import tallywire as tw
-from tallywire.answers import limits
-from tallywire.answers.pacing import at_once
-from tallywire.answers.request import plain_request
-from tallywire.answers.source import engine_of
+from tallywire import limits
+from tallywire.core.answers.pacing import at_once
+from tallywire.core.answers.report import plain_request
 from tallywire.web import prometheus
 from tallywire.web.counters import Counters
 
@@ -38,7 +37,7 @@ async def test_the_calls_of_a_scrape_grow_in_proportion_to_labels_that_sites_rac
     for labels in (10, 50):
         async with raced(labels) as web:
             await race(web, labels)
-            counters = Counters(engine_of(web.coordinator).reader)
+            counters = Counters(web.coordinator.engine.reader)
             with cProfile.Profile() as profile:
                 at_once(prometheus.scrape(web.coordinator, counters, plain_request(10, None, None, {})))
         calls.append(pstats.Stats(profile).total_calls)
@@ -64,7 +63,7 @@ async def test_a_scrape_survives_metrics_that_change_or_go_between_its_steps(ste
     async with served(tw.Count("a", by="x", over="1d"), tw.Count("gone"), tw.Count("kept")) as web, web.site() as site:
         site["a"].observe(label="1")
         await site.flush()
-        counters = Counters(engine_of(web.coordinator).reader)
+        counters = Counters(web.coordinator.engine.reader)
         scrape = prometheus.scrape(web.coordinator, counters, plain_request(10, None, None, {}))
         for _ in range(steps):
             next(scrape)

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 
 import tallywire as tw
+from tallywire import limits
 from tallywire.protocols.sliding import Totals
-from tallywire.web import limits
 from tallywire.web.counters import Counters
 from tallywire.web.series_names import series_names
 

@@ -4,7 +4,7 @@ import asyncio
 import json
 
 import tallywire as tw
-from tallywire.web import limits
+from tallywire import limits
 from tallywire.web.history import History, Sample
 
 from ..outputs.support import ROUTES, SERVICE, serve_requests

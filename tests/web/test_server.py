@@ -11,7 +11,8 @@ import pytest
 import trustme
 
 import tallywire as tw
-from tallywire.web import limits, queries, serve_http
+from tallywire import limits
+from tallywire.web import queries, serve_http
 
 from .support import served
 
@@ -81,8 +82,8 @@ async def test_signals_are_left_alone_and_the_callers_error_comes_out_plain():
 
 @pytest.mark.both_loops
 async def test_silent_connections_make_way_for_a_request(monkeypatch):
-    monkeypatch.setattr(limits, "CONNECTIONS", 4)
-    monkeypatch.setattr(limits, "REQUEST_SECONDS", 3600)
+    monkeypatch.setattr(limits, "HTTP_CONNECTIONS", 4)
+    monkeypatch.setattr(limits, "HTTP_REQUEST_SECONDS", 3600)
     async with served() as web:
         with silent_connections(web.url, 20) as socks:
             assert (await web.client.get("/metrics")).is_success
@@ -90,7 +91,7 @@ async def test_silent_connections_make_way_for_a_request(monkeypatch):
 
 
 async def test_half_a_request_runs_into_the_deadline(monkeypatch):
-    monkeypatch.setattr(limits, "REQUEST_SECONDS", 0.05)
+    monkeypatch.setattr(limits, "HTTP_REQUEST_SECONDS", 0.05)
     async with served() as web:
         with silent_connections(web.url, 1) as [sock]:
             sock.send(b"GET / HT")
@@ -108,7 +109,7 @@ async def test_garbage_costs_only_its_own_connection():
 @pytest.mark.both_loops
 @pytest.mark.parametrize("scheme", ["tcp", "tls"])
 async def test_closing_ends_open_connections_and_frees_the_port(scheme, monkeypatch, tmp_path):
-    monkeypatch.setattr(limits, "REQUEST_SECONDS", 3600)
+    monkeypatch.setattr(limits, "HTTP_REQUEST_SECONDS", 3600)
     trustme.CA().issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(tmp_path / "server.pem")
     tls = tw.TLS(tmp_path / "server.pem") if scheme == "tls" else None
     async with tw.serve([tw.Count("c")], f"{scheme}://127.0.0.1:0", 1, tls=tls) as coordinator:
@@ -139,7 +140,7 @@ async def test_requests_may_follow_one_another_with_bodies_and_without():
 
 
 async def test_a_request_without_end_is_refused(monkeypatch):
-    monkeypatch.setattr(limits, "REQUEST_BYTES", 100)
+    monkeypatch.setattr(limits, "HTTP_REQUEST_BYTES", 100)
     async with served() as web:
         with silent_connections(web.url, 1) as [sock]:
             sock.send(b"GET /" + b"a" * 200)
@@ -148,11 +149,11 @@ async def test_a_request_without_end_is_refused(monkeypatch):
 
 async def test_the_time_that_an_answer_takes_is_not_held_against_the_client(monkeypatch):
     async def slow_report(*_):
-        await asyncio.sleep(2 * limits.REQUEST_SECONDS)
+        await asyncio.sleep(2 * limits.HTTP_REQUEST_SECONDS)
         return {}
 
     monkeypatch.setattr(queries, "report", slow_report)
-    monkeypatch.setattr(limits, "REQUEST_SECONDS", 0.5)
+    monkeypatch.setattr(limits, "HTTP_REQUEST_SECONDS", 0.5)
     async with served() as web:
         with silent_connections(web.url, 1) as [sock]:
             sock.send(b"GET /api/report HTTP/1.0\r\n\r\n")

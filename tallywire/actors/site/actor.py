@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from ...core.site.intake import Intake
+from ...core.site.recording.trays import Round
 from ...errors import ConfigError, LinkError, StateError, TallywireError
-from ...site.intake import Intake
-from ...site.recording.trays import Round
 from ..actor import Actor
 
 

@@ -5,10 +5,10 @@ import contextlib
 from collections.abc import Callable
 from time import monotonic
 
-from ...site.intake import Intake
-from ...site.recording import limits
-from ...site.recording.desk import Collector
-from ...site.recording.trays import Round
+from ... import limits
+from ...core.site.intake import Intake
+from ...core.site.recording.desk import Collector
+from ...core.site.recording.trays import Round
 from ..actor import ActorRef
 from .actor import Crowded, Due
 

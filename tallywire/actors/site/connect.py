@@ -10,21 +10,21 @@ from contextlib import asynccontextmanager, contextmanager
 import anyio
 
 from ... import limits
-from ..._seeds import generator
+from ...core.access import TOKEN_VARIABLE, find_token
+from ...core.metrics import Metric, check_name
+from ...core.metrics.metric import within
+from ...core.seeds import generator
+from ...core.site.intake import Intake
+from ...core.site.link import SiteLink
+from ...core.site.recorder import Recorder
+from ...core.site.recording.trays import Observation
+from ...core.wire import Label
 from ...errors import ActorError, LinkError, TallywireError, Undelivered
-from ...metrics import Metric, check_name
-from ...metrics.options import within
+from ...limits import LONGEST_LINGER
 from ...protocols.base import Protocol
-from ...site.intake import Intake
-from ...site.link import SiteLink
-from ...site.recorder import Recorder
-from ...site.recording.limits import LONGEST_LINGER
-from ...site.recording.trays import Observation
 from ...transports.base import TLS
 from ...transports.schemes import transport_for
-from ...wire.access import TOKEN_VARIABLE, find_token
-from ...wire.keys import Label
-from ..supervisor import Supervisor
+from ..actor import Supervisor
 from ..tasks import background
 from .driver import Address, SiteDriver
 

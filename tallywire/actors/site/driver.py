@@ -7,14 +7,13 @@ from dataclasses import dataclass, field
 import anyio
 
 from ... import limits
-from ..._log import aloud, log
+from ..._log import log, user_log
+from ...core.site.intake import Intake
+from ...core.site.link import Mark
 from ...errors import ConfigError, LinkError, PeerError, Refused, StateError, TallywireError
-from ...site.intake import Intake
-from ...site.link import Mark
 from ...transports.base import TLS
 from ...transports.channel import Channel, greeted
-from ..actor import ActorRef
-from ..supervisor import Supervisor
+from ..actor import ActorRef, Supervisor
 from ..tasks import Signal, background
 from .actor import Frames, Hurry, SiteActor
 from .alarm import Alarm
@@ -72,7 +71,7 @@ class SiteDriver:
     def speak_up(self) -> None:
         self.loud = True
         if self.error is not None and not self._is_passing(self.error, name_may_clear=True):
-            aloud.warning(f"{self.error}; trying again", site=self.intake.link.name)
+            user_log.warning(f"{self.error}; trying again", site=self.intake.link.name)
 
     def hurry(self) -> None:
         """Have the actor `work`."""
@@ -218,7 +217,7 @@ class SiteDriver:
         if code == "unknown":  # it has started over, and will be welcome
             self._retry_now = True
         elif (self.joined or self._stubborn) and str(error) != str(self.error):
-            logger = aloud if self.loud and not passing else log
+            logger = user_log if self.loud and not passing else log
             logger.warning(f"{error}; trying again", site=self.intake.link.name)
         self.error = error
 

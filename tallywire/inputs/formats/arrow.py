@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from tallywire.inputs.encoding import decode
 from tallywire.inputs.formats.records import Dialect
-from tallywire.inputs.limits import MAX_WEIGHT
 from tallywire.inputs.model import Floats, Text
 from tallywire.inputs.numbers import MISSING_WORDS
+
+from ...limits import WEIGHT
 
 
 def is_installed() -> bool:
@@ -94,5 +95,5 @@ def _floats(array: Any, kind: type) -> Floats | None:
     if array.null_count:
         present = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), count=len(array), bitorder="little")
         values[present == 0] = np.nan
-    usable = np.isfinite(values) if kind is float else values < MAX_WEIGHT
+    usable = np.isfinite(values) if kind is float else values < WEIGHT
     return values if np.count_nonzero(usable) + array.null_count == len(array) else None

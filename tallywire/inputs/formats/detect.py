@@ -11,8 +11,9 @@ from tallywire.inputs.formats.layout import Layout, Opening, fold, holds
 from tallywire.inputs.formats.parser import Parser
 from tallywire.inputs.formats.sample import Sample, check_quotes, split_sample
 from tallywire.inputs.formats.table import QUOTING_NOTES, TableParser
-from tallywire.inputs.limits import SAMPLE_ROWS
 from tallywire.inputs.options import ReadOptions
+
+from ...limits import SAMPLE_ROWS
 
 _PARSERS: dict[str, Callable[[Layout, Collection[str]], Parser]] = {
     "csv": TableParser,

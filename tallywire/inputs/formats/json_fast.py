@@ -19,8 +19,9 @@ from tallywire.inputs.fields import NESTED, Fields, Numeral, codes_of, encode, s
 from tallywire.inputs.formats.json_paths import Route
 from tallywire.inputs.formats.layout import fold
 from tallywire.inputs.formats.line_spans import LineSpans, line_spans
-from tallywire.inputs.limits import MAX_ROW_BYTES
 from tallywire.inputs.model import Floats, Text
+
+from ...limits import MAX_ROW_BYTES
 
 _NULL = msgspec.Raw(b"null")
 

@@ -15,7 +15,8 @@ from tallywire.inputs.formats.json_fast import FastDecoder
 from tallywire.inputs.formats.json_paths import Route, find_route, follow, paths_of
 from tallywire.inputs.formats.layout import Layout, Opening, UnknownColumn, find_column
 from tallywire.inputs.formats.parser import Parser
-from tallywire.inputs.limits import LISTED_COLUMNS, MAX_JSON_BLOCK_BYTES, SAMPLE_ROWS
+
+from ...limits import LISTED_COLUMNS, MAX_JSON_BLOCK_BYTES, SAMPLE_ROWS
 
 NOT_OBJECT = "not a JSON object"
 

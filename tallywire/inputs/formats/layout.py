@@ -8,7 +8,8 @@ from functools import lru_cache
 
 from tallywire.errors import InputError
 from tallywire.inputs.fields import quote
-from tallywire.inputs.limits import LISTED_COLUMNS, REMEMBERED_NAME_LENGTH, REMEMBERED_NAMES
+
+from ...limits import LISTED_COLUMNS, REMEMBERED_KEY_CHARS, REMEMBERED_KEYS
 
 _GAPS = re.compile(r"[\s_\ufeff]+")
 
@@ -57,10 +58,10 @@ class UnknownColumn(InputError):
 
 def fold(name: str) -> str:
     """A name without the differences that people do not mean: case, spacing and the storage of accents."""
-    return _fold(name) if len(name) <= REMEMBERED_NAME_LENGTH else _fold.__wrapped__(name)
+    return _fold(name) if len(name) <= REMEMBERED_KEY_CHARS else _fold.__wrapped__(name)
 
 
-@lru_cache(maxsize=REMEMBERED_NAMES)
+@lru_cache(maxsize=REMEMBERED_KEYS)
 def _fold(name: str) -> str:
     return _GAPS.sub(" ", unicodedata.normalize("NFKC", name).casefold()).strip()
 

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from tallywire.inputs.feed import Block
 from tallywire.inputs.fields import Fields
 from tallywire.inputs.formats.layout import Layout
-from tallywire.inputs.limits import MAX_BLOCK_BYTES
+
+from ...limits import MAX_BLOCK_BYTES
 
 
 class Parser(ABC):

@@ -13,8 +13,9 @@ from tallywire.errors import InputError
 from tallywire.inputs.code_page import as_western
 from tallywire.inputs.formats.layout import holds
 from tallywire.inputs.formats.records import Dialect, Record, is_blank, is_rule, split_records
-from tallywire.inputs.limits import SAMPLE_ROWS
 from tallywire.inputs.options import ReadOptions
+
+from ...limits import SAMPLE_ROWS
 
 _DELIMITERS = ",\t;|"
 # A tab is hardly ever part of a value, and a semicolon seldom, but a comma often is.

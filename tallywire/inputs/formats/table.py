@@ -19,9 +19,10 @@ from tallywire.inputs.formats.records import Dialect, Record, is_blank, is_rule,
 from tallywire.inputs.formats.regular import parse_regular
 from tallywire.inputs.formats.sample import swallows_rows
 from tallywire.inputs.formats.totals import TOTALS_ROW, find_footer, is_subtotal
-from tallywire.inputs.limits import FOOTER_ROWS
 from tallywire.inputs.model import Floats, Text
 from tallywire.inputs.numbers import is_missing, is_number
+
+from ...limits import FOOTER_ROWS
 
 BROKEN_QUOTE = "quote that is not closed"
 COMMENT = "comment"

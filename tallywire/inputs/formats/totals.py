@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 from tallywire.inputs.formats.layout import Layout
 from tallywire.inputs.formats.records import Record, is_blank, is_rule
-from tallywire.inputs.limits import FOOTER_ROWS
 from tallywire.inputs.numbers import is_number, possible_marks, tidy, to_plain
+
+from ...limits import FOOTER_ROWS
 
 TOTALS_ROW = "row of totals (see --keep-totals)"
 NOTE_BELOW = "note below the table"

@@ -11,11 +11,12 @@ from contextlib import closing, suppress
 from typing import Any, NamedTuple
 
 from tallywire.inputs.feed import Feed
-from tallywire.inputs.limits import FINGERPRINT_BYTES
 from tallywire.inputs.rotation.names import Sibling, count_missing, find_siblings, written_after
 from tallywire.inputs.rotation.sources import RotatedSource
 from tallywire.inputs.source import Source
 from tallywire.inputs.streams import File, open_stream
+
+from ...limits import FINGERPRINT_BYTES
 
 # A feed's position, with its file's `modified_ns` and `unread` bytes. Those of the first release lack these two.
 Position = dict[str, Any]

@@ -7,12 +7,13 @@ from datetime import UTC, datetime
 
 from tallywire.errors import InputError
 from tallywire.inputs.feed import Feed
-from tallywire.inputs.limits import FINGERPRINT_BYTES, POLL_SECONDS
 from tallywire.inputs.rotation.names import Sibling
 from tallywire.inputs.rotation.search import Position, Search
 from tallywire.inputs.rotation.sources import LiveSource, RotatedSource
 from tallywire.inputs.source import Source
 from tallywire.inputs.streams import File, open_stream
+
+from ...limits import FINGERPRINT_BYTES, POLL_SECONDS
 
 
 class Succession:

@@ -14,10 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from ...limits import FRAME_TARGET, ITEM_BYTES
+from ...limits import FOLDED_ITEMS, FRAME_TARGET, ITEM_BYTES
 from ..base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
 from ..batch import Batch
-from ..limits import FOLDED_ITEMS
 from ..reading import Reading
 from ..shapes import Shape, items, positives
 from ..shared.folding import FoldedItems

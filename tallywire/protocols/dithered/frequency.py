@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...limits import FOLDED_ITEMS
 from ..base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
 from ..batch import Batch
-from ..limits import FOLDED_ITEMS
 from ..reading import EXACT, Reading
 from ..shapes import Shape, check_rising, check_step, reals
 from ..shared.folding import FoldedItems

@@ -11,26 +11,26 @@ from statistics import NormalDist
 
 import numpy as np
 
-from . import limits
+from ... import limits
 from .sketch import Sketch
 
 _SPREAD = 1.04  # the relative standard error, times the square root of the number of registers
 _MARGIN = 1.07  # on the standard error, since the logarithm of the estimate is only nearly normal
 _FLOOR_COST = 1.08  # on the standard error, from a floor that hides as many registers as it may
-_PAIR_COLLIDES = 2.0**-limits.ADDRESS_BITS / 3  # two heights are equal with probability 1/3
-_HALVINGS = 0.5 ** np.arange(limits.HEIGHT + 1)
+_PAIR_COLLIDES = 2.0**-limits.HLL_ADDRESS_BITS / 3  # two heights are equal with probability 1/3
+_HALVINGS = 0.5 ** np.arange(limits.HLL_HEIGHT + 1)
 
 
 def register_bits(eps: float, delta: float) -> int:
     """The binary logarithm of the fewest registers whose bounds are within eps."""
     registers = (_deviations(delta) * _SPREAD * _MARGIN * _FLOOR_COST / math.log1p(eps)) ** 2
-    return max(math.ceil(math.log2(registers)), limits.FEWEST_BITS)
+    return max(math.ceil(math.log2(registers)), limits.HLL_FEWEST_BITS)
 
 
 def fits(eps: float, delta: float, panes: int) -> bool:
     """Whether a stream with this setting is within the limits."""
     bits = register_bits(eps, delta)
-    return bits <= limits.MOST_BITS and panes << bits <= limits.WINDOW_REGISTERS
+    return bits <= limits.HLL_MOST_BITS and panes << bits <= limits.HLL_WINDOW_REGISTERS
 
 
 def estimate(sketch: Sketch, delta: float) -> tuple[float, float, float]:
@@ -50,7 +50,7 @@ def _of_cells(cells: int, delta: float) -> tuple[int, int, int]:
 
 def _of_registers(sketch: Sketch, delta: float) -> tuple[float, float, float]:
     size = len(sketch.data)
-    by_height = np.bincount(sketch.registers(size), minlength=limits.HEIGHT + 1)
+    by_height = np.bincount(sketch.registers(size), minlength=limits.HLL_HEIGHT + 1)
     occupied = size - int(by_height[0])  # each of these surely has an item of its own
     above = by_height[sketch.floor + 1 :]
     scale = 2**sketch.floor

@@ -11,11 +11,11 @@ from typing import Self
 
 import numpy as np
 
+from ... import limits
 from ..batch import Batch
 from ..mirror.count import CountReplica, CountSite
 from ..reading import Reading
 from ..sliding import Replica, SlidingSetting, SlidingSite, Totals
-from . import limits
 from .estimator import register_bits
 from .hashing import hashed
 from .messages import Message, News, decode, encode
@@ -42,7 +42,7 @@ class _Half:
         self.panes = {}
         self._bits = register_bits(setting.eps, setting.delta)
         self._size = 2**self._bits
-        self._kept_apart = max(self._size // 8, limits.FEWEST_KEPT_APART)
+        self._kept_apart = max(self._size // 8, limits.HLL_FEWEST_KEPT_APART)
 
     def _bounded(self, sketch: Sketch) -> Sketch:
         too_many = not sketch.dense and len(sketch.cells) > self._kept_apart
@@ -105,8 +105,8 @@ class DistinctSite(_Half, SlidingSite):
             return floors
         self._reviewed = pane
         shares = np.bincount(self._registers(window)).cumsum() / self._size
-        fitting = max(int(shares.searchsorted(limits.HIDDEN_AT_FIRST, "right")) - 1, 0)
-        highest = max(int(shares.searchsorted(limits.HIDDEN_AT_MOST, "right")) - 1, 0)
+        fitting = max(int(shares.searchsorted(limits.HLL_HIDDEN_AT_FIRST, "right")) - 1, 0)
+        highest = max(int(shares.searchsorted(limits.HLL_HIDDEN_AT_MOST, "right")) - 1, 0)
         for number, sketch in window.items():
             if sketch.dense and (number not in self._told or floors[number] > highest):
                 floors[number] = fitting

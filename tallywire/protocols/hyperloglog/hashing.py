@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import limits
+from ... import limits
 from .sketch import Cells, cells_of
 
 _Hashes = NDArray[np.uint64]
@@ -18,9 +18,9 @@ _BLANK = blake2b(digest_size=8)
 def hashed(items: Sequence[Any]) -> Cells:
     """A cell for each plain item, in no order. Its height is h with probability 2^-h."""
     hashes = _hashes(items)
-    addresses = hashes & np.uint64(2**limits.ADDRESS_BITS - 1)
-    _, bit_lengths = np.frexp(hashes >> np.uint64(limits.ADDRESS_BITS))
-    return cells_of(addresses, np.minimum(limits.HEIGHT + 1 - bit_lengths, limits.HEIGHT))
+    addresses = hashes & np.uint64(2**limits.HLL_ADDRESS_BITS - 1)
+    _, bit_lengths = np.frexp(hashes >> np.uint64(limits.HLL_ADDRESS_BITS))
+    return cells_of(addresses, np.minimum(limits.HLL_HEIGHT + 1 - bit_lengths, limits.HLL_HEIGHT))
 
 
 def _hashes(items: Sequence[Any]) -> _Hashes:

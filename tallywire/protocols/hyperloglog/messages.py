@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ... import limits
 from ..mirror.bits import Reader, Writer
-from . import limits
 from .sketch import Cells, addresses_of, cells_of, heights_of
 
 _MANY = 48  # cells that are coded as one block by numpy; fewer take less room and time one by one
@@ -46,7 +46,7 @@ def encode(message: Message, register_bits: int) -> bytes:
             writer.number(news.floor)
         writer.number(len(news.cells), 1)
         if len(news.cells):
-            _write_cells(writer, news, register_bits if news.dense else limits.ADDRESS_BITS)
+            _write_cells(writer, news, register_bits if news.dense else limits.HLL_ADDRESS_BITS)
     writer.flag(False)
     return writer.message()
 
@@ -68,10 +68,10 @@ def _read_news(reader: Reader, register_bits: int, panes: int) -> Iterator[News]
         dense = reader.flag()
         floor = reader.number() if dense else 0
         count = reader.number(1)
-        if not youngest <= age < panes or floor >= limits.HEIGHT or count > 2**register_bits:
+        if not youngest <= age < panes or floor >= limits.HLL_HEIGHT or count > 2**register_bits:
             raise ValueError("a report has a pane, a floor or a number of cells that cannot be")
         youngest = age + 1
-        address_bits = register_bits if dense else limits.ADDRESS_BITS
+        address_bits = register_bits if dense else limits.HLL_ADDRESS_BITS
         cells = _read_cells(reader, count, floor, address_bits) if count else np.zeros(0, np.uint32)
         yield News(age, dense, floor, cells)
 
@@ -98,11 +98,11 @@ def _read_cells(reader: Reader, count: int, floor: int, address_bits: int) -> Ce
         gaps = np.array([reader.number(order) for _ in range(count)], float)
         heights = np.array([reader.number() for _ in range(count)], float)
     else:
-        lowest = min(reader.number(), limits.HEIGHT)
+        lowest = min(reader.number(), limits.HLL_HEIGHT)
         gaps, heights = _from_block(reader.octets(), count, order)
     addresses = gaps.cumsum()
     heights += lowest + floor + 1
-    if addresses[-1] >= 2**address_bits or heights.max() > limits.HEIGHT:
+    if addresses[-1] >= 2**address_bits or heights.max() > limits.HLL_HEIGHT:
         raise ValueError("a report has a cell that cannot be")
     return cells_of(addresses, heights)
 

@@ -6,7 +6,7 @@ are kept as text, which Python joins, searches and converts faster than it shift
 
 from collections.abc import Iterable
 
-from . import limits
+from ... import limits
 
 _REMEMBERED = 256  # codes of each order
 
@@ -25,7 +25,7 @@ class _Codes(dict[int, str]):
         return code
 
 
-_CODES = [_Codes(order) for order in range(limits.NUMBER_BITS)]
+_CODES = [_Codes(order) for order in range(limits.MIRROR_NUMBER_BITS)]
 
 
 class Writer:
@@ -64,7 +64,7 @@ class Reader:
     __slots__ = ("_bits", "_place")
 
     def __init__(self, message: bytes) -> None:
-        if not 0 < len(message) <= limits.MESSAGE_BYTES:
+        if not 0 < len(message) <= limits.MIRROR_MESSAGE_BYTES:
             raise ValueError(f"a report cannot have {len(message):,} bytes")
         self._bits = _bits_of(message)
         self._place = 0
@@ -74,7 +74,7 @@ class Reader:
 
     def number(self, order: int = 0) -> int:
         start = self._place
-        first_one = self._bits.find("1", start, start + limits.NUMBER_BITS)
+        first_one = self._bits.find("1", start, start + limits.MIRROR_NUMBER_BITS)
         if first_one < 0:
             raise ValueError("a report is cut short, or has too large a number")
         end = self._place = 2 * first_one - start + order + 1

@@ -4,7 +4,7 @@ from itertools import accumulate
 from operator import sub
 from typing import NamedTuple
 
-from . import limits
+from ... import limits
 from .bits import Reader, Writer
 
 _FIRST_JITTER = 32  # guesses that suit latencies at the default precision, until there is evidence
@@ -27,7 +27,7 @@ class Forwarding(NamedTuple):
 
     def read(self, reader: Reader) -> list[int]:
         size = self.size + reader.signed(self._size_order)
-        if not 0 < size <= limits.FORWARDED:
+        if not 0 < size <= limits.MIRROR_FORWARDED:
             raise ValueError(f"a report cannot forward {size:,} values")
         lowest = self.lowest + reader.signed(self.jitter.bit_length())
         order = self._gap_order(size)

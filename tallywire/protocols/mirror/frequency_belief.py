@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 
 import msgpack
 
+from ... import limits
 from ...limits import ITEM_BYTES, ITEM_PARTS, TOTAL
 from .. import shapes
 from ..sliding import SlidingSetting
-from . import limits
 from .belief import Belief
 from .bits import Reader, Writer
 

@@ -10,9 +10,9 @@ from collections.abc import Iterable
 from itertools import accumulate
 from typing import Any, ClassVar
 
+from ... import limits
 from ..batch import Batch
 from ..sliding import SlidingSetting
-from . import limits
 from .bits import Writer
 from .frequency_belief import FrequencyBelief, most_names, spelling
 from .review import Margins, Review
@@ -97,7 +97,7 @@ class FrequencySite(MirrorSite[FrequencyBelief]):
     def _affordable(self, corrections: dict[Any, int]) -> int:
         """How many of these new items one message may spell, each with so many corrections."""
         belief = self._belief
-        room = min(limits.SPELT_BYTES, limits.NAMED_BYTES - belief.name_bytes)
+        room = min(limits.NEW_ITEM_BYTES, limits.NAMED_BYTES - belief.name_bytes)
         sizes = accumulate(len(spelling(item)) + limits.CORRECTION_BYTES * count for item, count in corrections.items())
         return min(bisect_right(list(sizes), room), most_names(self.setting.eps) - len(belief.names))
 

@@ -5,9 +5,9 @@ from itertools import accumulate
 
 import numpy as np
 
+from ... import limits
 from ..base import Part
 from ..batch import Batch, Floats, Ints
-from . import limits
 from .buckets import buckets_of
 from .runs import Runs
 
@@ -82,5 +82,5 @@ class Histograms(Part):
         if lowest < self.lowest[0]:
             self.lowest[0] = lowest
         self.sizes[0] += size
-        if self.sizes[0] <= limits.SUM:
+        if self.sizes[0] <= limits.MIRROR_SUM:
             self.sums[0] += total

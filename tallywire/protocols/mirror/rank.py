@@ -7,10 +7,10 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ... import limits
 from ..batch import Floats, Ints
 from ..reading import Error, Reading
 from ..sliding import SlidingSetting
-from . import limits
 from .rank_belief import RankBelief
 from .replica import MirrorReplica, Scope, counted
 
@@ -76,7 +76,7 @@ class RankReplica(MirrorReplica[RankBelief, RankDigest]):
     @classmethod
     def _reading(cls, scope: Scope[RankBelief, RankDigest]) -> Reading:
         digest = cls._digest(scope)
-        if digest.elements > limits.EXACT_COUNT:
+        if digest.elements > limits.MIRROR_EXACT_COUNT:
             digest = _padded(digest)
         return TailReading(
             digest.elements,
@@ -201,6 +201,6 @@ def _added_sums(sums: Sequence[tuple[float, float, float]]) -> tuple[float, floa
 
 
 def _padded(digest: RankDigest) -> RankDigest:
-    padding = np.floor(digest.above[2] * limits.ROUNDING)
+    padding = np.floor(digest.above[2] * limits.MIRROR_ROUNDING)
     above = digest.above + np.array([[0], [-1], [1]]) * padding
-    return digest._replace(above=above, slack=digest.slack + int(digest.elements * limits.ROUNDING))
+    return digest._replace(above=above, slack=digest.slack + int(digest.elements * limits.MIRROR_ROUNDING))

@@ -7,9 +7,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from ... import limits
 from ...limits import TOTAL
 from ..sliding import SlidingSetting
-from . import limits
 from .belief import Belief
 from .bits import Reader, Writer
 from .buckets import top_key
@@ -170,7 +170,7 @@ class RankBelief(Belief):
 
     def read_corrections(self, reader: Reader, *, review: bool) -> None:
         self._read_floors(reader, review=review)
-        allowed = limits.STEPS
+        allowed = limits.MIRROR_STEPS
         for _ in range(len(self.ages) + 2):  # the open pane may be tried first, and then again with the others
             if not reader.flag():
                 return
@@ -212,7 +212,7 @@ class RankBelief(Belief):
 
     def _check_size(self, more_keys: int) -> None:
         keys = len(self.runs.keys) + more_keys
-        if keys * len(self.ages) > limits.CELLS:
+        if keys * len(self.ages) > limits.MIRROR_CELLS:
             raise ValueError(f"{len(self.ages)} panes of {keys:,} buckets are too many; ask for less precision")
 
     def _checked_key(self, key: int) -> int:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import limits
 from ..batch import Batch, Floats
 from ..sliding import SlidingSetting
-from . import limits
 from .belief import Kind
 from .bits import Writer
 from .guards import GUARDED, KeyGuard, PaneGuard, Room
@@ -63,7 +63,7 @@ class RankSite(MirrorSite[RankBelief]):
 
     def hand_over(self, pane: int) -> bytes:
         self.truth.runs.settle()
-        return self._leave(pane, exactly=self.truth.runs.above.size <= limits.EXACT_CELLS)
+        return self._leave(pane, exactly=self.truth.runs.above.size <= limits.MIRROR_EXACT_CELLS)
 
     def _new_belief(self) -> RankBelief:
         return RankBelief(self.setting)
@@ -113,7 +113,7 @@ class RankSite(MirrorSite[RankBelief]):
 
     def _forwardable(self, keys: list[int] | None, held: int) -> list[int]:
         """The keys in order, if they are all that is held back, and are best sent one by one."""
-        most = limits.FORWARDED if self._checks <= _PATIENCE else _CHEAP
+        most = limits.MIRROR_FORWARDED if self._checks <= _PATIENCE else _CHEAP
         return sorted(keys) if keys is not None and len(keys) == held <= most else []
 
     def _write_leftovers(self, writer: Writer, held: int) -> None:
@@ -125,12 +125,12 @@ class RankSite(MirrorSite[RankBelief]):
 
     def _write_pane(self, writer: Writer, row: int, more: int, *, closing: bool) -> None:
         belief, sizes = self._belief, self.truth.sizes
-        if sizes[row] > limits.SUM:
+        if sizes[row] > limits.MIRROR_SUM:
             tolerance = math.inf
         elif closing:
             tolerance = sizes[row] * (_FINAL_SUM if belief.final else _CLOSED_SUM)
         else:
-            tolerance = belief.setting.eps * min(sum(sizes[: belief.basis + 1]), limits.SUM)
+            tolerance = belief.setting.eps * min(sum(sizes[: belief.basis + 1]), limits.MIRROR_SUM)
         if sizes[row] and not tolerance:  # the product has underflowed
             tolerance = math.ulp(0)
         belief.write_sum(writer, self.truth.sums[row], scale_within(tolerance), more, closing=closing)
@@ -140,7 +140,7 @@ class RankSite(MirrorSite[RankBelief]):
 
     def _write_corrections(self, writer: Writer, *, review: bool) -> bool:
         self._checks = 0
-        self._steps_left = limits.STEPS
+        self._steps_left = limits.MIRROR_STEPS
         floors = self.truth.floors(self._belief.basis)
         self.truth.runs.start_at(floors[-1])
         self._belief.write_floors(writer, floors, review=review)
@@ -158,7 +158,9 @@ class RankSite(MirrorSite[RankBelief]):
         belief, truth = self._belief, self.truth.runs
         truth.align(belief.runs)
         if belief.final:
-            rounding = np.where(truth.above[:, :1] > 2 * limits.EXACT_COUNT, truth.above * limits.ROUNDING / 2, 0)
+            rounding = np.where(
+                truth.above[:, :1] > 2 * limits.MIRROR_EXACT_COUNT, truth.above * limits.MIRROR_ROUNDING / 2, 0
+            )
             return _Tolerance(rounding, rounding[:, :1])
         slacks = np.array(belief.slacks(), float)[:, None]
         basis = belief.basis

@@ -4,9 +4,9 @@ from abc import abstractmethod
 from bisect import bisect_right
 from typing import ClassVar, Generic, TypeVar
 
+from ... import limits
 from ..batch import Batch
 from ..sliding import SlidingSetting, SlidingSite
-from . import limits
 from .belief import Belief, Kind, Panes
 from .bits import Writer
 
@@ -94,7 +94,7 @@ class MirrorSite(SlidingSite, Generic[BeliefT]):
         self._write_pane(writer, 0, more, closing=final)
         if self._write_corrections(writer, review=kind != Kind.UPDATE):
             message = writer.message()
-            if len(message) <= limits.MESSAGE_BYTES:
+            if len(message) <= limits.MIRROR_MESSAGE_BYTES:
                 return message
         assert kind != Kind.RETELL, "docs/mirror.md shows that a retell always meets the tolerance, and fits"
         return self._speak(pane, Kind.RETELL, final=final)

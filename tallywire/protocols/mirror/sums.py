@@ -8,8 +8,8 @@ closes is told much more finely, so that its error neither piles up nor outlasts
 import math
 from typing import ClassVar, Self
 
+from ... import limits
 from ..base import Part
-from . import limits
 from .bits import Reader, Writer
 
 _LEAST_EXPONENT = -1074
@@ -24,7 +24,7 @@ def scale_within(tolerance: float) -> int:
     """The largest scale that is at most this tolerance."""
     if not tolerance:
         return _ZERO
-    if tolerance > limits.SUM:
+    if tolerance > limits.MIRROR_SUM:
         return _UNKNOWN
     mantissa, exponent = math.frexp(tolerance)
     return max(_GRADES * (exponent - 4 - _LEAST_EXPONENT) + int(mantissa * 2 * _GRADES) - _GRADES, _GRADES)
@@ -66,7 +66,7 @@ class Sums(Part):
 
     def holds(self, true_sum: float, size: float) -> bool:
         """Whether the open pane is within tolerance, with a margin for the rounding of the site's own additions."""
-        if self.scale == _UNKNOWN or size > limits.SUM:
+        if self.scale == _UNKNOWN or size > limits.MIRROR_SUM:
             return self.scale == _UNKNOWN
         step = self.steps[0]
         return abs(true_sum - self.told[0] - self.ahead) <= self.radius - step / 4 and size <= step * _SIZE_IN_STEPS
@@ -83,12 +83,12 @@ class Sums(Part):
 
     def read(self, reader: Reader, expected: float, order: int) -> None:
         self.scale += reader.signed()
-        if not (_ZERO <= self.scale <= scale_within(limits.SUM) or self.scale == _UNKNOWN):
+        if not (_ZERO <= self.scale <= scale_within(limits.MIRROR_SUM) or self.scale == _UNKNOWN):
             raise ValueError(f"a sum cannot have the scale {self.scale}")
         step = self.steps[0] = _step(self.scale)
         if 0 < step < math.inf:
             self.told[0] = (self._guess(expected, step) + reader.signed(order)) * step
-            if abs(self.told[0]) > 2 * limits.SUM:
+            if abs(self.told[0]) > 2 * limits.MIRROR_SUM:
                 raise ValueError("a sum is too large")
 
     def allow(self, ahead: float, *, holding: bool) -> None:

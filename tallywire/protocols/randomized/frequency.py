@@ -14,9 +14,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ...limits import FOLDED_SIGNED_ITEMS
 from ..base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
 from ..batch import Batch, Floats
-from ..limits import FOLDED_SIGNED_ITEMS
 from ..reading import EXACT, Error, Reading
 from ..shapes import Shape, check_rising, check_step, items, positives
 from ..shared.coins import Coin

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ...limits import EXACT_VALUES, FOLDED_GAP, SPARE_ITEMS, WAITING_VALUES
 from ..base import Part
 from ..batch import Floats
-from ..limits import EXACT_VALUES, FOLDED_GAP, SPARE_ITEMS, WAITING_VALUES
 from .points import Group, Points
 from .summary import Summary
 

@@ -7,8 +7,8 @@ a constant times the plan's.
 
 import math
 
+from ...limits import CHURN_DEPARTURES
 from ..base import Part, Setting
-from ..limits import CHURN_DEPARTURES
 
 
 def reach(setting: Setting, count: int) -> int:

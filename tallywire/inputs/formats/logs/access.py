@@ -28,8 +28,9 @@ from tallywire.inputs.formats.logs.parts import (
 from tallywire.inputs.formats.logs.spans import interleave
 from tallywire.inputs.formats.logs.wrappers import unwrap_block
 from tallywire.inputs.formats.parser import Parser
-from tallywire.inputs.limits import LISTED_COLUMNS, SAMPLE_ROWS
 from tallywire.inputs.model import Floats, Text
+
+from ....limits import LISTED_COLUMNS, SAMPLE_ROWS
 
 NOT_ACCESS = "not an access-log line"
 

@@ -1,0 +1,252 @@
+"""The coordinator's actor: the only code that changes the hub, so a commit always sees it at rest."""
+
+import asyncio
+import contextlib
+import errno
+import ssl
+import time
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import anyio
+from anyio.abc import ByteStream, TaskGroup
+
+from .. import limits
+from .._log import log
+from ..core import wire
+from ..core.access import AccessControl, Caller
+from ..core.coordinator.core import CoordinatorCore, Peer
+from ..core.wire import Hello
+from ..errors import InvalidValue, LinkError, PeerError, Refused, UnknownMetric
+from ..transports.base import Listener
+from ..transports.channel import STREAM_ERRORS, Channel, cause
+from ..transports.codec import framed_size
+from .actor import Actor, ActorRef
+from .tasks import Signal, background
+
+
+@dataclass(eq=False)
+class SiteConnection:
+    """What a connection's tasks and the actor share."""
+
+    hello: Hello
+    peer: Peer | None = None
+    inbox: list[bytes] = field(default_factory=list)
+    posted: bool = False  # whether an `Attend` for it is in the mailbox
+    ended: bool = False  # nothing more will arrive
+    refusal: Refused | PeerError | None = None
+    changed: Signal = field(default_factory=Signal)
+    session: anyio.CancelScope = field(init=False)  # cancelled to close it, even while its writer is stuck
+
+
+class Attend(NamedTuple):
+    """A connection has begun, received frames or ended. It has one such message at most, so the mailbox cannot fill."""
+
+    connection: SiteConnection
+
+
+class Command(NamedTuple):
+    """An operator's change. It is answered once it is committed, with its result or with the operator's mistake."""
+
+    change: Callable[[CoordinatorCore], Any]
+
+
+class CoordinatorActor(Actor):
+    """`changed` is notified whenever answers may have changed."""
+
+    def __init__(self, core: CoordinatorCore, changed: Signal) -> None:
+        self._core = core
+        self._changed = changed
+        self._connections: dict[Peer, SiteConnection] = {}
+
+    def receive(self, message: Attend | Command) -> Awaitable[Any] | None:
+        if isinstance(message, Command):
+            return self._obey(message)
+        self._attend(message.connection)
+        return None
+
+    async def on_idle(self) -> None:
+        if self._core.journal.uncommitted:
+            await anyio.to_thread.run_sync(self._core.commit)
+        for peer in self._core.release():
+            if not peer.closed:
+                self._connections[peer].changed.notify()
+            elif peer in self._connections:
+                self._connections.pop(peer).session.cancel()
+        self._changed.notify()
+
+    async def _obey(self, command: Command) -> Any:
+        try:
+            result = command.change(self._core)
+        except (InvalidValue, UnknownMetric) as mistake:
+            return mistake
+        await self.on_idle()
+        return result
+
+    def _attend(self, connection: SiteConnection) -> None:
+        core = self._core
+        payloads, connection.inbox = connection.inbox, []
+        connection.posted = False
+        try:
+            if connection.peer is None and not (connection.refusal or connection.ended):
+                connection.peer = core.greet(connection.hello)
+                self._connections[connection.peer] = connection
+            if connection.peer is not None:
+                for payload in payloads:
+                    core.receive(connection.peer, payload)
+        except (Refused, PeerError) as refusal:
+            connection.refusal = refusal
+            connection.session.cancel()
+        if connection.peer is not None and (connection.ended or connection.refusal):
+            core.drop(connection.peer)
+        connection.changed.notify()
+
+
+# JOINED The coordinator's connections: accepting, the hello, and one session for each. A failure ends only its own.
+
+_LOG_SECONDS = 1.0  # between two warnings, so that a flood of bad peers cannot flood the log
+_FAREWELL_SECONDS = 0.5
+_GRACE_SECONDS = 0.25  # a connection younger than this is not closed to make way
+
+
+class Acceptor:
+    """Lets peers in. A site's frames go to the actor, and `answer` serves a query client."""
+
+    def __init__(
+        self,
+        listener: Listener,
+        guard: AccessControl,
+        core: CoordinatorCore,
+        actor: ActorRef,
+        answer: Callable[[Channel, Caller], Awaitable[None]],
+    ) -> None:
+        self._listener = listener
+        self._guard = guard
+        self._core = core
+        self._actor = actor
+        self._answer = answer
+        self._open = 0
+        self._greeting: dict[anyio.CancelScope, float] = {}  # and when each began, oldest first
+        self._warned = 0.0
+
+    async def run(self, group: TaskGroup) -> None:
+        while True:
+            try:
+                stream = await self._listener.accept()
+            except OSError as error:
+                self._warn("cannot accept a connection", error)
+                exhausted = error.errno in (errno.EMFILE, errno.ENFILE)
+                await anyio.sleep(0.001 if exhausted and self._make_way() else 0.05)
+                continue
+            scope = anyio.CancelScope(deadline=anyio.current_time() + limits.HELLO_SECONDS)
+            self._greeting[scope] = time.monotonic()
+            group.start_soon(self._serve, stream, scope)
+            while len(self._greeting) > limits.GREETING_CONNECTIONS and not self._make_way():
+                await anyio.sleep(0.01)
+
+    def _make_way(self) -> bool:
+        """Close the connection that has been silent for longest."""
+        scope, since = next(iter(self._greeting.items()), (None, 0.0))
+        if scope is None or time.monotonic() - since < _GRACE_SECONDS:
+            return False
+        del self._greeting[scope]
+        scope.cancel()
+        return True
+
+    async def _serve(self, stream: ByteStream, greeting: anyio.CancelScope) -> None:
+        channel = Channel(stream, limits.HELLO_BYTES)
+        self._open += 1
+        try:
+            hello = await self._greet(channel, greeting)
+            if hello.role == "site":
+                await self._site(channel, hello)
+            else:
+                channel.frames.limit = limits.QUERY_BYTES
+                await channel.send(self._core.welcome_query_client(hello.version))
+                await self._answer(channel, Caller(hello.version, self._guard.allows(hello.token, reporting=True)))
+        except (Refused, PeerError) as refusal:
+            self._warn("refused a connection", refusal)
+            await _refuse(channel, refusal)
+        except ssl.SSLError as error:
+            self._warn("refused a connection", error)
+        except (LinkError, *STREAM_ERRORS) as error:
+            log.debug("a connection ended", cause=cause(error))
+        except Exception as error:  # a custom protocol or transport has failed; the other peers must not pay
+            asyncio.get_running_loop().call_exception_handler({"message": "a connection crashed", "exception": error})
+        finally:
+            self._open -= 1
+            await channel.close()
+
+    async def _greet(self, channel: Channel, scope: anyio.CancelScope) -> Hello:
+        try:
+            with scope:
+                channel.stream = await self._listener.handshake(channel.stream)
+                if self._open > limits.CONNECTIONS:
+                    raise Refused(f"the coordinator is at its limit of {limits.CONNECTIONS:,} connections", "busy")
+                hello = wire.parse_hello(await channel.receive())
+                if not self._guard.allows(hello.token, reporting=hello.role == "site"):
+                    reads = self._guard.allows(hello.token, reporting=False)
+                    raise Refused("this token is read-only" if reads else "the token is missing or wrong", "token")
+                return hello
+        finally:
+            self._greeting.pop(scope, None)
+        raise Refused("no hello came in time", "busy")
+
+    async def _site(self, channel: Channel, hello: Hello) -> None:
+        connection = SiteConnection(hello)
+        channel.frames.limit = limits.FRAME_BYTES
+        try:
+            async with background() as group:
+                connection.session = group.cancel_scope
+                self._post(connection)
+                group.start_soon(_write, channel, connection)
+                await self._read(channel, connection)
+        finally:
+            connection.ended = True
+            self._post(connection)
+        if connection.refusal is not None:
+            raise connection.refusal
+
+    async def _read(self, channel: Channel, connection: SiteConnection) -> None:
+        while True:
+            payloads = await channel.receive_all()
+            await connection.changed.until(lambda: connection.peer)
+            assert connection.peer is not None
+            if connection.hello.version == 1:
+                connection.peer.unacknowledged += sum(map(framed_size, payloads))
+                if connection.peer.unacknowledged > limits.UNACKNOWLEDGED_BYTES:
+                    raise PeerError(f"more than {limits.UNACKNOWLEDGED_BYTES:,} bytes are unacknowledged")
+            connection.inbox += payloads
+            self._post(connection)
+            # Bundles are not acknowledged, so only the transport can hold back a site that outruns the actor.
+            if sum(map(len, connection.inbox)) > limits.WINDOW_BYTES:
+                await connection.changed.until(lambda: not connection.inbox)
+
+    def _post(self, connection: SiteConnection) -> None:
+        if not connection.posted and self._actor.alive:
+            connection.posted = True
+            self._actor.tell(Attend(connection))
+
+    def _warn(self, event: str, error: BaseException) -> None:
+        if time.monotonic() - self._warned > _LOG_SECONDS:
+            self._warned = time.monotonic()
+            log.warning(event, cause=cause(error))
+
+
+async def _write(channel: Channel, connection: SiteConnection) -> None:
+    with contextlib.suppress(LinkError):  # the reader will notice too, after it has read what was still on its way
+        while True:
+            await connection.changed.until(lambda: connection.peer and connection.peer.ready)
+            assert connection.peer is not None
+            await channel.send(connection.peer.take())
+
+
+async def _refuse(channel: Channel, refusal: Refused | PeerError) -> None:
+    """Closing with unread input would reset the connection, and the peer might never see why."""
+    with anyio.move_on_after(_FAREWELL_SECONDS), contextlib.suppress(NotImplementedError, *STREAM_ERRORS):
+        await channel.send(wire.encode_refusal(refusal))
+        if not isinstance(refusal, Refused) or refusal.code != "busy":
+            await channel.stream.send_eof()
+            while True:
+                await channel.stream.receive()

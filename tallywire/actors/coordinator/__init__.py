@@ -1,1 +1,0 @@
-"""The coordinator's actor, and the connections that feed it."""

@@ -1,0 +1,124 @@
+"""What `tallywire run FILE` tracks and says when it is told nothing else."""
+
+import re
+import shlex
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+from ..core.metrics import Count, Metric, from_dict, kind_of, to_dict
+from ..inputs import Column, ReadOptions
+from ..inputs.preview import ColumnPreview, Preview, is_packed, preview, why_unreadable
+from .input_files import InputFile
+
+# Exact answers keep every element. Up to this many bytes, that takes a few seconds and a few hundred MB at most.
+SMALL_BYTES = 32 << 20
+
+# What a compressed file, or Parquet, is taken to grow by.
+_PACKED_GROWTH = 8
+
+
+class _Question(NamedTuple):
+    """A metric of the first report, if the log has its column."""
+
+    name: str
+    kind: str
+    column: str
+    unit: str | None = None
+
+
+_OF_A_WEB_LOG = (
+    _Question("unique_clients", "distinct", "client"),
+    _Question("path", "frequency", "path"),
+    _Question("client", "frequency", "client"),
+    _Question("status", "frequency", "status"),
+    _Question("bytes", "rank", "bytes", "B"),
+    _Question("request_time", "rank", "request_time", "s"),
+    _Question("time-taken", "rank", "time-taken"),
+)
+_QUESTIONS = {"access": _OF_A_WEB_LOG, "w3c": _OF_A_WEB_LOG, "lines": (_Question("line", "frequency", "line"),)}
+
+# Numbers that are names, and have no percentiles worth asking for.
+_IDENTIFIER = re.compile(
+    r"(?:.*[ _.-])?(?:id|code|status|zip|year|month|day|port|index|no|number|flight)", re.IGNORECASE
+)
+
+
+class FirstLook(NamedTuple):
+    """The metrics to track, and the keys to add to their report."""
+
+    metrics: list[Metric]
+    description: dict[str, Any]
+
+
+def look_at(files: Sequence[InputFile], paths: Sequence[str], events: Metric, options: ReadOptions) -> FirstLook:
+    """Choose by the first file that is not empty. The new metrics take the settings of `events`."""
+    seen = Preview(None, [])
+    for file in files:
+        seen = preview(file.path, file.name, options)
+        if seen.format is not None:
+            break
+    filled = {column.name for column in seen.columns if column.rows}
+    questions = [question for question in _QUESTIONS.get(seen.format or "", ()) if question.column in filled]
+    metrics = [events, *(_metric(question, events) for question in questions)]
+    columns = [{"name": column.name, "holds": column.holds, "examples": column.examples} for column in seen.columns]
+    flags = _next_flags(seen, file, options)
+    command = shlex.join(["tallywire", "run", *paths, *_as_flags(options), *flags]) if flags else None
+    description = {"format": seen.format, "columns": columns, "unlisted_columns": seen.unlisted, "next": command}
+    return FirstLook(metrics, description)
+
+
+def with_best_methods(metrics: Sequence[Metric], files: Sequence[InputFile]) -> list[Metric]:
+    """Exact answers if the files are small enough. With one site nearby, nothing is gained by sending less."""
+    if all(file.is_on_disk for file in files) and sum(map(_content_bytes, files)) <= SMALL_BYTES:
+        return [replace(metric, method="exact") for metric in metrics]
+    # The default method is too coarse for p99.
+    has_tails = [kind_of(metric).column == "number" and not metric.window for metric in metrics]
+    return [
+        replace(metric, method="mirror") if tails else metric for metric, tails in zip(metrics, has_tails, strict=True)
+    ]
+
+
+def _content_bytes(file: InputFile) -> int:
+    return file.size * (_PACKED_GROWTH if is_packed(file.path) else 1)
+
+
+def _metric(question: _Question, events: Metric) -> Metric:
+    """An option that the user left at its default keeps the default of the new metric's own kind."""
+    plain = to_dict(Count(events.name))
+    given = {option: value for option, value in to_dict(events).items() if value != plain.get(option)}
+    return from_dict(given | question._asdict())
+
+
+def _next_flags(seen: Preview, file: InputFile, options: ReadOptions) -> list[str]:
+    """Flags that ask a likely question, and that work."""
+    names = [column.name for column in seen.columns if column.rows]
+    if seen.format in ("access", "w3c") and {"path", "status"} <= set(names):
+        return ["--top", "path", "--by", "status"]
+    flags = []
+    texts = [column for column in seen.columns if column.holds == "text"]
+    if texts and seen.format != "lines":
+        flags += ["--top", _argument(max(texts, key=_interest).name)]
+    numbers = [column for column in seen.columns if column.holds == "number"]
+    for column in sorted(numbers, key=lambda column: (bool(_IDENTIFIER.fullmatch(column.name)), -column.distinct)):
+        if why_unreadable(file.path, file.name, Column(column.name, "number"), options) is None:
+            return [*flags, "--quantiles", _argument(column.name)]
+    return flags
+
+
+def _interest(column: ColumnPreview) -> tuple[bool, int]:
+    """Top items are of interest where values repeat, and the more so the more there are."""
+    return 2 * column.distinct <= column.rows, column.distinct
+
+
+def _argument(column: str) -> str:
+    """A column as [NAME=]COLUMN, where its own name would not do for a metric."""
+    return f"{column.partition('=')[0]}_={column}" if "=" in column or column == "events" else column
+
+
+def _as_flags(options: ReadOptions) -> list[str]:
+    flags = []
+    for name, value in asdict(options).items():
+        if value:
+            flags += ["--" + name.replace("_", "-"), *([] if value is True else [str(value)])]
+    return flags

@@ -1,0 +1,292 @@
+"""A track with one protocol half for each label and pane, and who is to be told what.
+
+A site belongs to a stream from its first entry for it. It then hears that stream's
+broadcasts, starting with the latest of each kind.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ... import limits
+from ...errors import PeerError
+from ...protocols.base import Broadcast, CoordinatorProtocol, Message
+from ...protocols.fields import fields_of
+from ...protocols.reading import Reading
+from ...protocols.sliding import Totals
+from ...protocols.state import restore, state_of
+from ..estimates import most_elements
+from ..metrics import Metric, pane_seconds, protocol_of
+from ..scope import Scope
+from ..wire import OVERFLOW, UNSURE, Admitted, Key, Label, check_words, is_own, label_fits, pane_at
+from .variant import Panes, Selection, Sites, Variant
+
+
+class Addressed(NamedTuple):
+    """A protocol's message for one site."""
+
+    site: int
+    key: Key
+    message: Message
+    in_version_1: bool  # whether sites of that wire format know its kind
+
+
+@dataclass
+class Replies:
+    """What sites are to be told."""
+
+    messages: list[Addressed] = field(default_factory=list)
+    admitted: list[Admitted] = field(default_factory=list)  # for all of them
+
+
+@dataclass
+class Stream:
+    """A protocol half, and what its sites may have missed."""
+
+    half: CoordinatorProtocol
+    members: dict[int, dict[int, Message]] = field(default_factory=dict)  # and the latest sent to each alone, by kind
+    latest: dict[int, Message] = field(default_factory=dict)  # broadcasts, by kind
+    cached: Sequence[Reading] | None = None
+
+    def readings(self) -> Sequence[Reading]:
+        if self.cached is None:
+            self.cached = self.half.readings()
+        return self.cached
+
+    def address(self, site: int, key: Key, message: Message) -> Addressed:
+        return Addressed(site, key, message, message[0] not in self.half.newer_kinds)
+
+
+@dataclass
+class Pane:
+    """The first `max_labels` labels are admitted. Streams that sites opened for others count as overflow."""
+
+    opened_at: float
+    streams: dict[Label, Stream] = field(default_factory=dict)
+    admitted: dict[Label, None] = field(default_factory=dict)
+    opened: Counter[int] = field(default_factory=Counter)  # streams, by site
+    cached_spill: float | None = None
+
+    def overflow(self) -> list[Stream]:
+        return [stream for label, stream in self.streams.items() if label is not None and label not in self.admitted]
+
+    def spill(self) -> float:
+        """At most so many elements are in the overflow. Every label that the pane lacks asks for it."""
+        if self.cached_spill is None:
+            self.cached_spill = sum(most_elements(stream.readings()) for stream in self.overflow())
+        return self.cached_spill
+
+
+class AcknowledgedVariant(Variant):
+    """Its reports are numbered, so each arrives exactly once."""
+
+    def __init__(self, number: int, metric: Metric, sites: int, now: float, rng: np.random.Generator) -> None:
+        super().__init__(number, metric, sites, now)
+        self.panes: dict[int, Pane] = {}
+        self.newest: int | None = None  # the pane that has made the others expire
+        self._windowed = bool(pane_seconds(metric))
+        self._protocol, self._setting = protocol_of(metric, sites)
+        self._rng = rng
+
+    def current(self, now: float) -> int:
+        """By the clock, or with event times, by the latest event."""
+        return pane_at(self.metric, now) if self.metric.time is None else self.newest or 0
+
+    def check(self, site: int, key: Key, messages: Sequence[Message], now: float, opening: Counter[Key]) -> None:
+        """Raise `PeerError` unless the messages can be applied. `opening` counts the new streams of one report."""
+        name = self.metric.name
+        if not label_fits(self.metric, key.label):
+            raise PeerError(f"wrong label for {name!r}")
+        if self._expired(key.pane, now):
+            return
+        pane = self.panes.get(key.pane) or Pane(now)
+        stream = pane.streams.get(key.label) or self._new_stream()
+        if site not in stream.members:
+            in_pane = key._replace(label=None)
+            opening[in_pane] += 1
+            # A site's own first labels, then the admitted ones, and the two overflows.
+            if pane.opened[site] + opening[in_pane] > 2 * self.metric.max_labels + 2:
+                raise PeerError(f"too many labels for {name!r}")
+        try:
+            if stream.half.shapes is None:
+                check_words(messages)
+            stream.half.check(site, messages)
+        except ValueError as error:
+            raise PeerError(f"wrong report for {name!r}: {error}") from None
+
+    def check_pane(self, pane: int, latest: float) -> None:
+        if not (-limits.TOTAL if self._windowed else 0) <= pane <= pane_at(self.metric, latest):
+            raise PeerError(f"impossible pane for {self.metric.name!r}; is a clock wrong?")
+
+    def apply(self, site: int, key: Key, messages: Sequence[Message], now: float, replies: Replies) -> None:
+        self.version += 1
+        self.used = now
+        pane = self._pane(key.pane, now)
+        if pane is None:
+            self.late_reports += len(messages)
+            return
+        stream = pane.streams.get(key.label)
+        if stream is None:
+            stream = pane.streams[key.label] = self._new_stream()
+            if is_own(key.label) and len(pane.admitted) < self.metric.max_labels:
+                pane.admitted[key.label] = None
+                replies.admitted += self._full([key.pane])
+        if site not in stream.members:
+            stream.members[site] = {}
+            pane.opened[site] += 1
+            replies.messages += [stream.address(site, key, message) for message in stream.latest.values()]
+        stream.cached = None
+        if key.label not in pane.admitted:
+            pane.cached_spill = None
+        _deliver(site, key, stream, messages, replies.messages)
+
+    def retained(self, site: int, replies: Replies) -> None:
+        """Add what a site that connects may have missed."""
+        for key, stream in self._streams_of(site):
+            missed = *stream.latest.values(), *stream.members[site].values()
+            replies.messages += [stream.address(site, key, message) for message in missed]
+        replies.admitted += self._full(self.panes)
+
+    def set_presence(self, site: int, present: bool) -> None:
+        for key, stream in self._streams_of(site):
+            stream.half.on_presence(site, present)
+            self._touch(key, stream)
+
+    def retire(self, site: int) -> None:
+        self.forget(site)
+
+    def forget(self, site: int) -> None:
+        for key, stream in self._streams_of(site):
+            stream.half.on_forget(site)
+            del stream.members[site]
+            self.panes[key.pane].opened.pop(site, None)
+            self._touch(key, stream)
+
+    def can_select(self, scope: Scope) -> bool:
+        return scope.site is None and super().can_select(scope)
+
+    def select(self, scope: Scope, panes: Panes, sites: Sites) -> Selection:
+        found = Selection(self.metric.eps)
+        label, matches, narrowed = self.whole_label(scope), self.matcher(scope), self.is_narrowed(scope)
+        for pane in self._panes_in(panes):
+            if scope.overflow:
+                chosen = pane.overflow()
+            elif not narrowed:
+                chosen = list(pane.streams.values())
+            elif label in pane.admitted:
+                chosen = [pane.streams[label]]
+                found.doubtful += most_elements(pane.streams[UNSURE].readings()) if UNSURE in pane.streams else 0
+            else:
+                several = pane.admitted if label is None else ()
+                chosen = [pane.streams[own] for own in filter(matches, several)]
+                found.doubtful += pane.spill()
+            found.streams += [stream.readings() for stream in chosen]
+        return found
+
+    def labels(self, scope: Scope, panes: Panes, sites: Sites) -> Iterable[Label]:
+        return filter(self.matcher(scope), (label for pane in self._panes_in(panes) for label in pane.admitted))
+
+    def all_totals(self) -> Mapping[Label, Totals]:
+        totals = dict(self.totals)
+        for pane in self.panes.values():
+            for label, gain in _totals(pane):
+                before = totals.get(label, Totals())
+                totals[label] = Totals(before.elements + gain.elements, before.sum + gain.sum)
+        return totals
+
+    def is_empty(self, now: float) -> bool:
+        return all(self._expired(number, now) for number in self.panes)
+
+    def expire(self, now: float) -> None:
+        for number in [number for number in self.panes if self._expired(number, now)]:
+            pane = self.panes.pop(number)
+            for label, gain in _totals(pane) if self.metric.over else ():
+                self.add_totals(label, gain)
+
+    def _expired(self, pane: int, now: float) -> bool:
+        if self.metric.time is not None and self.newest is None:
+            return False
+        return pane < self.first(now)
+
+    def _pane(self, number: int, now: float) -> Pane | None:
+        if self._windowed:
+            if self._expired(number, now):
+                return None
+            newest = self.current(now) if self.metric.time is None else number
+            if self.newest is None or newest > self.newest:
+                self.newest = newest
+                self.expire(now)
+        if number not in self.panes:
+            self.panes[number] = Pane(now)
+            on_time = self.metric.time is None and number >= self.current(now)
+            began = now if on_time else number * pane_seconds(self.metric)
+            self.began = began if self.began is None else min(self.began, began)
+        return self.panes[number]
+
+    def _panes_in(self, panes: Panes) -> list[Pane]:
+        return [pane for number, pane in self.panes.items() if panes.holds(number)]
+
+    def _new_stream(self) -> Stream:
+        return Stream(self._protocol.coordinator(self._setting, self._rng))
+
+    def _full(self, numbers: Iterable[int]) -> list[Admitted]:
+        full = [number for number in numbers if len(self.panes[number].admitted) == self.metric.max_labels]
+        return [Admitted(self.number, number, list(self.panes[number].admitted)) for number in full]
+
+    def _streams_of(self, site: int) -> Iterator[tuple[Key, Stream]]:
+        for number, pane in self.panes.items():
+            if site in pane.opened:
+                for label, stream in pane.streams.items():
+                    if site in stream.members:
+                        yield Key(self.number, label, number), stream
+
+    def _touch(self, key: Key, stream: Stream) -> None:
+        stream.cached = self.panes[key.pane].cached_spill = None
+        self.version += 1
+
+    def _state(self) -> dict[str, Any]:
+        def of_pane(pane: Pane) -> dict[str, Any]:
+            streams = {label: (state_of(s.half), s.members, s.latest) for label, s in pane.streams.items()}
+            return {"opened_at": pane.opened_at, "admitted": list(pane.admitted), "streams": streams}
+
+        return {"newest": self.newest, "panes": {number: of_pane(pane) for number, pane in self.panes.items()}}
+
+    def _restore_state(self, stored: Any, version: int) -> None:
+        self.newest, panes = fields_of(stored, "panes", newest=int | None, panes=dict)
+        for number, fields in panes.items():
+            opened_at, admitted, streams = fields_of(fields, "pane", opened_at=float, admitted=list, streams=dict)
+            pane = self.panes[int(number)] = Pane(opened_at, admitted=dict.fromkeys(admitted))
+            if not pane.admitted.keys() <= streams.keys() or not all(label_fits(self.metric, own) for own in streams):
+                raise ValueError("a pane's labels do not fit")
+            for label, (state, members, latest) in streams.items():
+                stream = pane.streams[label] = self._new_stream()
+                stream.members = {int(site): dict(own) for site, own in members.items()}
+                stream.latest = dict(latest)
+                restore(stream.half, state, version)
+                pane.opened.update(list(stream.members))
+
+
+def _deliver(site: int, key: Key, stream: Stream, messages: Sequence[Message], replies: list[Addressed]) -> None:
+    on_message = stream.half.on_message
+    for message in messages:
+        for effect in on_message(site, message):
+            sent = effect.message
+            kind = sent[0]
+            if isinstance(effect, Broadcast):
+                stream.latest[kind] = sent
+                for member, own in stream.members.items():
+                    own.pop(kind, None)
+                    replies.append(stream.address(member, key, sent))
+            elif effect.site in stream.members:
+                stream.members[effect.site][kind] = sent
+                replies.append(stream.address(effect.site, key, sent))
+
+
+def _totals(pane: Pane) -> Iterator[tuple[Label, Totals]]:
+    for label, stream in pane.streams.items():
+        reading = stream.readings()[0]
+        total, _, _ = reading.sum or (0.0, 0.0, 0.0)
+        yield label if label is None or label in pane.admitted else OVERFLOW, Totals(reading.count, total)

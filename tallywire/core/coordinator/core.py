@@ -1,0 +1,404 @@
+"""The coordinator's end of every link, without I/O.
+
+Nothing that depends on an event is released to a site until that event is committed. A driver
+calls `greet`, `receive` and `drop`, or an operator's command, then `commit` and `release`, and
+sends what `Peer.take` gives it.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ... import limits
+from ..._log import log
+from ...errors import ConfigError, InvalidValue, Refused
+from ...protocols.base import Message, Protocol, words
+from ...transports.codec import framed_size
+from .. import wire
+from ..clock import SYSTEM, Clocks, CoordinatorClock
+from ..metrics import Metric, pane_seconds, to_dict
+from ..storage.store import Storage
+from ..wire import (
+    Admitted,
+    Hello,
+    Key,
+    Meter,
+    News,
+    Notice,
+    Offer,
+    Stamp,
+    Sync,
+    Synced,
+    Time,
+    Verdict,
+    Welcome,
+    encode_notice,
+)
+from . import format1
+from .acknowledged import AcknowledgedVariant, Replies
+from .reader import Reader
+from .run import Journal, Run
+from .sites import CONNECTED, DISCONNECTED, LEFT, Member
+
+# JOINED One connection of a site, and what waits to be sent on it.
+
+_NEWS_MESSAGES = 1024  # in one frame
+
+
+@dataclass
+class Due:
+    """What a site is to be told. Only the latest on each subject is kept, so it is bounded however slow the site is."""
+
+    acked: int | None = None
+    size: int = 0  # bytes of the reports that `acked` covers
+    messages: dict[tuple[Key, int], Message] = field(default_factory=dict)  # by stream and kind
+    admitted: dict[tuple[int, int], Admitted] = field(default_factory=dict)  # by metric and pane
+    offers: dict[str, Offer] = field(default_factory=dict)
+    verdicts: dict[int, Verdict] = field(default_factory=dict)
+    time: Time | None = None
+    synced: Synced | None = None
+
+    def absorb(self, later: "Due") -> None:
+        self.acked = self.acked if later.acked is None else later.acked
+        self.size += later.size
+        self.messages.update(later.messages)
+        self.admitted.update(later.admitted)
+        self.offers.update(later.offers)
+        self.verdicts.update(later.verdicts)
+        self.time = later.time or self.time
+        self.synced = later.synced or self.synced
+
+    def keep_panes(self, is_kept: Callable[[int, int], bool]) -> None:
+        """`is_kept` takes a metric's number and a pane."""
+        messages = self.messages.items()
+        self.messages = {(key, kind): sent for (key, kind), sent in messages if is_kept(key.number, key.pane)}
+        self.admitted = {place: labels for place, labels in self.admitted.items() if is_kept(*place)}
+
+
+class Peer:
+    """News is `staged` until what it depends on is committed, and then `ready` until the driver takes it."""
+
+    def __init__(self, member: Member, greeting: bytes, meter: Meter) -> None:
+        self.member = member
+        self.staged: Due | None = None
+        self.ready: Due | None = None
+        self.declared: dict[int, Metric | str] = {}  # by serial number; text is a refusal
+        self.verdicts: dict[int, Verdict] = {}  # the last that were staged
+        self.lag = 0.0  # as it was last told
+        self.received = 0  # frames
+        self.told = 0  # frames
+        self.unacknowledged = 0  # bytes, in version 1; the driver adds to it as they arrive
+        self.closed = False
+        self._greeting = greeting
+        self._meter = meter
+        self._places: dict[int, int] | None = None  # in version 1, what it calls the metric of each number
+        if member.plan is not None and member.version == 1:
+            self._places = {number: place for place, number in enumerate(member.plan.numbers)}
+
+    def take(self) -> bytes:
+        due, self.ready = self.ready, None
+        if due is None:
+            return b""
+        frames = [self._greeting] if self._greeting else []
+        self._greeting = b""
+        notices: list[Notice | None] = [*due.offers.values(), *due.verdicts.values(), due.time]
+        notices += [*self._news(due), due.synced]
+        frames += [encode_notice(notice) for notice in notices if notice is not None]
+        data = b"".join(frames)
+        self.unacknowledged -= due.size
+        self.told += len(frames)
+        self._meter.bytes += len(data)
+        return data
+
+    def _news(self, due: Due) -> list[News]:
+        places = self._places
+        admitted = list(due.admitted.values())
+        messages = [(key, message) for (key, _), message in due.messages.items()]
+        if places is not None:
+            admitted = [row._replace(number=places[row.number]) for row in admitted if row.number in places]
+            messages = [(key._replace(number=places[key.number]), message) for key, message in messages]
+        news = [News(0, {}, [row]) for row in admitted]
+        for start in range(0, len(messages), _NEWS_MESSAGES):
+            entries: dict[Key, list[Message]] = {}
+            for key, message in messages[start : start + _NEWS_MESSAGES]:
+                entries.setdefault(key, []).append(message)
+                self._meter.messages += 1
+                self._meter.words += words(message)
+            news.append(News(due.acked or 0, entries))
+        if due.acked is not None and not messages:
+            news.append(News(due.acked, {}))
+        return news
+
+
+class CoordinatorCore:
+    """`closed` refuses declarations of names that it does not have."""
+
+    def __init__(
+        self,
+        metrics: Sequence[Metric],
+        sites: int | None,
+        rng: np.random.Generator,
+        storage: Storage | None = None,
+        *,
+        closed: bool = False,
+        clocks: Clocks = SYSTEM,
+    ) -> None:
+        self.clock = CoordinatorClock(clocks)
+        self.meter = Meter()
+        self.peers: dict[int, Peer] = {}  # by their member's number
+        self._run = Run(rng, [metric.method for metric in metrics if isinstance(metric.method, Protocol)])
+        self.metrics = self._run.metrics
+        self.sites = self._run.sites
+        self.reader = Reader(self.metrics, self.sites, self.clock.now)
+        self.journal = Journal(self._run, self.meter, self.clock, storage)
+        self._touched: dict[Peer, None] = {}
+        self.metrics.planned_sites = limits.PLANNED_SITES
+        self.journal.recover()
+        self._swept = self.clock.now()
+        self.metrics.closed = closed
+        self.configure(metrics, sites)
+        self.commit()
+
+    @property
+    def run(self) -> bytes:
+        return self._run.name
+
+    def welcome_query_client(self, version: int) -> bytes:
+        told = map(format1.for_queries if version == 1 else to_dict, self.reader.metrics())
+        return wire.encode_welcome(
+            Welcome(self.run, self.metrics.planned_sites, tuple(filter(None, told)), now=self.clock.now())
+        )
+
+    def greet(self, hello: Hello) -> Peer:
+        """Admit a site that has been authenticated, or raise `Refused`."""
+        with self.metrics.lock:
+            self._check_history(hello)
+            self._make_way(hello)
+            self._check_history(hello)  # ending its old connection may have made it one departed site too many
+            self._tend()
+            now = self.clock.now()
+            resumed = self.sites.with_origin(hello.origin) is not None
+            member = self._run.join(hello.name, hello.incarnation, hello.origin, hello.version, now)
+            self.journal.joined(member, now)
+            peer = self.peers[member.number] = Peer(member, self._welcome(member, resumed), self.meter)
+            peer.lag = self.clock.lag
+            self.meter.bytes += len(wire.encode_hello(hello))
+            self._due(peer)
+            self._stage(self.metrics.retained(member.number), [peer])
+        log.info("site joined", site=hello.name)
+        return peer
+
+    def receive(self, peer: Peer, payload: bytes) -> None:
+        """Apply a frame wholly, or raise `PeerError` and change nothing."""
+        if peer.closed:
+            return
+        now = self.clock.now()
+        with self.metrics.lock:
+            latest = now + max(0, self.clock.lag) + 2 * limits.SKEW_SECONDS
+            outcome = self._run.receive(peer.member, payload, now, latest)
+            if outcome.changed:
+                self.journal.received(peer.member, payload, now)
+            self.meter.messages += outcome.messages
+            self.meter.words += outcome.words
+            self.meter.bytes += framed_size(payload)
+            peer.received += 1
+            self._stage(outcome.replies, self.peers.values())
+            if outcome.acknowledge:
+                due = self._due(peer)
+                due.acked = peer.member.applied
+                due.size += framed_size(payload)
+            peer.declared |= outcome.declared
+            self._judge(peer, outcome.declared)
+            for question in outcome.questions:
+                self._answer(peer, question, now)
+            if outcome.goodbye or outcome.retire:
+                self.drop(peer, LEFT, retired=outcome.retire)
+            self._tend()
+
+    def drop(self, peer: Peer, status: str = DISCONNECTED, *, retired: bool = False) -> None:
+        if peer.closed:
+            return
+        peer.closed = True
+        self._touched[peer] = None
+        del self.peers[peer.member.number]
+        now = self.clock.now()
+        with self.metrics.lock:
+            self.journal.parted(peer.member, status, retired, now)
+            self._run.part(peer.member, status, retired, now)
+            self._announce()
+        (log.info if status == LEFT else log.warning)(f"site {status}", site=peer.member.name)
+
+    def commit(self) -> None:
+        """Write the journal. It may run in a thread, as long as nothing else changes the hub meanwhile."""
+        self.journal.commit()
+
+    def release(self) -> list[Peer]:
+        """After `commit`: the peers that now have something to take, or are closed."""
+        touched, self._touched = list(self._touched), {}
+        for peer in touched:
+            if peer.ready is None:
+                peer.ready = peer.staged
+            elif peer.staged is not None:
+                peer.ready.absorb(peer.staged)
+                peer.ready.keep_panes(self._is_kept)
+            peer.staged = None
+        return touched
+
+    # An operator's commands.
+
+    def configure(self, metrics: Sequence[Metric], sites: int | None) -> None:
+        """Without `sites`, the planned number stays as it is."""
+        now = self.clock.now()
+        with self.metrics.lock:
+            self.metrics.configure(metrics, sites or self.metrics.planned_sites, now)
+            for peer in self.peers.values():  # their definitions may need tracks that plan for the new number
+                for serial, declared in peer.declared.items():
+                    if isinstance(declared, Metric) and declared.name in self.metrics.by_name:
+                        try:
+                            self.metrics.declare(declared, peer.member.number, now)
+                        except ConfigError as error:
+                            peer.declared[serial] = str(error)
+                self._judge(peer, peer.declared)
+            self._commanded()
+
+    def reset(self, name: str) -> None:
+        with self.metrics.lock:
+            self.metrics.reset(name, self.clock.now())
+            self._commanded()
+
+    def remove(self, name: str) -> None:
+        with self.metrics.lock:
+            self.metrics.remove(name)
+            self._commanded()
+
+    def forget(self, name: str) -> list[str]:
+        """Forget the sites of this name that are not connected, and return their names. Their reports stay."""
+        with self.metrics.lock:
+            named = self.sites.named(name)
+            away = [member for member in named if member.status != CONNECTED]
+            if not away:
+                raise InvalidValue(f"the site {name!r:.60} is connected" if named else f"there is no site {name!r:.60}")
+            for member in away:
+                self._run.forget(member, self.clock.now())
+            self._commanded()
+        return sorted({member.name for member in away})
+
+    def _commanded(self) -> None:
+        self.journal.changed_otherwise()
+        self._announce()
+
+    def _check_history(self, hello: Hello) -> None:
+        member = self.sites.find(hello.name, hello.incarnation)
+        lost = hello.run and (hello.run != self.run or member is None or member.applied < hello.acked)
+        if lost or (member is not None and member.retired):
+            raise Refused("the coordinator has started a new run, or no longer has this site's reports", "unknown")
+        if member is not None and member.applied > hello.sealed:
+            raise Refused(f"the coordinator has newer reports from {hello.name!r} than its own state has", "state")
+        if hello.version == 1:
+            if member is not None and self._is_outdated(member):
+                raise Refused("one of this site's metrics has been reset, so it must start afresh", "unknown")
+            if member is None and not self._run.plan().numbers:
+                raise Refused("the coordinator has no metric that a site of this release can track", "busy")
+
+    def _make_way(self, hello: Hello) -> None:
+        """End the site's own earlier connection, which may not know yet that it is dead."""
+        member = self.sites.find(hello.name, hello.incarnation)
+        predecessor = self.sites.with_origin(hello.origin)
+        for other in (self.sites.latest.get(hello.name), member, predecessor):
+            if other is None or (rival := self.peers.get(other.number)) is None:
+                continue
+            if other not in (member, predecessor):
+                self._due(rival).acked = other.applied  # if its host has rebooted, this ends the dead link
+                raise Refused(f"a site named {hello.name!r} is already connected", "name")
+            self.drop(rival)
+
+    def _is_outdated(self, member: Member) -> bool:
+        """Whether a site of version 1 would go on reporting to a track that another has replaced."""
+        if member.plan is None:
+            return True
+        told = zip(member.plan.numbers, member.plan.metrics, strict=True)
+        return any(number not in self.metrics.variants and own["name"] in self.metrics.by_name for number, own in told)
+
+    def _welcome(self, member: Member, resumed: bool) -> bytes:
+        welcome = Welcome(self.run, self.metrics.planned_sites, acked=member.applied, now=self.clock.now())
+        if member.version == 1:
+            assert member.plan is not None
+            return wire.encode_welcome(welcome._replace(sites=member.plan.sites, metrics=member.plan.metrics))
+        lag = self.clock.lag if abs(self.clock.lag) > limits.CLOCK_NOISE_SECONDS else 0.0
+        offers = tuple(map(self.metrics.offer, self.metrics.by_name))
+        numbers = member.plan.numbers if member.plan else ()
+        return wire.encode_welcome(welcome._replace(offers=offers, lag=lag, resumed=resumed, numbers=numbers))
+
+    def _answer(self, peer: Peer, question: Stamp | Sync, now: float) -> None:
+        if isinstance(question, Sync):
+            due = self._due(peer)
+            due.synced = Synced(question.serial)
+            due.acked = peer.member.applied or None
+            return
+        lag = self.clock.lag
+        if abs(now - question.now) > limits.CLOCK_NOISE_SECONDS or abs(lag - peer.lag) > limits.SKEW_SECONDS / 10:
+            self._due(peer).time = Time(now, question.now, lag)
+            peer.lag = lag
+
+    def _tend(self) -> None:
+        """What time brings. Only an arriving frame causes it, so an idle coordinator does nothing."""
+        now = self.clock.now()
+        if now - self._swept >= limits.SWEEP_SECONDS or not self.sites.joined:
+            revision = self.metrics.revision
+            metrics = (variant.metric for variant in self.metrics.variants.values())
+            if self.sites.joined and any(pane_seconds(metric) and metric.time is None for metric in metrics):
+                self.clock.slew()
+            elif not self.peers and abs(self.clock.lag) > limits.CLOCK_NOISE_SECONDS:
+                self.clock.follow_wall()
+            self._swept = self.clock.now()
+            self.metrics.sweep(self._swept)
+            if self.metrics.revision != revision:
+                self.journal.changed_otherwise()
+        self._announce()
+
+    def _announce(self) -> None:
+        """Tell the sites what the changed names mean now. One of version 1 can only be made to start afresh."""
+        if not self.metrics.changed:
+            return
+        offers = {name: self.metrics.offer(name) for name in self.metrics.changed}
+        self.metrics.changed.clear()
+        for peer in list(self.peers.values()):
+            if peer.member.version > 1:
+                self._due(peer).offers.update(offers)
+                own = peer.declared.items()
+                self._judge(peer, [serial for serial, it in own if isinstance(it, Metric) and it.name in offers])
+            elif self._is_outdated(peer.member):
+                self.drop(peer)
+
+    def _judge(self, peer: Peer, serials: Iterable[int]) -> None:
+        for serial in serials:
+            verdict = self._verdict(serial, peer.declared[serial])
+            if verdict != peer.verdicts.get(serial):
+                peer.verdicts[serial] = self._due(peer).verdicts[serial] = verdict
+
+    def _verdict(self, serial: int, declared: Metric | str) -> Verdict:
+        if isinstance(declared, str):
+            return Verdict(serial, None, declared)
+        if (variant := self.metrics.find(declared)) is None:
+            return Verdict(serial, None, "the operator has removed it; it is declared again on the next connection")
+        return Verdict(serial, self.metrics.binding(variant), self.metrics.tracked(declared.name).trouble(variant))
+
+    def _is_kept(self, number: int, pane: int) -> bool:
+        variant = self.metrics.variants.get(number)
+        return isinstance(variant, AcknowledgedVariant) and pane in variant.panes
+
+    def _due(self, peer: Peer) -> Due:
+        if peer.staged is None:
+            peer.staged = Due()
+            self._touched[peer] = None
+        return peer.staged
+
+    def _stage(self, replies: Replies, listeners: Iterable[Peer]) -> None:
+        for site, key, message, in_version_1 in replies.messages:
+            peer = self.peers.get(site)
+            if peer is not None and (in_version_1 or peer.member.version > 1):
+                self._due(peer).messages[key, message[0]] = message
+        for admitted in replies.admitted:
+            for peer in listeners:
+                self._due(peer).admitted[admitted.number, admitted.pane] = admitted

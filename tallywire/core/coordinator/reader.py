@@ -1,0 +1,255 @@
+"""All that queries may know of a coordinator. It adds up the variants of a metric, and changes nothing."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+
+from ... import limits
+from ...errors import InvalidValue
+from ...protocols.sliding import Totals
+from ..estimates import most_elements
+from ..metrics import Metric, pane_seconds
+from ..problems import Counted
+from ..scope import Scope, check_scope
+from ..wire import Label, pane_at
+from .acknowledged import AcknowledgedVariant
+from .metrics import MetricRegistry, TrackedMetric, projected
+from .replicated import ReplicatedVariant
+from .sites import CONNECTED, DISCONNECTED, LEFT, SiteRegistry
+from .variant import Panes, Selection, Span, Status, Variant
+
+
+class Reader:
+    """Every method may be called from any thread. Hold `lock` to see one state through several calls.
+
+    A name that is not tracked raises `UnknownMetric`. Each scope must have come from `pinned`.
+    """
+
+    def __init__(self, metrics: MetricRegistry, sites: SiteRegistry, clock: Callable[[], float]) -> None:
+        self.lock = metrics.lock
+        self.clock = clock
+        self._metrics = metrics
+        self._sites = sites
+
+    @property
+    def planned_sites(self) -> int:
+        return self._metrics.planned_sites
+
+    def metrics(self) -> tuple[Metric, ...]:
+        with self.lock:
+            now = self.clock()
+            return tuple(tracked.presented(now) for tracked in self._metrics.by_name.values())
+
+    def metric(self, name: str) -> Metric:
+        with self.lock:
+            return self._metrics.tracked(name).presented(self.clock())
+
+    def revision(self) -> tuple[int, int]:
+        """It changes when metrics, conflicts, problems or the states of sites do."""
+        return self._metrics.revision, self._sites.revision
+
+    def stamp(self, name: str) -> tuple[int, int, int]:
+        """What `select` and `labels` give for a metric stays the same as long as this does."""
+        with self.lock:
+            tracked = self._metrics.tracked(name)
+            if len(tracked.variants) == 1:  # as nearly always; every query pays for this call
+                return tracked.primary.number, tracked.primary.version, tracked.primary.current(self.clock())
+            shape = hash((tracked.primary.number, *(variant.number for variant in tracked.variants)))
+            return shape, sum(variant.version for variant in tracked.merged), _current(tracked, self.clock())
+
+    def pinned(self, metric: Metric, scope: Scope) -> Scope:
+        """A caller's scope, checked, and with a pane's age turned into its time. Raises `InvalidValue`."""
+        check_scope(metric, scope)
+        at = scope.at
+        if scope.age is not None:
+            with self.lock:
+                newest = _current(self._metrics.tracked(metric.name), self.clock())
+            at = (newest - scope.age + 0.5) * pane_seconds(metric)
+        return scope._replace(overflow=bool(scope.overflow), age=None, at=at)
+
+    def select(self, name: str, scope: Scope) -> Selection:
+        with self.lock:
+            tracked = self._metrics.tracked(name)
+            panes = _panes(tracked, scope, self.clock())
+            sites = self._site_numbers(tracked, scope)
+            selection = Selection(tracked.primary.metric.eps)
+            for variant in tracked.merged:
+                found = variant.select(scope, panes, sites)
+                selection.doubtful += found.doubtful
+                selection.dropped += variant.missing_since(panes.first)
+                if not variant.can_select(scope):
+                    selection.doubtful += sum(map(most_elements, found.streams))
+                elif found.streams:
+                    selection.streams += found.streams
+                    selection.eps = max(selection.eps, found.eps)
+            return selection
+
+    def labels(self, name: str, scope: Scope) -> list[Label]:
+        """The labels in a scope that have an answer of their own, in order."""
+        with self.lock:
+            tracked, now = self._metrics.tracked(name), self.clock()
+            panes, sites, metric = (
+                _panes(tracked, scope, now),
+                self._site_numbers(tracked, scope),
+                tracked.presented(now),
+            )
+            labels: set[Label] = set()
+            for variant in tracked.merged:
+                unlabelled = variant.metric.by is None and metric.by is not None and not variant.is_empty(now)
+                own = (
+                    ([None] if unlabelled else variant.labels(scope, panes, sites)) if variant.can_select(scope) else ()
+                )
+                labels.update(projected(label, variant.metric, metric) for label in set(own))
+            return sorted(labels - {None})  # type: ignore[type-var]
+
+    def span(self, name: str, scope: Scope) -> Span | None:
+        """The time that a scope covers, from the first element on. None if that is unknown, as after format 1."""
+        with self.lock:
+            tracked, now = self._metrics.tracked(name), self.clock()
+            metric, panes = tracked.primary.metric, _panes(tracked, scope, now)
+            length = pane_seconds(metric)
+            starts = [_start(variant) for variant in tracked.merged]
+            began = min((start for start in starts if start is not None), default=None)
+            created = min(-math.inf if variant.created is None else variant.created for variant in tracked.merged)
+            began = created if began is None else began
+            if not length and began == -math.inf:
+                return None
+            edge = panes.first * length if length else -math.inf
+            if metric.time is not None:  # where events lie inside the first and the newest pane is not known
+                newest = _current(tracked, now)
+                end = (newest if panes.last is None else panes.last) + 1
+                most = max(0.0, end * length - max(edge, began))
+                return Span(max(0.0, most - length * ((began >= edge) + (end > newest))), most)
+            until = now if panes.last is None else min(now, (panes.last + 1) * length)
+            earliest = max(min(created, began), began - limits.CLOCK_NOISE_SECONDS)  # the first report took a moment
+            return Span(max(0.0, until - max(edge, began)), max(0.0, until - max(edge, earliest)))
+
+    def disconnected(self, name: str, scope: Scope) -> tuple[str, ...]:
+        """The sites whose link is down, and that were last heard of in time to matter to this scope."""
+        with self.lock:
+            tracked = self._metrics.tracked(name)
+            absent = self._sites.absent(_relevant_since(tracked, _panes(tracked, scope, self.clock())))
+            return tuple(filter(scope.holds_site, absent))
+
+    def all_disconnected(self) -> tuple[str, ...]:
+        """Those that matter to any metric."""
+        with self.lock:
+            now, by_name = self.clock(), self._metrics.by_name.values()
+            times = (_relevant_since(tracked, _panes(tracked, Scope(), now)) for tracked in by_name)
+            return self._sites.absent(min(times, default=math.inf))
+
+    def status(self, name: str) -> Status:
+        with self.lock:
+            tracked, now = self._metrics.tracked(name), self.clock()
+            metric, merged = tracked.primary.metric, tracked.merged
+            used = any(_start(variant) is not None for variant in merged)
+            has_panes = pane_seconds(metric) and (metric.time is None or used)
+            apart = [variant for variant in tracked.variants if variant.users or not variant.is_empty(now)]
+            return Status(
+                configured=tracked.configured,
+                used=used,
+                dropped=sum(variant.dropped for variant in merged),
+                late=sum(variant.late for variant in merged),
+                late_reports=sum(variant.late_reports for variant in merged),
+                end=(_current(tracked, now) + 1) * pane_seconds(metric) if has_panes else None,
+                conflicts=list(dict.fromkeys(filter(None, map(tracked.trouble, apart)))),
+            )
+
+    def totals(self, name: str) -> Mapping[Label, Totals] | None:
+        """What has arrived since the metric began, by label, with OVERFLOW for the rest. None with `window=`.
+
+        With `mirror` and `exact` a count never falls. A label that has long been silent is left out.
+        """
+        with self.lock:
+            tracked = self._metrics.tracked(name)
+            metric = tracked.presented(self.clock())
+            if metric.window:
+                return None
+            totals: dict[Label, Totals] = {}
+            for variant in tracked.merged:
+                for label, gain in variant.all_totals().items():
+                    before = totals.get(label := projected(label, variant.metric, metric), Totals())
+                    totals[label] = Totals(before.elements + gain.elements, before.sum + gain.sum)
+            return totals
+
+    def problems(self) -> Sequence[Counted]:
+        """What sites could not record, the latest first."""
+        with self.lock:
+            return self._metrics.problems.rows()
+
+    def sites_of(self, name: str) -> list[str]:
+        """The sites that have elements in a metric's window and can be asked about by name."""
+        with self.lock:
+            tracked = self._metrics.tracked(name)
+            first = _panes(tracked, Scope(), self.clock()).first
+            sliding = [variant for variant in tracked.merged if isinstance(variant, ReplicatedVariant)]
+            numbers = {site for variant in sliding for site in variant.sites_in(first)}
+            return sorted({self._sites.members[number].name for number in numbers & self._sites.members.keys()})
+
+    def site_states(self, *, capped: bool = False) -> dict[str, str]:
+        """By name. If `capped`, of those that are not connected only the latest are listed."""
+        with self.lock:
+            members = list(self._sites.latest.values())
+            if capped:
+                away = sorted((member for member in members if member.status != CONNECTED), key=lambda it: it.since)
+                members = [member for member in members if member.status == CONNECTED]
+                members += away[-limits.LISTED_DEPARTED :]
+            return dict(sorted((member.name, member.status) for member in members))
+
+    def site_counts(self) -> dict[str, int]:
+        with self.lock:
+            counts = Counter(member.status for member in self._sites.latest.values())
+            return {status: counts[status] for status in (CONNECTED, DISCONNECTED, LEFT)}
+
+    def _site_numbers(self, tracked: TrackedMetric, scope: Scope) -> list[int] | None:
+        if scope.site is None:
+            return None
+        if not isinstance(tracked.primary, ReplicatedVariant):
+            name = tracked.primary.metric.name
+            raise InvalidValue(f"{name!r} does not keep its sites apart; that takes method='mirror' without window=")
+        members = self._sites.named(scope.site)
+        if not members:
+            known = ", ".join(map(repr, sorted(self._sites.latest)[: limits.LISTED_ABSENT])) or "none yet"
+            raise InvalidValue(f"there is no site {scope.site!r:.60}; there are {known}")
+        return [member.number for member in members]
+
+
+def _current(tracked: TrackedMetric, now: float) -> int:
+    begun = (variant for variant in tracked.merged if variant.metric.time is None or _start(variant) is not None)
+    return max((variant.current(now) for variant in begun), default=0)
+
+
+def _panes(tracked: TrackedMetric, scope: Scope, now: float) -> Panes:
+    metric, current = tracked.primary.metric, _current(tracked, now)
+    if scope.at is None:
+        return Panes(current - (scope.last or metric.panes) + 1 if pane_seconds(metric) else 0)
+    if not metric.window:
+        raise InvalidValue(f"{metric.name!r} has no separate panes; track it with window=")
+    pane = pane_at(metric, scope.at)
+    if not current - metric.panes < pane <= current:
+        raise InvalidValue(f"{metric.name!r} keeps {metric.panes} panes, and that one is not among them")
+    return Panes(pane, pane)
+
+
+def _start(variant: Variant) -> float | None:
+    """The time of its first element, minus infinity if that is unknown, or None if there has been none."""
+    if (
+        variant.created is None
+        and isinstance(variant, AcknowledgedVariant)
+        and (variant.panes or variant.newest is not None)
+    ):
+        return -math.inf
+    return variant.began
+
+
+def _relevant_since(tracked: TrackedMetric, panes: Panes) -> float:
+    """A site that lost its link before this arrival time has nothing to do with these panes."""
+    metric = tracked.primary.metric
+    if metric.time is not None:
+        paned = [variant for variant in tracked.merged if isinstance(variant, AcknowledgedVariant)]
+        opened = [pane.opened_at for variant in paned for number, pane in variant.panes.items() if panes.holds(number)]
+        if opened:
+            return min(opened)
+    elif pane_seconds(metric):
+        return panes.first * pane_seconds(metric)
+    return min(variant.created or -math.inf for variant in tracked.merged)

@@ -1,0 +1,222 @@
+"""A track holds one definition of a metric at the coordinator. This is what its two sorts share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ...protocols.fields import fields_of
+from ...protocols.reading import Reading
+from ...protocols.sliding import Replica, Totals
+from ..metrics import Metric, label_names, to_dict
+from ..scope import Scope
+from ..wire import Label, Loss, is_own, pane_at
+
+# JOINED How a query names a part of a metric, and what the ledger gives back for it.
+
+
+Sites = Collection[int] | None  # by number; None is all of them
+
+
+class Panes(NamedTuple):
+    """The panes from `first` to `last`. Without a `last`, also those of sites whose clocks are a little ahead."""
+
+    first: int
+    last: int | None = None
+
+    def holds(self, pane: int) -> bool:
+        return self.first <= pane and (self.last is None or pane <= self.last)
+
+
+class Unread(Sequence[Reading]):
+    """The one reading of some replicas. They never change, so it can be worked out later, and in any thread."""
+
+    def __init__(self, replicas: Sequence[Replica], first: int) -> None:
+        self.replicas = replicas
+        self._first = first
+        self._readings: list[Reading] = []
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, index: Any) -> Any:
+        if not self._readings:
+            self._readings = [type(self.replicas[0]).reading(self.replicas, self._first)]
+        return self._readings[index]
+
+
+@dataclass
+class Selection:
+    """The streams that make up a scope."""
+
+    eps: float  # the largest of those of the variants that they come from
+    streams: list[Sequence[Reading]] = field(default_factory=list)  # for each, a reading of each copy of its protocol
+    doubtful: float = 0  # at most so many elements of other streams may belong here too, such as the overflow's
+    dropped: int = 0  # elements that sites had no room for in these panes; they may belong here too
+
+
+class Span(NamedTuple):
+    """How many seconds a scope covers, at least and at most."""
+
+    low: float
+    high: float
+
+
+class Status(NamedTuple):
+    """What an operator needs to know about a metric beside its answers. The counters never fall."""
+
+    configured: bool  # by the operator, not declared by a site
+    used: bool  # whether any element has ever come
+    dropped: int
+    late: int
+    late_reports: int
+    end: float | None  # of the newest pane, in Unix seconds; None without a window, or before the first event time
+    conflicts: Sequence[str]  # sentences on other definitions of the name, whose elements are kept out of the answers
+
+
+FIELDS: dict[str, Any] = {
+    "number": int,
+    "options": dict,
+    "sites": int,
+    "superseded": bool,
+    "users": list,
+    "times": tuple,
+    "counters": tuple,
+    "missing": dict,
+    "totals": dict,
+    "state": dict,
+}
+
+
+class Variant(ABC):
+    """Its `number` names it on the wire, and is never used again."""
+
+    def __init__(self, number: int, metric: Metric, sites: int, now: float) -> None:
+        self.number = number
+        self.metric = metric
+        self.sites = sites  # that its protocols plan for
+        self.superseded = False  # by one that plans for another number of sites; no site is sent to it any more
+        self.kept = metric.panes  # more, if another variant of the metric keeps more
+        self.users: set[int] = set()  # connected sites that declared it, or were given it in version 1
+        self.created: float | None = now  # None if it was stored in format 1
+        self.began: float | None = None  # the time of its first element
+        self.used: float | None = now  # when it last had a user or a report
+        self.dropped = 0
+        self.late = 0
+        self.late_reports = 0  # messages for panes that had expired here
+        self.missing: dict[int, int] = {}  # dropped elements, by the newest pane that they may belong to
+        self.totals: dict[Label, Totals] = {}  # since it began, the label that rose last at the end
+        self.version = 0  # rises with every change that an answer can show
+
+    def current(self, now: float) -> int:
+        """The newest pane."""
+        return pane_at(self.metric, now)
+
+    def first(self, now: float) -> int:
+        """The oldest pane that is kept."""
+        return self.current(now) - self.kept + 1
+
+    def add_loss(self, loss: Loss, now: float) -> None:
+        self.dropped += loss.dropped
+        self.late += loss.late
+        self.version += 1
+        if loss.dropped:
+            pane = self.current(now) if loss.pane is None else loss.pane
+            pane = pane if self.metric.time else min(pane, self.current(now) + 1)
+            self.missing[pane] = self.missing.get(pane, 0) + loss.dropped
+            for old in sorted(self.missing)[: -self.kept - 2]:  # however they are dated, few can still matter
+                del self.missing[old]
+
+    def missing_since(self, first: int) -> int:
+        return sum(dropped for pane, dropped in self.missing.items() if pane >= first)
+
+    def add_totals(self, label: Label, gain: Totals) -> None:
+        before = self.totals.pop(label, Totals())
+        self.totals[label] = Totals(before.elements + gain.elements, before.sum + gain.sum)
+        if len(self.totals) > 2 * self.metric.max_labels + 1:  # so a label that pauses does not start again from zero
+            del self.totals[next(filter(is_own, self.totals))]
+
+    def all_totals(self) -> Mapping[Label, Totals]:
+        return self.totals
+
+    def matcher(self, scope: Scope) -> Callable[[Label], bool]:
+        """A test of whether a label has the scope's values, for those of its names that this variant has."""
+        wanted = self._wanted_values(scope).items()
+        if isinstance(self.metric.by, tuple):
+            return lambda label: all(label[place] == value for place, value in wanted)  # type: ignore[index]
+        return lambda label: all(label == value for _, value in wanted)
+
+    def is_narrowed(self, scope: Scope) -> bool:
+        """Whether the scope names any of this variant's labels."""
+        return bool(self._wanted_values(scope))
+
+    def whole_label(self, scope: Scope) -> Label:
+        """The one label that is in the scope, or None if there may be several."""
+        wanted = self._wanted_values(scope)
+        if not wanted or len(wanted) < len(label_names(self.metric)):
+            return None
+        values = tuple(wanted[place] for place in range(len(wanted)))
+        return values if len(values) > 1 else values[0]
+
+    def _wanted_values(self, scope: Scope) -> dict[int, str]:
+        names = label_names(self.metric)
+        return {names.index(name): value for name, value in scope.where if name in names}
+
+    def can_select(self, scope: Scope) -> bool:
+        """Whether all that `select` finds surely belongs to the scope. A label that it lacks has the empty value."""
+        names = label_names(self.metric)
+        return all(name in names or value == "" for name, value in scope.where)
+
+    @abstractmethod
+    def select(self, scope: Scope, panes: Panes, sites: Sites) -> Selection:
+        """`panes` and `sites` are the scope's own, by number."""
+
+    @abstractmethod
+    def labels(self, scope: Scope, panes: Panes, sites: Sites) -> Iterable[Label]:
+        """The admitted labels in the scope. They may repeat."""
+
+    @abstractmethod
+    def is_empty(self, now: float) -> bool: ...
+
+    @abstractmethod
+    def expire(self, now: float) -> None:
+        """Free the panes that have left the window. No answer changes."""
+
+    def set_presence(self, site: int, present: bool) -> None:  # noqa: B027 - optional
+        """A site has gone away, or is back."""
+
+    def retire(self, site: int) -> None:  # noqa: B027 - optional
+        """A site will send no more, but may still be asked about by name."""
+
+    @abstractmethod
+    def forget(self, site: int) -> None:
+        """Merge what a site reported with what other forgotten sites did."""
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "number": self.number,
+            "options": to_dict(self.metric),
+            "sites": self.sites,
+            "superseded": self.superseded,
+            "users": sorted(self.users),
+            "times": (self.created, self.began, self.used),
+            "counters": (self.dropped, self.late, self.late_reports),
+            "missing": self.missing,
+            "totals": {label: tuple(totals) for label, totals in self.totals.items()},
+            "state": self._state(),
+        }
+
+    def restore(self, stored: Any, version: int) -> None:
+        *_, self.superseded, users, times, counters, missing, totals, state = fields_of(stored, "metric", **FIELDS)
+        self.users = set(map(int, users))
+        self.created, self.began, self.used = (None if time is None else float(time) for time in times)
+        self.dropped, self.late, self.late_reports = map(int, counters)
+        self.missing = {int(pane): int(dropped) for pane, dropped in missing.items()}
+        self.totals = {label: Totals(*map(float, pair)) for label, pair in totals.items()}
+        self._restore_state(state, version)
+
+    @abstractmethod
+    def _state(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _restore_state(self, stored: Any, version: int) -> None: ...

@@ -1,0 +1,41 @@
+"""What to track, and how well. Each kind of metric has one file, and `kinds.py` has the table of them."""
+
+from .kinds import KINDS, Count, Distinct, Frequency, Rank, checked, described, from_dict, to_dict
+from .metric import (
+    Kind,
+    Metric,
+    check_name,
+    kind_of,
+    label_names,
+    method_name,
+    pane_seconds,
+    plain_label,
+    protocol_of,
+    sliding_protocol_of,
+    whole,
+    with_label_names,
+)
+
+__all__ = [
+    "KINDS",
+    "Count",
+    "Distinct",
+    "Frequency",
+    "Kind",
+    "Metric",
+    "Rank",
+    "check_name",
+    "checked",
+    "described",
+    "from_dict",
+    "kind_of",
+    "label_names",
+    "method_name",
+    "pane_seconds",
+    "plain_label",
+    "protocol_of",
+    "sliding_protocol_of",
+    "to_dict",
+    "whole",
+    "with_label_names",
+]

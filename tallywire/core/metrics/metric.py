@@ -1,0 +1,337 @@
+"""The options that every kind of metric has, and what follows from them."""
+
+import copy
+import numbers
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from datetime import timedelta
+from functools import partial
+from typing import Any, ClassVar, Literal
+
+from ... import limits
+from ...errors import ConfigError, InvalidValue
+from ...limits import DELTA_MAX, DELTA_MIN, EPS_MAX, EPS_MIN, LABELS, NAME_CHARS, PANES, TOTAL
+from ...protocols.base import Protocol, Setting
+from ...protocols.batch import Batch
+from ...protocols.catalog import METHODS, built_in
+from ...protocols.paned import paned
+from ...protocols.reading import Reading
+from ...protocols.shapes import text_bytes
+from ...protocols.sliding import SlidingProtocol, SlidingSetting
+from ..estimates import Combined
+from .elements import plain_part, shown
+
+# JOINED What sets one kind of metric apart. Code outside this package asks a `Kind`, and never compares a kind's name.
+
+#: Gives the protocol of a method, for a promise at one time or, with `all_times=True`, at all times together.
+MakeProtocol = Callable[..., Protocol]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kind:
+    """Each subclass of `Metric` has one, as its `traits`."""
+
+    #: One element in its plain form. It raises `InvalidValue`, as `batch` does.
+    element: Callable[["Metric", Any], Any]
+    #: A batch of a caller's elements and weights, which shares no memory with them.
+    batch: Callable[["Metric", Iterable[Any], Iterable[Any] | None], Batch]
+    #: A batch of elements that are plain already, each of weight 1.
+    gathered: Callable[[list[Any]], Batch]
+    #: The type that a plain element mostly has: `float`, `str`, or None if there are no elements, only events.
+    usual_type: type | None
+    #: How a file's column is read for it. With None it needs no column.
+    column: Literal["text", "number"] | None
+
+    #: The methods that run one protocol for each label and pane.
+    paned: Mapping[str, MakeProtocol]
+    #: The methods whose sites hold their whole window. The first is the default with `over`.
+    sliding: Mapping[str, SlidingProtocol] = field(default_factory=dict)
+    #: The method without `over`.
+    default_method: str = "dithered"
+    #: Other kinds' methods that mean the default here, so that one flag can give the method of every metric.
+    synonyms: Sequence[str] = ()
+
+    #: What can be asked about. Each row of the table of queries names the subject that it needs.
+    subjects: frozenset[str] = frozenset()
+    #: The queries that a report answers, beside the count and the rate.
+    reported: Sequence[str] = ()
+    #: Makes one answerable whole of some readings, the number of missing elements, and eps.
+    combine: Callable[[Sequence[Reading], float, float], Combined] = Combined
+
+
+def paned_methods(kind: str, methods: Sequence[str] = METHODS) -> dict[str, MakeProtocol]:
+    """Some of the built-in methods, with the protocols that they have for a count, a frequency or a rank."""
+    return {method: partial(built_in, method, kind) for method in methods}
+
+
+# JOINED Checks of single options. Each returns the option in its plain form, or raises `ConfigError`.
+
+_DURATION = re.compile(r"(\d+(?:\.\d+)?) *(ms|s|m|h|d|)")
+_DURATION_SECONDS = {"ms": 0.001, "": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+
+
+def check_name(name: object, what: str, most: int = NAME_CHARS) -> None:
+    if not isinstance(name, str) or not 0 < len(name) <= most or text_bytes(name) < 0:
+        raise ConfigError(f"{what} must be text of 1 to {most:,} characters, not {shown(name)}")
+
+
+def whole(value: Any, most: int, what: str) -> int:
+    if not _is_number(value) or not 1 <= value <= most or value % 1:
+        raise ConfigError(f"{what} must be a whole number from 1 to {most:,}, not {shown(value)}")
+    return int(value)
+
+
+def within(value: Any, low: float, high: float, what: str) -> float:
+    if not _is_number(value) or not low <= value <= high:
+        raise ConfigError(f"{what} must be a number from {low:g} to {high:g}, not {shown(value)}")
+    return float(value)
+
+
+def seconds(duration: Any, what: str) -> float:
+    """From seconds, a timedelta, or text such as "5m"."""
+    if isinstance(duration, timedelta):
+        duration = duration.total_seconds()
+    elif isinstance(duration, str):
+        match = _DURATION.fullmatch(duration.strip())
+        if not match:
+            raise ConfigError(f"{what} must be a duration such as 30s, 5m, 1h or 1d, not {shown(duration)}")
+        duration = float(match[1]) * _DURATION_SECONDS[match[2]]
+    return within(duration, limits.SHORTEST_PANE, limits.LONGEST_WINDOW, f"{what}, in seconds,")
+
+
+def names_of_labels(by: Any) -> str | tuple[str, ...] | None:
+    """None for no name, text for one, and a tuple for several."""
+    if by is None:
+        return None
+    names = tuple(by) if isinstance(by, tuple | list) else (by,)
+    if len(names) > limits.LABEL_NAMES:
+        raise ConfigError(f"`by` may name {limits.LABEL_NAMES} labels, not {len(names):,}")
+    for place, name in enumerate(names):
+        check_name(name, "`by`")
+        if name in names[:place]:
+            raise ConfigError(f"`by` names the label {name!r} twice")
+    return names[0] if len(names) == 1 else names or None
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """What to track, and how well. This is the base of `Count`, `Frequency`, `Rank` and `Distinct`.
+
+    name: what sites record it under and queries ask for.
+    eps: the error, as a share of the number of elements.
+    delta: the chance that one query misses it.
+    method: `dithered` (the default), `mirror` (the default with `over`), `randomized`, `deterministic`,
+        `sampling`, `exact`, or your own `Protocol`.
+    horizon: make the guarantee hold at all times together, up to this many elements.
+    over: the length of a sliding window by arrival time, in seconds, as a timedelta, or as text such as "5m".
+        The error is a share of the whole window. It excludes `window` and `time`.
+    window: the length of one time pane, given in the same way. Each pane is within eps of itself.
+    panes: the number of steps in which `over` slides, or of panes that `window` keeps.
+    time: the name of the event's own time, for `window`. Without it, panes go by arrival time.
+    by: the name of a label, or several. Each value, or combination of values, has answers of its own.
+    max_labels: how many of those are kept apart. The others are counted together, as the overflow.
+    tail: for a `mirror` rank, the error is also at most this share of the elements above.
+    precision: for a `mirror` rank, the relative error of a value.
+    unit: that of a rank's values, such as "s", "ms" or "bytes". Durations are converted to a unit of time.
+    description: a sentence for the page and for Prometheus.
+    column, weight: the columns in which files supply the elements and their weights.
+
+    Raises `ConfigError` for an option that cannot work.
+    """
+
+    kind: ClassVar[str]
+    traits: ClassVar[Kind]
+
+    name: str
+    eps: float = 0.01
+    delta: float = 0.01
+    method: str | Protocol = ""
+    _: KW_ONLY
+    horizon: int | None = None
+    window: float | str | timedelta | None = None
+    panes: int = 5
+    time: str | None = None
+    by: str | tuple[str, ...] | None = None
+    max_labels: int = 100
+    column: str | None = None
+    weight: str | None = None
+    over: float | str | timedelta | None = None
+    tail: float = 0.1
+    precision: float = 0.01
+    unit: str | None = None
+    description: str | None = None
+
+    def __post_init__(self) -> None:
+        check_name(self.name, "a metric's name")
+        for option in ("time", "column", "weight", "unit"):
+            if getattr(self, option) is not None:
+                check_name(getattr(self, option), f"`{option}` of {self.name!r}")
+        if self.description is not None:
+            check_name(self.description, f"`description` of {self.name!r}", limits.DESCRIPTION_CHARS)
+        for option, value in _plain_options(self).items():
+            object.__setattr__(self, option, value)
+        if self.over is not None:
+            _check_sliding(self)
+        elif self.time is not None and self.window is None:
+            raise ConfigError(f"{self.name!r} has an event time but no window")
+
+
+def _plain_options(metric: Metric) -> dict[str, Any]:
+    return {
+        "eps": within(metric.eps, EPS_MIN, EPS_MAX, "eps"),
+        "delta": within(metric.delta, DELTA_MIN, DELTA_MAX, "delta"),
+        "method": _plain_method(metric),
+        "horizon": None if metric.horizon is None else whole(metric.horizon, TOTAL, "horizon"),
+        "window": None if metric.window is None else seconds(metric.window, "window"),
+        "panes": whole(metric.panes, PANES, "panes"),
+        "by": names_of_labels(metric.by),
+        "max_labels": whole(metric.max_labels, LABELS, "max_labels"),
+        "over": None if metric.over is None else seconds(metric.over, "over"),
+        "tail": within(metric.tail, limits.TAIL_MIN, limits.TAIL_MAX, "tail"),
+        "precision": within(metric.precision, limits.PRECISION_MIN, limits.PRECISION_MAX, "precision"),
+    }
+
+
+def _plain_method(metric: Metric) -> str | Protocol:
+    kind = kind_of(metric)
+    method = "" if metric.method is None else metric.method
+    if isinstance(method, Protocol):
+        return method
+    if not isinstance(method, str) or method not in ("", *kind.synonyms, *kind.paned, *kind.sliding):
+        choices = ", ".join((*kind.paned, *kind.sliding))
+        raise ConfigError(f"unknown method {shown(method)}; choose from {choices}")
+    if method and method not in kind.synonyms:
+        return method
+    return kind.default_method if metric.over is None else next(iter(kind.sliding), "exact")
+
+
+def _check_sliding(metric: Metric) -> None:
+    name = repr(metric.name)
+    if metric.window is not None:
+        raise ConfigError(f"{name} has both over= and window=; give one sliding window, or separate panes")
+    if metric.time is not None:
+        raise ConfigError(f"over= goes by arrival time, so {name} cannot have time=; use window= for event time")
+    methods = (*kind_of(metric).sliding, "exact")
+    if metric.method not in methods:
+        raise ConfigError(
+            f"over= takes the method {' or '.join(methods)}, not {method_name(metric)}; with that one, use window="
+        )
+    if metric.method != "exact" and metric.panes > limits.SLIDING_PANES:
+        raise ConfigError(f"over= slides in at most {limits.SLIDING_PANES} panes, not {metric.panes:,}")
+    if pane_seconds(metric) < limits.SHORTEST_PANE:
+        raise ConfigError(f"the panes of {name} would be shorter than {limits.SHORTEST_PANE} s; give fewer")
+
+
+def kind_of(metric: Metric) -> Kind:
+    try:
+        return metric.traits
+    except AttributeError:
+        raise ConfigError("a Metric has no kind; use Count, Frequency, Rank or Distinct") from None
+
+
+def method_name(metric: Metric) -> str:
+    return metric.method if isinstance(metric.method, str) else metric.method.name
+
+
+def pane_seconds(metric: Metric) -> float:
+    """The length of a pane, or 0 without a window."""
+    if isinstance(metric.over, float):
+        return metric.over / metric.panes
+    return metric.window if isinstance(metric.window, float) else 0.0
+
+
+def protocol_of(metric: Metric, sites: int) -> tuple[Protocol, Setting]:
+    """The protocol that runs for each label and pane."""
+    kind = kind_of(metric)
+    setting = Setting(metric.eps, delta_at_one_time(metric), sites)
+    if isinstance(metric.method, Protocol):
+        return metric.method, setting
+    if metric.method in kind.sliding:
+        return paned(kind.sliding[metric.method], _sliding_setting(metric)), setting
+    return kind.paned[metric.method](all_times=bool(metric.horizon)), setting
+
+
+def sliding_protocol_of(metric: Metric) -> tuple[SlidingProtocol, SlidingSetting] | None:
+    """The protocol that covers all panes of a label at once, or None if each pane has a protocol of its own."""
+    sliding = kind_of(metric).sliding
+    if metric.window or not isinstance(metric.method, str) or metric.method not in sliding:
+        return None
+    return sliding[metric.method], _sliding_setting(metric)
+
+
+def delta_at_one_time(metric: Metric) -> float:
+    """A horizon is a union bound over all its times."""
+    return metric.delta / (metric.horizon or 1)
+
+
+def _sliding_setting(metric: Metric) -> SlidingSetting:
+    panes = metric.panes if metric.over else 1
+    return SlidingSetting(metric.eps, delta_at_one_time(metric), panes, metric.tail, metric.precision)
+
+
+# JOINED A label is text for a metric with one name in `by`, and a tuple of text for one with several.
+
+Label = str | tuple[str, ...]
+
+
+def label_names(metric: Metric) -> tuple[str, ...]:
+    return (metric.by,) if isinstance(metric.by, str) else metric.by or ()
+
+
+def with_label_names(metric: Metric, names: Sequence[str]) -> Metric:
+    """For showing several definitions of a metric as one. Together they may have more names than one may."""
+    shown_as = copy.copy(metric)
+    object.__setattr__(shown_as, "by", names[0] if len(names) == 1 else tuple(names) or None)
+    return shown_as
+
+
+def plain_label(metric: Metric, label: Any) -> Label | None:
+    """From a value, a tuple or list of values in the order of `by`, or a mapping by name. None without `by`."""
+    names = label_names(metric)
+    if not names:
+        if label is not None:
+            raise InvalidValue(f"{metric.name!r} has no by=, so it takes no label")
+        return None
+    if label is None:
+        raise InvalidValue(f"{metric.name!r} is tracked by {', '.join(names)}, so it needs label=")
+    if len(names) == 1 and type(label) is str:
+        return label_value(label)
+    values = tuple(map(label_value, _in_order(metric, label)))
+    if sum(map(len, values)) > limits.LABEL_CHARS:
+        raise InvalidValue(f"the values of a label may have {limits.LABEL_CHARS:,} characters together")
+    return values if len(values) > 1 else values[0]
+
+
+def label_value(value: Any) -> str:
+    """The value for one name. 200 and "200" are the same."""
+    text = plain_part(value)
+    if type(text) is int and text.bit_length() <= 64:
+        return str(text)
+    if type(text) is not str or len(text) > limits.LABEL_CHARS or text_bytes(text) < 0:
+        raise InvalidValue(f"a label must be an integer or text up to {limits.LABEL_CHARS} long, not {shown(value)}")
+    return text
+
+
+def named_values(metric: Metric, label: Label) -> dict[str, str]:
+    """A plain label's values by their names."""
+    return dict(zip(label_names(metric), label if isinstance(label, tuple) else (label,), strict=False))
+
+
+def _in_order(metric: Metric, label: Any) -> Sequence[Any]:
+    names = label_names(metric)
+    if isinstance(label, Mapping):
+        if label.keys() != set(names):
+            given = ", ".join(map(str, label)) or "none"
+            raise InvalidValue(f"{metric.name!r} has the labels {', '.join(names)}, not {given:.200}")
+        return [label[name] for name in names]
+    values = label if isinstance(label, tuple | list) else (label,)
+    if len(values) != len(names):
+        raise InvalidValue(
+            f"a label of {metric.name!r} must have one value for each of {', '.join(names)}, not {shown(label)}"
+        )
+    return values

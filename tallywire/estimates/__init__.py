@@ -1,1 +1,0 @@
-"""The arithmetic that turns readings into estimates with bounds."""

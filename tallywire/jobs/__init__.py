@@ -1,1 +1,0 @@
-"""What the commands do: files and StatsD go in, and reports come out."""

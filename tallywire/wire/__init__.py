@@ -1,1 +1,0 @@
-"""What crosses a link: frames, stream keys and tokens."""

@@ -1,0 +1,123 @@
+"""A coordinator and a site in mid-run, and the properties that property tests and the fuzzer both check."""
+
+import functools
+
+import numpy as np
+
+import tallywire as tw
+from tallywire.core import wire
+from tallywire.core.storage.packing import pack
+from tallywire.core.wire import Numbered, is_bundle, parse_bundle
+from tallywire.errors import LinkError
+from tests.support import METHODS
+from tests.world import Disk, World, payloads
+
+KINDS = tw.Count, tw.Frequency, tw.Rank
+METRICS = [kind(f"{method} {kind.kind}", 0.3, 0.4, method) for method in METHODS for kind in KINDS]
+METRICS += [tw.Rank("median", 0.5, 0.4, "randomized", horizon=20), tw.Rank("panes", window=10, by="x", max_labels=1)]
+SLIDING = [kind(f"sliding {kind.kind}", 0.1, over=50, by=("x", "y"), max_labels=2) for kind in KINDS]
+SLIDING += [tw.Rank("mirror panes", window=10, method="mirror"), tw.Count("mirror", method="mirror")]
+SLIDING += [tw.Distinct("distinct", 0.2, over=50), tw.Distinct("distinct panes", 0.2, window=10)]
+
+
+def _disk(stored):
+    disk = Disk()
+    disk.snapshot, disk.records = stored[0], list(stored[1])
+    return disk
+
+
+class Victim:
+    """`frames` would rightly come next, after the `earlier` ones of the same connection."""
+
+    def __init__(self, metrics):
+        self.metrics = metrics
+        world, rng = World(metrics, 2, disk=Disk()), np.random.default_rng(1)
+        node = world.site("a", metrics[0], disk=Disk())
+        for turn in range(4):
+            if turn == 2:
+                world.boot()
+                world.settle()
+                node.sent.clear()
+                world.cut(node)
+                world.hub.configure(metrics, 2)
+                world.hub_write()
+                self.stored, self.hello = world.disk.load(), wire.parse_hello(*payloads(node.link.hello("")))
+            world.settle()
+            self.earlier = payloads(b"".join(node.sent))
+            for metric in metrics:
+                node.offer(metric.name, rng.integers(9, size=77), x="x", y=str(turn))
+            node.work()
+        self.frames = payloads(node.sent[-1])
+        self.journalled, self.site_stored = world.disk.load(), node.disk.load()
+
+    @property
+    def report(self):
+        """The numbered one among `frames`."""
+        parts = parse_bundle(self.frames[0]) if is_bundle(self.frames[0]) else [Numbered(self.frames[0])]
+        return next(part.payload for part in parts if isinstance(part, Numbered))
+
+    def fresh(self):
+        world = World(self.metrics, 2, disk=_disk(self.stored))
+        peer = world.hub.greet(self.hello)
+        for payload in self.earlier:
+            world.hub.receive(peer, payload)
+        return world, peer
+
+    def survives(self, *sent):
+        """Each payload is refused with nothing changed, or applied so that all still works. Count the applied."""
+        world, peer = self.fresh()
+        hub, applied = world.hub, 0
+        for payload in sent:
+            before = pack([hub.metrics.snapshot(), hub.sites.snapshot()])
+            try:
+                hub.receive(peer, payload)
+                applied += 1
+            except LinkError:
+                assert pack([hub.metrics.snapshot(), hub.sites.snapshot()]) == before
+        if applied:
+            pack(world.report())
+            world.hub_write()
+            peer.take()
+            world.boot()
+            world.hub.forget("a")
+            world.hub.commit()
+        return applied
+
+    def site_survives(self, payload, *, welcomed):
+        """A site takes a frame from the coordinator or raises one of our errors, and then still records."""
+        world = World(self.metrics, 2, disk=_disk(self.journalled))
+        node = world.site("a", self.metrics[0], disk=_disk(self.site_stored), connect=welcomed)
+        try:
+            node.link.receive(payload)
+        except (LinkError, tw.ConfigError):
+            node.link.disconnect()
+        node.offer(self.metrics[0].name, [1])
+        node.link.pump()
+        node.link.take()
+
+    def opens_or_refuses(self, snapshot, records, *, role):
+        """Damaged state gives a `StateError` and nothing else. Return whether it opened."""
+        try:
+            if role == "site":
+                World().site("a", disk=_disk((snapshot, records)), connect=False)
+            else:
+                World(disk=_disk((snapshot, records)))
+        except tw.StateError:
+            return False
+        return True
+
+
+@functools.cache
+def numbered():
+    return Victim(METRICS)
+
+
+@functools.cache
+def sliding():
+    return Victim(SLIDING)
+
+
+@functools.cache
+def single(place):
+    """With one metric, which makes an input ten times cheaper to try."""
+    return Victim([(METRICS + SLIDING)[place]])
