@@ -7,13 +7,13 @@ import numpy as np
 
 from tallywire.protocols import Batch
 from tallywire.protocols.mirror import COUNT, FREQUENCY, RANK
-from tallywire.protocols.sliding import SlidingSetting
+from tallywire.protocols.replicated import ReplicatedSetting
 
 from .harness import table
 
 Draw = Callable[[np.random.Generator, int], Batch]
 
-SETTING = SlidingSetting(eps=0.01, delta=0.01, panes=5, tail=0.1, precision=0.01)
+SETTING = ReplicatedSetting(eps=0.01, delta=0.01, panes=5, tail=0.1, precision=0.01)
 PROTOCOLS = {"count": COUNT, "frequency": FREQUENCY, "rank": RANK}
 RATES = (0.3, 3, 60, 1000)  # elements a second
 TICKS = 240  # in a pane of a minute: one for each linger
@@ -43,7 +43,7 @@ def window_cost(kind: str, draw: Draw, rate: float) -> str:
     """Messages and their bytes, without frames, once the window is full."""
     rng = np.random.default_rng(0)
     site = PROTOCOLS[kind].site(SETTING)
-    site.retell(0)
+    site.resync(0)
     sizes = []
     for tick, arrivals in enumerate(rng.poisson(rate * 60 / TICKS, TICKS * (WARM_PANES + SETTING.panes)).tolist()):
         if arrivals:

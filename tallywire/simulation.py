@@ -15,7 +15,7 @@ from .core.coordinator.metrics import MetricRegistry
 from .core.coordinator.reader import Reader
 from .core.coordinator.sites import SiteRegistry
 from .core.coordinator.telling import Update
-from .core.metrics import Metric, checked, pane_seconds, sliding_protocol_of, whole
+from .core.metrics import Metric, checked, pane_seconds, replicated_protocol_of, whole
 from .core.seeds import generator
 from .core.site.paned import PanedStreams, Place
 from .core.site.recorder import Recorder
@@ -112,7 +112,7 @@ class _Network:
 def _streams_of(metrics: Sequence[Metric], sites: int, rng: np.random.Generator) -> list[PanedStreams | SlidingStreams]:
     slots = Slots()
     return [
-        PanedStreams(metric, sites, rng) if sliding_protocol_of(metric) is None else SlidingStreams(metric, slots)
+        PanedStreams(metric, sites, rng) if replicated_protocol_of(metric) is None else SlidingStreams(metric, slots)
         for metric in metrics
     ]
 

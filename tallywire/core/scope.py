@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..errors import InvalidValue
-from .metrics import Metric, label_names, pane_seconds, plain_label, sliding_protocol_of
+from .metrics import Metric, label_names, pane_seconds, plain_label, replicated_protocol_of
 from .metrics.elements import plain_time, shown
 from .metrics.metric import label_value, named_values
 
@@ -57,7 +57,7 @@ def check_scope(metric: Metric, scope: Scope) -> None:
     if scope.site is not None:
         if not isinstance(scope.site, str):
             raise InvalidValue(f"a site is named by text, not {shown(scope.site)}")
-        if sliding_protocol_of(metric) is None:
+        if replicated_protocol_of(metric) is None:
             raise InvalidValue(
                 f"{metric.name!r} does not keep its sites apart; that takes method='mirror' without window="
             )

@@ -7,7 +7,7 @@ A message is a tuple `(kind, *words)`. `kind` is a small integer that tells the 
 of one protocol apart; each word is a number or an item.
 
 A half's state is its public attributes. They must be plain data (None, numbers, text,
-bytes, tuples, lists, dicts, sets, numpy arrays) or further `Part`s. Attributes that start
+bytes, tuples, lists, dicts, sets, numpy arrays) or further `Stateful`s. Attributes that start
 with an underscore are not stored, and must follow from the setting. The built-in halves
 also list their state in `stored`, so that a renamed field is noticed (state.py).
 """
@@ -57,14 +57,14 @@ class Send(NamedTuple):
 Effects = Sequence[Broadcast | Send]
 
 
-class Part:
+class Stateful:
     """A piece of protocol state that is stored attribute by attribute."""
 
     #: The names of a built-in part's stored fields.
     stored: ClassVar[tuple[str, ...]]
 
 
-class Half(Part):
+class Half(Stateful):
     """What the two halves share."""
 
     #: The messages that this half accepts, by kind. None accepts any.

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ..errors import StateError
-from .base import Part
+from .base import Stateful
 from .deterministic import frequency as deterministic_frequency
 from .deterministic import rank as deterministic_rank
 from .dithered import count as dithered_count
@@ -26,7 +26,7 @@ VERSION = 2
 State = dict[str, Any]
 
 
-def migrated(part: Part, state: State, version: int) -> State:
+def migrated(part: Stateful, state: State, version: int) -> State:
     """The part's own fields as the present version has them. `state` stays as it is."""
     if type(version) is not int or not 1 <= version <= VERSION:
         raise StateError(f"there is no stored format {version!r:.20}")
@@ -91,7 +91,7 @@ def _folded_points(state: State) -> None:
 
 
 #: For each old version, the step to the next for each part that changed.
-_STEPS: Mapping[int, Mapping[type[Part], Callable[[State], None]]] = {
+_STEPS: Mapping[int, Mapping[type[Stateful], Callable[[State], None]]] = {
     1: {
         dithered_count.CountSite: lambda state: _add(state, crowded=False),
         dithered_count.CountCoordinator: _dithered_count,

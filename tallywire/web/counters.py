@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..core.coordinator.reader import Reader
 from ..core.metrics import Metric
 from ..core.wire import Label
-from ..protocols.sliding import Totals
+from ..protocols.replicated import Totals
 
 
 class _Served(NamedTuple):

@@ -23,7 +23,7 @@ from ..core.metrics import Metric, pane_seconds
 from ..core.scope import Scope, where_label
 from ..core.wire import OVERFLOW, Label
 from ..errors import InvalidValue, UnknownMetric
-from ..protocols.sliding import Totals
+from ..protocols.replicated import Totals
 from .counters import Counters
 from .exposition import Exposition, spelt
 from .series_names import series_names

@@ -7,7 +7,7 @@ be there to those that may be. Without such faults the range is one number.
 
 import numpy as np
 
-from tallywire.core.metrics import label_names, sliding_protocol_of
+from tallywire.core.metrics import label_names, replicated_protocol_of
 from tests.world import ReleasedNode
 
 PANE, PANES = 10, 5
@@ -25,7 +25,7 @@ class Chunk:
         self.route_lost = False  # perhaps, since it was recorded without one and then given "(none)"
         link, now, metric = node.link, world.hub.clock.now(), node.definition(name)
         dated = link.wall() + link.offset if isinstance(node, ReleasedNode) else link.clock.now()
-        self.sliding = sliding_protocol_of(metric) is not None
+        self.sliding = replicated_protocol_of(metric) is not None
         self.labelled = "route" in label_names(metric)
         # Putting a clock right moves what a site holds by whole panes, and by what the site could tell of its error.
         slack = 2 * PANE if "clocks" in world.features else 0
@@ -33,7 +33,7 @@ class Chunk:
         self.doubtful = bool(slack) and "windows" in world.features and node.link.met is False
 
     def may_go_to(self, metric):
-        self.sliding = self.sliding or sliding_protocol_of(metric) is not None
+        self.sliding = self.sliding or replicated_protocol_of(metric) is not None
         self.route_lost = self.route_lost or (not self.labelled and "route" in label_names(metric))
 
 

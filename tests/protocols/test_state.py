@@ -13,7 +13,7 @@ import tallywire as tw
 from benchmarks.halves import Stream, batch_of
 from tallywire.core.storage.packing import pack, unpack
 from tallywire.protocols import Setting, SiteProtocol
-from tallywire.protocols.base import Part
+from tallywire.protocols.base import Stateful
 from tallywire.protocols.state import restore, state_of
 from tests.support import METHODS
 
@@ -56,7 +56,7 @@ def parts_of(part, path=()):
     """Each part inside a half, with the keys that lead to its state."""
     yield part, path
     for name, value in vars(part).items():
-        if isinstance(value, Part):
+        if isinstance(value, Stateful):
             yield from parts_of(value, (*path, name))
         elif name == "copies":
             yield from parts_of(value[0], (*path, name, 0))

@@ -7,7 +7,7 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.protocols.sliding import Totals
+from tallywire.protocols.replicated import Totals
 from tallywire.web.counters import Counters
 from tallywire.web.series_names import series_names
 

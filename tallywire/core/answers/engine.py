@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from ... import limits
 from ...errors import InvalidValue
 from ..coordinator.reader import Reader
-from ..metrics import Metric, label_names, sliding_protocol_of
+from ..metrics import Metric, label_names, replicated_protocol_of
 from ..metrics.metric import named_values
 from ..scope import WHOLE, Scope
 from .pacing import Steps, cooperatively, in_thread
@@ -147,4 +147,4 @@ def _has_many_streams(part: Part) -> bool:
     metric = part.metric
     several_labels = len(part.scope.where) < len(label_names(metric)) and not part.scope.overflow
     many = metric.max_labels * metric.panes > limits.STREAMS_AT_ONCE
-    return several_labels and many and sliding_protocol_of(metric) is None
+    return several_labels and many and replicated_protocol_of(metric) is None

@@ -12,7 +12,7 @@ import msgpack
 
 from ... import limits
 from ...errors import InvalidValue, UnknownMetric
-from ..metrics import Metric, kind_of, label_names, method_name, pane_seconds, sliding_protocol_of
+from ..metrics import Metric, kind_of, label_names, method_name, pane_seconds, replicated_protocol_of
 from ..metrics.elements import plain_time, shown
 from ..metrics.metric import label_value, named_values
 from ..scope import Scope, Where, check_scope, plain_where, where_label
@@ -351,7 +351,7 @@ class Reporter:
 
     def _sites(self, metric: Metric) -> list[str]:
         request = self._request
-        if not request.by_site or sliding_protocol_of(metric) is None:
+        if not request.by_site or replicated_protocol_of(metric) is None:
             return []
         sites = self._reader.sites_of(metric.name)
         return list(filter(Scope(site=request.site).holds_site, sites))

@@ -14,10 +14,9 @@ import numpy as np
 from ... import limits
 from ...errors import PeerError
 from ...protocols.base import Broadcast, CoordinatorProtocol, Message
-from ...protocols.fields import fields_of
 from ...protocols.reading import Reading
-from ...protocols.sliding import Totals
-from ...protocols.state import restore, state_of
+from ...protocols.replicated import Totals
+from ...protocols.state import fields_of, restore, state_of
 from ..estimates import most_elements
 from ..metrics import Metric, pane_seconds, protocol_of
 from ..scope import Scope

@@ -10,8 +10,8 @@ import numpy as np
 from ... import limits
 from ...errors import ConfigError, PeerError, StateError
 from ...protocols.base import Protocol
-from ...protocols.fields import fields_of
-from ..metrics import Metric, from_dict, label_names, method_name, pane_seconds, sliding_protocol_of, to_dict
+from ...protocols.state import fields_of
+from ..metrics import Metric, from_dict, label_names, method_name, pane_seconds, replicated_protocol_of, to_dict
 from ..metrics.kinds import conflict, identity, needs_plan
 from ..metrics.metric import with_label_names
 from ..problems import Problems
@@ -365,7 +365,7 @@ class MetricRegistry:
         return variant
 
     def _new_variant(self, number: int, metric: Metric, sites: int, now: float) -> Variant:
-        if sliding_protocol_of(metric) is None:
+        if replicated_protocol_of(metric) is None:
             return AcknowledgedVariant(number, metric, sites, now, self._rng)
         return ReplicatedVariant(number, metric, sites, now)
 

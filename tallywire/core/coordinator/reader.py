@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from ... import limits
 from ...errors import InvalidValue
-from ...protocols.sliding import Totals
+from ...protocols.replicated import Totals
 from ..estimates import most_elements
 from ..metrics import Metric, pane_seconds
 from ..problems import Counted

@@ -6,11 +6,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ...errors import PeerError, Refused
-from ...protocols.fields import fields_of
-from ...protocols.sliding import Replica, Totals
-from ...protocols.state import restore, state_of
+from ...protocols.replicated import Replica, Totals
+from ...protocols.state import fields_of, restore, state_of
 from ..estimates import most_elements
-from ..metrics import Metric, sliding_protocol_of
+from ..metrics import Metric, replicated_protocol_of
 from ..scope import Scope
 from ..wire import OVERFLOW, Label, is_own, label_fits
 from .variant import Panes, Selection, Sites, Unread, Variant
@@ -40,7 +39,7 @@ class ReplicatedVariant(Variant):
 
     def __init__(self, number: int, metric: Metric, sites: int, now: float) -> None:
         super().__init__(number, metric, sites, now)
-        found = sliding_protocol_of(metric)
+        found = replicated_protocol_of(metric)
         assert found is not None
         protocol, setting = found
         self.streams: dict[Label, dict[int, Held]] = {}  # by label, then by site

@@ -15,7 +15,7 @@ import numpy as np
 from ... import limits
 from ...errors import ConfigError, PeerError
 from ...protocols.base import Protocol, words
-from ...protocols.fields import fields_of, recovering
+from ...protocols.state import fields_of, recovering
 from ..clock import Bookmark, CoordinatorClock
 from ..metrics import Metric, from_dict
 from ..storage.migrations import coordinator_state

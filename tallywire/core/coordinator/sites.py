@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ... import limits
-from ...protocols.fields import fields_of
+from ...protocols.state import fields_of
 from .replicated import Slot
 from .telling import Context
 

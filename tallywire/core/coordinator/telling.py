@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ... import limits
 from ...errors import PeerError
-from ...protocols.sliding import Totals
+from ...protocols.replicated import Totals
 from ..wire import AtPane, Label, Open, Part, Tell, label_fits, pane_at
 from .metrics import MetricRegistry
 from .replicated import Held, ReplicatedVariant, Slot

@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ...protocols.fields import fields_of
 from ...protocols.reading import Reading
-from ...protocols.sliding import Replica, Totals
+from ...protocols.replicated import Replica, Totals
+from ...protocols.state import fields_of
 from ..metrics import Metric, label_names, to_dict
 from ..scope import Scope
 from ..wire import Label, Loss, is_own, pane_at

@@ -11,7 +11,7 @@ from .metric import (
     pane_seconds,
     plain_label,
     protocol_of,
-    sliding_protocol_of,
+    replicated_protocol_of,
     whole,
     with_label_names,
 )
@@ -34,7 +34,7 @@ __all__ = [
     "pane_seconds",
     "plain_label",
     "protocol_of",
-    "sliding_protocol_of",
+    "replicated_protocol_of",
     "to_dict",
     "whole",
     "with_label_names",

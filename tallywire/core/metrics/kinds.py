@@ -30,7 +30,7 @@ from .elements import (
     shown,
     sized,
 )
-from .metric import Kind, Metric, delta_at_one_time, method_name, pane_seconds, paned_methods
+from .metric import Kind, Metric, acknowledged_methods, delta_at_one_time, method_name, pane_seconds
 
 # JOINED The kind `count`. Its events have no element.
 
@@ -59,8 +59,8 @@ class Count(Metric):
         gathered=_gathered_events,
         usual_type=None,
         column=None,
-        paned=paned_methods("count"),
-        sliding={"mirror": mirror.COUNT},
+        acknowledged=acknowledged_methods("count"),
+        replicated={"mirror": mirror.COUNT},
     )
 
 
@@ -140,8 +140,8 @@ class Frequency(Metric):
         gathered=_gathered_items,
         usual_type=str,
         column="text",
-        paned=paned_methods("frequency"),
-        sliding={"mirror": mirror.FREQUENCY},
+        acknowledged=acknowledged_methods("frequency"),
+        replicated={"mirror": mirror.FREQUENCY},
         subjects=frozenset({"frequencies"}),
         reported=("top",),
     )
@@ -161,8 +161,8 @@ class Distinct(Metric):
     kind = "distinct"
     traits = replace(
         Frequency.traits,
-        paned=paned_methods("frequency", ["exact"]),
-        sliding={"hyperloglog": hyperloglog.PROTOCOL},
+        acknowledged=acknowledged_methods("frequency", ["exact"]),
+        replicated={"hyperloglog": hyperloglog.PROTOCOL},
         default_method="hyperloglog",
         synonyms=("dithered", "mirror", "randomized", "deterministic", "sampling"),
         subjects=frozenset({"different items"}),
@@ -230,8 +230,8 @@ class Rank(Metric):
         gathered=_gathered_numbers,
         usual_type=float,
         column="number",
-        paned=paned_methods("rank"),
-        sliding={"mirror": mirror.RANK},
+        acknowledged=acknowledged_methods("rank"),
+        replicated={"mirror": mirror.RANK},
         subjects=frozenset({"values"}),
         reported=("quantile", "sum", "mean"),
         combine=combine,

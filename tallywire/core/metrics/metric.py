@@ -15,10 +15,9 @@ from ...limits import DELTA_MAX, DELTA_MIN, EPS_MAX, EPS_MIN, LABELS, NAME_CHARS
 from ...protocols.base import Protocol, Setting
 from ...protocols.batch import Batch
 from ...protocols.catalog import METHODS, built_in
-from ...protocols.paned import paned
 from ...protocols.reading import Reading
+from ...protocols.replicated import ReplicatedProtocol, ReplicatedSetting, as_acknowledged
 from ...protocols.shapes import text_bytes
-from ...protocols.sliding import SlidingProtocol, SlidingSetting
 from ..estimates import Combined
 from .elements import plain_part, shown
 
@@ -44,9 +43,9 @@ class Kind:
     column: Literal["text", "number"] | None
 
     #: The methods that run one protocol for each label and pane.
-    paned: Mapping[str, MakeProtocol]
+    acknowledged: Mapping[str, MakeProtocol]
     #: The methods whose sites hold their whole window. The first is the default with `over`.
-    sliding: Mapping[str, SlidingProtocol] = field(default_factory=dict)
+    replicated: Mapping[str, ReplicatedProtocol] = field(default_factory=dict)
     #: The method without `over`.
     default_method: str = "dithered"
     #: Other kinds' methods that mean the default here, so that one flag can give the method of every metric.
@@ -60,7 +59,7 @@ class Kind:
     combine: Callable[[Sequence[Reading], float, float], Combined] = Combined
 
 
-def paned_methods(kind: str, methods: Sequence[str] = METHODS) -> dict[str, MakeProtocol]:
+def acknowledged_methods(kind: str, methods: Sequence[str] = METHODS) -> dict[str, MakeProtocol]:
     """Some of the built-in methods, with the protocols that they have for a count, a frequency or a rank."""
     return {method: partial(built_in, method, kind) for method in methods}
 
@@ -202,12 +201,12 @@ def _plain_method(metric: Metric) -> str | Protocol:
     method = "" if metric.method is None else metric.method
     if isinstance(method, Protocol):
         return method
-    if not isinstance(method, str) or method not in ("", *kind.synonyms, *kind.paned, *kind.sliding):
-        choices = ", ".join((*kind.paned, *kind.sliding))
+    if not isinstance(method, str) or method not in ("", *kind.synonyms, *kind.acknowledged, *kind.replicated):
+        choices = ", ".join((*kind.acknowledged, *kind.replicated))
         raise ConfigError(f"unknown method {shown(method)}; choose from {choices}")
     if method and method not in kind.synonyms:
         return method
-    return kind.default_method if metric.over is None else next(iter(kind.sliding), "exact")
+    return kind.default_method if metric.over is None else next(iter(kind.replicated), "exact")
 
 
 def _check_sliding(metric: Metric) -> None:
@@ -216,7 +215,7 @@ def _check_sliding(metric: Metric) -> None:
         raise ConfigError(f"{name} has both over= and window=; give one sliding window, or separate panes")
     if metric.time is not None:
         raise ConfigError(f"over= goes by arrival time, so {name} cannot have time=; use window= for event time")
-    methods = (*kind_of(metric).sliding, "exact")
+    methods = (*kind_of(metric).replicated, "exact")
     if metric.method not in methods:
         raise ConfigError(
             f"over= takes the method {' or '.join(methods)}, not {method_name(metric)}; with that one, use window="
@@ -251,17 +250,17 @@ def protocol_of(metric: Metric, sites: int) -> tuple[Protocol, Setting]:
     setting = Setting(metric.eps, delta_at_one_time(metric), sites)
     if isinstance(metric.method, Protocol):
         return metric.method, setting
-    if metric.method in kind.sliding:
-        return paned(kind.sliding[metric.method], _sliding_setting(metric)), setting
-    return kind.paned[metric.method](all_times=bool(metric.horizon)), setting
+    if metric.method in kind.replicated:
+        return as_acknowledged(kind.replicated[metric.method], _replicated_setting(metric)), setting
+    return kind.acknowledged[metric.method](all_times=bool(metric.horizon)), setting
 
 
-def sliding_protocol_of(metric: Metric) -> tuple[SlidingProtocol, SlidingSetting] | None:
+def replicated_protocol_of(metric: Metric) -> tuple[ReplicatedProtocol, ReplicatedSetting] | None:
     """The protocol that covers all panes of a label at once, or None if each pane has a protocol of its own."""
-    sliding = kind_of(metric).sliding
-    if metric.window or not isinstance(metric.method, str) or metric.method not in sliding:
+    replicated = kind_of(metric).replicated
+    if metric.window or not isinstance(metric.method, str) or metric.method not in replicated:
         return None
-    return sliding[metric.method], _sliding_setting(metric)
+    return replicated[metric.method], _replicated_setting(metric)
 
 
 def delta_at_one_time(metric: Metric) -> float:
@@ -269,9 +268,9 @@ def delta_at_one_time(metric: Metric) -> float:
     return metric.delta / (metric.horizon or 1)
 
 
-def _sliding_setting(metric: Metric) -> SlidingSetting:
+def _replicated_setting(metric: Metric) -> ReplicatedSetting:
     panes = metric.panes if metric.over else 1
-    return SlidingSetting(metric.eps, delta_at_one_time(metric), panes, metric.tail, metric.precision)
+    return ReplicatedSetting(metric.eps, delta_at_one_time(metric), panes, metric.tail, metric.precision)
 
 
 # JOINED A label is text for a metric with one name in `by`, and a tuple of text for one with several.

@@ -11,8 +11,8 @@ from ... import limits
 from ..._log import log, user_log
 from ...errors import ConfigError, PeerError
 from ...protocols.base import Protocol
-from ...protocols.fields import fields_of
-from ..metrics import Metric, from_dict, pane_seconds, sliding_protocol_of, to_dict
+from ...protocols.state import fields_of
+from ..metrics import Metric, from_dict, pane_seconds, replicated_protocol_of, to_dict
 from ..metrics.kinds import Identity, identity
 from ..storage.packing import pack, unpack
 from ..wire import Admitted, Binding, Offer, Problem, Verdict
@@ -180,7 +180,7 @@ class Catalog:
     def _lane_for(self, metric: Metric, now: float) -> Lane:
         lane = self.lanes.get(identity(metric))
         if lane is None:
-            sliding = sliding_protocol_of(metric) is not None
+            sliding = replicated_protocol_of(metric) is not None
             lane = SlidingLane(metric, self._slots) if sliding else PanedLane(metric, self._rng, self.queues)
             self.lanes[identity(metric)] = lane
             if self._offers_hold and (offered := self._offer_of(lane)) is not None:

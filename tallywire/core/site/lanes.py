@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import limits
 from ...protocols.batch import Batch
-from ...protocols.fields import fields_of
+from ...protocols.state import fields_of
 from ..metrics import Metric, pane_seconds
 from ..metrics.elements import pieces
 from ..wire import OVERFLOW, UNSURE, Binding, Label, pane_at

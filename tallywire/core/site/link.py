@@ -18,7 +18,7 @@ from ... import limits
 from ..._log import log
 from ...errors import PeerError, Refused, StateError
 from ...protocols.base import Protocol
-from ...protocols.fields import recovering
+from ...protocols.state import recovering
 from .. import wire
 from ..clock import SYSTEM, Bookmark, Clocks
 from ..metrics import pane_seconds, to_dict

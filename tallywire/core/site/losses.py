@@ -3,7 +3,7 @@
 from typing import Any
 
 from ... import limits
-from ...protocols.fields import fields_of
+from ...protocols.state import fields_of
 from ..wire import Loss
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from ... import limits
 from ...protocols.base import Message, SiteProtocol
 from ...protocols.batch import Batch
-from ...protocols.fields import fields_of
 from ...protocols.shapes import check_shapes
-from ...protocols.state import restore, state_of
+from ...protocols.state import fields_of, restore, state_of
 from ..metrics import Metric, kind_of, pane_seconds, protocol_of
 from ..wire import OVERFLOW, UNSURE, Entries, Key, Label, is_own, pane_at
 from .losses import Losses

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, get_type_hints
 
-from ...protocols.fields import fields_of
+from ...protocols.state import fields_of
 from ..storage.migrations import site_state
 from ..storage.packing import pack
 from ..storage.store import Storage

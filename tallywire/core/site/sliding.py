@@ -7,10 +7,9 @@ from typing import Any
 
 from ... import limits
 from ...protocols.batch import Batch
-from ...protocols.fields import fields_of
-from ...protocols.sliding import SlidingSite
-from ...protocols.state import restore, state_of
-from ..metrics import Metric, sliding_protocol_of
+from ...protocols.replicated import ReplicatedSite
+from ...protocols.state import fields_of, restore, state_of
+from ..metrics import Metric, replicated_protocol_of
 from ..wire import OVERFLOW, AtPane, Label, Open, Part, Tell, is_own, pane_at
 from .losses import Losses
 
@@ -40,7 +39,7 @@ class Slots:
 class _Stream:
     """One label's window. Its panes are numbered without the metric's `shift`."""
 
-    half: SlidingSite
+    half: ReplicatedSite
     pane: int  # of its last element
     shadow: int | None  # up to this pane, its label's elements may have gone to the overflow
     count: int = 0  # since it was opened
@@ -51,7 +50,7 @@ class SlidingStreams:
     """A label holds one of the `max_labels` places until its last element has left the window."""
 
     def __init__(self, metric: Metric, slots: Slots) -> None:
-        found = sliding_protocol_of(metric)
+        found = replicated_protocol_of(metric)
         assert found is not None
         self.metric = metric
         self.streams: dict[Label, _Stream] = {}
@@ -67,7 +66,7 @@ class SlidingStreams:
         self._last_told: int | None = None  # the newest pane in which any connection was told anything
 
     @property
-    def halves(self) -> dict[Label, SlidingSite]:
+    def halves(self) -> dict[Label, ReplicatedSite]:
         return {label: stream.half for label, stream in self.streams.items()}
 
     def add(self, batch: Batch, label: Label, now: float) -> None:
@@ -120,7 +119,7 @@ class SlidingStreams:
                 stream.slot = self._slots.take()
                 shadow = None if stream.shadow is None else stream.shadow + self._shift
                 parts.append(Open(stream.slot, number, label, shadow))
-                size += self._say(number, stream, stream.half.retell(stream.pane), parts)
+                size += self._say(number, stream, stream.half.resync(stream.pane), parts)
             elif not leaving:
                 size += self._say(number, stream, stream.half.report(stream.pane), parts)
             if leaving:

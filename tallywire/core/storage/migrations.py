@@ -6,7 +6,7 @@ Nothing here writes. The next snapshot replaces the old state and its version nu
 from collections.abc import Sequence
 from typing import Any
 
-from ...protocols.fields import fields_of
+from ...protocols.state import fields_of
 from .packing import unpack
 
 _EVENTS_1 = ("join", "report", "part")

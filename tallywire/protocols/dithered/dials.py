@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..base import Part, Setting
+from ..base import Setting, Stateful
 from ..batch import Batch, Floats
 from ..reading import Error
 
@@ -48,7 +48,7 @@ class DialNoise(NamedTuple):
         return largest * ((np.asarray(log)[..., None] + moment) / _TILTS).min(axis=-1)
 
 
-class Dials(Part):
+class Dials(Stateful):
     """Between `capacity` and a quarter more dials, once full. Eviction is paid for in bulk."""
 
     stored = ("slots", "turns", "scores")

@@ -5,10 +5,10 @@ so an item that several sites, panes or labels have seen counts once. A `mirror`
 elements rides along. docs/distinct.md has the bounds and the format of a message.
 """
 
-from ..sliding import SlidingProtocol
+from ..replicated import ReplicatedProtocol
 from .estimator import fits
 from .halves import DistinctReading, DistinctReplica, DistinctSite
 
-PROTOCOL = SlidingProtocol("hyperloglog", DistinctSite, DistinctReplica)
+PROTOCOL = ReplicatedProtocol("hyperloglog", DistinctSite, DistinctReplica)
 
 __all__ = ["PROTOCOL", "DistinctReading", "fits"]

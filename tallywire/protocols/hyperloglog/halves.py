@@ -15,7 +15,7 @@ from ... import limits
 from ..batch import Batch
 from ..mirror.count import CountReplica, CountSite
 from ..reading import Reading
-from ..sliding import Replica, SlidingSetting, SlidingSite, Totals
+from ..replicated import Replica, ReplicatedSetting, ReplicatedSite, Totals
 from .estimator import register_bits
 from .hashing import hashed
 from .messages import Message, News, decode, encode
@@ -37,7 +37,7 @@ class _Half:
 
     panes: dict[int, Sketch]
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         self.setting = setting
         self.panes = {}
         self._bits = register_bits(setting.eps, setting.delta)
@@ -52,12 +52,12 @@ class _Half:
         return {pane: sketch for pane, sketch in self.panes.items() if pane >= first}
 
 
-class DistinctSite(_Half, SlidingSite):
+class DistinctSite(_Half, ReplicatedSite):
     """Speaks whenever a cell above the floor has risen."""
 
     stored = ("panes", "counter")
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         super().__init__(setting)
         self.counter = CountSite(setting)
         self._told: dict[int, Sketch] = {}  # each pane as it was at the last report, with the floor that it was given
@@ -74,10 +74,10 @@ class DistinctSite(_Half, SlidingSite):
     def report(self, pane: int) -> bytes:
         return self._message(False, self.counter.report(pane), self._news(pane))
 
-    def retell(self, pane: int) -> bytes:
+    def resync(self, pane: int) -> bytes:
         self._told = {}
         self._reviewed = None
-        return self._message(True, self.counter.retell(pane), self._news(pane))
+        return self._message(True, self.counter.resync(pane), self._news(pane))
 
     def hand_over(self, pane: int) -> bytes:
         return self._message(False, self.counter.hand_over(pane), self._news(pane, leaving=True))
@@ -129,7 +129,7 @@ class DistinctReplica(_Half, Replica):
 
     stored = ("panes", "counter")
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         super().__init__(setting)
         self.counter = CountReplica(setting)
 

@@ -4,15 +4,15 @@ Any report that restores the tolerance is correct, so the proof is the site's ch
 encoder is free to guess. docs/mirror.md has the guarantee and the format of a message.
 """
 
-from ..sliding import SlidingProtocol
+from ..replicated import ReplicatedProtocol
 from .count import CountReplica, CountSite
 from .frequency import FrequencyReplica
 from .frequency_site import FrequencySite
 from .rank import RankReplica
 from .rank_site import RankSite
 
-COUNT = SlidingProtocol("mirror", CountSite, CountReplica)
-FREQUENCY = SlidingProtocol("mirror", FrequencySite, FrequencyReplica)
-RANK = SlidingProtocol("mirror", RankSite, RankReplica)
+COUNT = ReplicatedProtocol("mirror", CountSite, CountReplica)
+FREQUENCY = ReplicatedProtocol("mirror", FrequencySite, FrequencyReplica)
+RANK = ReplicatedProtocol("mirror", RankSite, RankReplica)
 
 __all__ = ["COUNT", "FREQUENCY", "RANK"]

@@ -15,8 +15,8 @@ from enum import IntEnum
 from typing import ClassVar, Self
 
 from ...limits import TOTAL
-from ..base import Part
-from ..sliding import SlidingSetting
+from ..base import Stateful
+from ..replicated import ReplicatedSetting
 from .bits import Reader
 
 _GOLDEN = 40503  # 2**16 over the golden ratio
@@ -31,14 +31,14 @@ class Kind(IntEnum):
     RETELL = 3  # a review that starts from nothing
 
 
-class Panes(Part):
+class Panes(Stateful):
     """The number of elements in each pane that has had any."""
 
     stored: ClassVar[tuple[str, ...]] = ("ages", "counts", "lifetime")
     ages: list[int]
     counts: list[int]
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         self.setting = setting
         self.ages = [0]
         self.counts = [0]
@@ -60,7 +60,7 @@ class Belief(Panes):
 
     stored: ClassVar[tuple[str, ...]] = (*Panes.stored, "slack", "lead", "turn", "final")
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         super().__init__(setting)
         self.slack = 0  # the tolerance of the basis, in elements
         self.lead = 0  # elements of the open pane that are believed before they have arrived

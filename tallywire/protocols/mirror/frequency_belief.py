@@ -9,7 +9,7 @@ import msgpack
 from ... import limits
 from ...limits import ITEM_BYTES, ITEM_PARTS, TOTAL
 from .. import shapes
-from ..sliding import SlidingSetting
+from ..replicated import ReplicatedSetting
 from .belief import Belief
 from .bits import Reader, Writer
 
@@ -57,7 +57,7 @@ class FrequencyBelief(Belief):
     shares: dict[Any, float]
     excess: list[int]
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         super().__init__(setting)
         self.tables = [{}]  # for each row
         self.names = []

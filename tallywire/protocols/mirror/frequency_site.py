@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 from ... import limits
 from ..batch import Batch
-from ..sliding import SlidingSetting
+from ..replicated import ReplicatedSetting
 from .bits import Writer
 from .frequency_belief import FrequencyBelief, most_names, spelling
 from .review import Margins, Review
@@ -27,7 +27,7 @@ class FrequencySite(MirrorSite[FrequencyBelief]):
 
     stored: ClassVar[tuple[str, ...]] = (*MirrorSite.stored, "tables")
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         super().__init__(setting)
         self.tables = Tables(setting.eps)
         self._numbers: dict[Any, int] = {}  # the place of each item in the belief's names

@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 
 from ... import limits
-from ..base import Part
+from ..base import Stateful
 from ..batch import Batch, Floats, Ints
 from .buckets import buckets_of
 from .runs import Runs
@@ -16,7 +16,7 @@ _MANY = 512  # from this many on, it is faster to count equal keys first than to
 _SPARSE = 64  # unless their range is this many times their number
 
 
-class Histograms(Part):
+class Histograms(Stateful):
     """Its lists have an entry for each row, newest first."""
 
     stored = ("runs", "lowest", "sums", "sizes", "expired_sum")

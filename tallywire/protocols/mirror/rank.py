@@ -10,7 +10,7 @@ import numpy as np
 from ... import limits
 from ..batch import Floats, Ints
 from ..reading import Error, Reading
-from ..sliding import SlidingSetting
+from ..replicated import ReplicatedSetting
 from .rank_belief import RankBelief
 from .replica import MirrorReplica, Scope, counted
 
@@ -48,7 +48,7 @@ class RankReplica(MirrorReplica[RankBelief, RankDigest]):
     stored: ClassVar[tuple[str, ...]] = (*MirrorReplica.stored, "counted_sum")
     digests: dict[int, RankDigest] | None
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         super().__init__(setting)
         self.counted_sum = 0.0  # the part of the site's lifetime sum that is in no further total
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import limits
 from ...limits import TOTAL
-from ..sliding import SlidingSetting
+from ..replicated import ReplicatedSetting
 from .belief import Belief
 from .bits import Reader, Writer
 from .buckets import top_key
@@ -31,7 +31,7 @@ class RankBelief(Belief):
     floors: list[int]
     forwarding: Forwarding
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         # No tail is larger than the count, so a smaller `tail` takes the place of eps.
         super().__init__(setting._replace(eps=min(setting.eps, setting.tail)))
         self._top_key = top_key(setting.precision)

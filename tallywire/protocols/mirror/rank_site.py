@@ -13,7 +13,7 @@ import numpy as np
 
 from ... import limits
 from ..batch import Batch, Floats
-from ..sliding import SlidingSetting
+from ..replicated import ReplicatedSetting
 from .belief import Kind
 from .bits import Writer
 from .guards import GUARDED, KeyGuard, PaneGuard, Room
@@ -48,7 +48,7 @@ class RankSite(MirrorSite[RankBelief]):
 
     stored = (*MirrorSite.stored, "truth")
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         super().__init__(setting)
         self.truth = Histograms(setting.precision)
         self._key_guard = _NO_KEY_GUARD

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from ..reading import Reading
-from ..sliding import Replica, SlidingSetting, Totals
+from ..replicated import Replica, ReplicatedSetting, Totals
 from .belief import Belief, Kind
 from .bits import Reader
 
@@ -31,7 +31,7 @@ _KINDS = tuple(Kind)
 class Scope(NamedTuple, Generic[BeliefT, DigestT]):
     """What some replicas hold from one pane on."""
 
-    setting: SlidingSetting
+    setting: ReplicatedSetting
     runs: list[tuple[BeliefT, int]]  # beliefs, each with the oldest row that counts
     digests: list[DigestT]
     unseen: int  # elements that may belong here, in panes that their site has let go
@@ -43,7 +43,7 @@ class MirrorReplica(Replica, Generic[BeliefT, DigestT]):
     stored: ClassVar[tuple[str, ...]] = ("pane", "belief", "digests", "let_go")
     pane: int | None
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         self.setting = setting
         self.pane = None  # None until the first message
         self.belief = self._new_belief()

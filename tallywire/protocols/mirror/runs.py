@@ -11,13 +11,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ..base import Part
+from ..base import Stateful
 from ..batch import Floats, Ints
 
 _LOOSE = 128  # single elements that wait in a list, since any call of numpy costs as much as many appends
 
 
-class Runs(Part):
+class Runs(Stateful):
     """`above[row, column]` counts the elements of a run whose key is `keys[column]` or more.
 
     No element is below the first key, so column 0 holds the totals. The arrays are replaced and

@@ -6,7 +6,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from ... import limits
 from ..batch import Batch
-from ..sliding import SlidingSetting, SlidingSite
+from ..replicated import ReplicatedSetting, ReplicatedSite
 from .belief import Belief, Kind, Panes
 from .bits import Writer
 
@@ -15,13 +15,13 @@ BeliefT = TypeVar("BeliefT", bound=Belief)
 _EARLY = 0.5  # a stream that has used this share of its room joins a frame that is sent anyway
 
 
-class MirrorSite(SlidingSite, Generic[BeliefT]):
+class MirrorSite(ReplicatedSite, Generic[BeliefT]):
     """Holds the truth, and a copy of the belief that it changes as it writes each message."""
 
     stored: ClassVar[tuple[str, ...]] = ("pane", "seen")
     pane: int | None
 
-    def __init__(self, setting: SlidingSetting) -> None:
+    def __init__(self, setting: ReplicatedSetting) -> None:
         self.setting = setting
         self.pane = None  # the number of the open pane
         self.seen = Panes(setting)
@@ -49,7 +49,7 @@ class MirrorSite(SlidingSite, Generic[BeliefT]):
         held = self.seen.lifetime - self._belief.lifetime
         return self._update(pane) if pane == self._told_pane and held > _EARLY * self._belief.room else b""
 
-    def retell(self, pane: int) -> bytes:
+    def resync(self, pane: int) -> bytes:
         message = self._speak(pane, Kind.RETELL)
         self._checked = self.seen.lifetime
         return message

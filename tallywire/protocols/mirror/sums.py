@@ -9,7 +9,7 @@ import math
 from typing import ClassVar, Self
 
 from ... import limits
-from ..base import Part
+from ..base import Stateful
 from .bits import Reader, Writer
 
 _LEAST_EXPONENT = -1074
@@ -37,7 +37,7 @@ def _step(scale: int) -> float:
     return math.ldexp(1, scale // _GRADES + _LEAST_EXPONENT)
 
 
-class Sums(Part):
+class Sums(Stateful):
     """The believed sum of each pane."""
 
     stored: ClassVar[tuple[str, ...]] = ("told", "steps", "scale", "ahead", "radius", "expired")

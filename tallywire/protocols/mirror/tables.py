@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import msgpack
 
-from ..base import Part
+from ..base import Stateful
 
 _LOSS = 1 / 3  # the share of eps that a table may lose; the rest is for what the site holds back
 _OVERFILL = 1.5  # a table grows to this many times its size before it is trimmed
@@ -18,7 +18,7 @@ def trimmed(table: dict[Any, int], size: int) -> tuple[dict[Any, int], int]:
     return {item: count - cut for item, count in table.items() if count > cut}, cut
 
 
-class Tables(Part):
+class Tables(Stateful):
     """In each row, an item's true count is from that in the table to `losses[row]` more."""
 
     stored: ClassVar[tuple[str, ...]] = ("open", "closed", "losses")

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..base import Part
+from ..base import Stateful
 
 
-class Coin(Part):
+class Coin(Stateful):
     """A coin that shows heads with probability `chance`."""
 
     stored = ("chance", "skip")

@@ -10,7 +10,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from ...limits import TOTAL
-from ..base import Broadcast, Effects, Message, Part, Send, Setting
+from ..base import Broadcast, Effects, Message, Send, Setting, Stateful
 from ..shapes import Shape, check_rising, positives
 from .turnover import Turnover, reach
 
@@ -21,7 +21,7 @@ DOUBLED_SHAPES = {DOUBLED: Shape((positives,))}
 ROUND_SHAPES = {ROUND: Shape((positives,))}
 
 
-class SiteRounds(Part):
+class SiteRounds(Stateful):
     """A site's side of the tracker. Its own report counts as an n̄, so it never has to wait."""
 
     stored = ("count", "due", "nbar")
@@ -49,7 +49,7 @@ class SiteRounds(Part):
             self.nbar = nbar
 
 
-class CoordinatorRounds(Part):
+class CoordinatorRounds(Stateful):
     """The coordinator's side of the tracker."""
 
     stored = ("counts", "total", "nbar", "turnover")

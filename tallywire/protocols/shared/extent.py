@@ -3,7 +3,7 @@
 import math
 import sys
 
-from ..base import Message, Part
+from ..base import Message, Stateful
 from ..batch import Batch
 from ..shapes import Shape, reals
 from .forwarding import VALUE_SHAPES
@@ -12,7 +12,7 @@ EDGE = 15  # (EDGE, value): the site's values may reach this far
 RANK_SHAPES = {**VALUE_SHAPES, EDGE: Shape((reals,))}
 
 
-class Extent(Part):
+class Extent(Stateful):
     """A site's promise that its values lie in a range.
 
     A broken promise is renewed with half the span to spare, so it costs a logarithmic number of words.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...limits import EXACT_VALUES, FOLDED_GAP, SPARE_ITEMS, WAITING_VALUES
-from ..base import Part
+from ..base import Stateful
 from ..batch import Floats
 from .points import Group, Points
 from .summary import Summary
@@ -61,7 +61,7 @@ class FoldedPoints(Points):
         super()._extend(values, weights, total)
 
 
-class FoldedItems(Part):
+class FoldedItems(Stateful):
     """An estimate for each item, in a table that can be cut down by the rule of Misra and Gries."""
 
     stored = ("estimates", "error")

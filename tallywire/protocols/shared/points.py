@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..base import Message, Part
+from ..base import Message, Stateful
 from ..batch import Floats
 from .extent import EDGE, stretched
 from .forwarding import ONCE
@@ -26,7 +26,7 @@ class Group(NamedTuple):
         return len(self.values) * self.weight
 
 
-class Points(Part):
+class Points(Stateful):
     """Weighted values that are never taken back. Equal values share one entry."""
 
     stored: ClassVar[tuple[str, ...]] = ("values", "weights", "fresh_values", "fresh_weights", "total", "extent")

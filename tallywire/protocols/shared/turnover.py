@@ -8,7 +8,7 @@ a constant times the plan's.
 import math
 
 from ...limits import CHURN_DEPARTURES
-from ..base import Part, Setting
+from ..base import Setting, Stateful
 
 
 def reach(setting: Setting, count: int) -> int:
@@ -28,7 +28,7 @@ def usable(setting: Setting, count: int, bound: int, crowded: bool) -> int:
     return min(max(bound, count), limit)
 
 
-class Turnover(Part):
+class Turnover(Stateful):
     """How many sites have joined and left one stream."""
 
     stored = ("present", "departed", "crowded")

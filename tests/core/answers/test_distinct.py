@@ -15,7 +15,7 @@ from tallywire.protocols.hyperloglog import PROTOCOL
 from tallywire.protocols.hyperloglog.estimator import estimate, register_bits
 from tallywire.protocols.hyperloglog.hashing import hashed
 from tallywire.protocols.hyperloglog.sketch import Sketch, sparse
-from tallywire.protocols.sliding import SlidingSetting
+from tallywire.protocols.replicated import ReplicatedSetting
 from tallywire.protocols.state import restore, state_of
 from tests.support import Clocked, holds
 
@@ -23,13 +23,13 @@ ITEMS = [1, "1", b"1", (1,), ("1",), (), "", b"", -1, 2**64 - 1, 0, ("a", "b"), 
 
 
 def setting(eps=0.05, delta=0.01, panes=5):
-    return SlidingSetting(eps, delta, panes, 0.1, 0.01)
+    return ReplicatedSetting(eps, delta, panes, 0.1, 0.01)
 
 
 def reading_of(items, **options):
     site = PROTOCOL.site(setting(**options))
     site.add(Batch(list(items)), 0)
-    replica, _ = PROTOCOL.replica(setting(**options)).updated(site.retell(0), 0)
+    replica, _ = PROTOCOL.replica(setting(**options)).updated(site.resync(0), 0)
     return replica.reading([replica], 0)
 
 
@@ -164,7 +164,7 @@ def test_the_replica_always_has_every_cell_above_its_floor(panes, steps):
         if action in ("outage", "restart"):
             connected = False
             continue
-        messages = [site.report(pane) if connected and action != "retell" else site.retell(pane)]
+        messages = [site.report(pane) if connected and action != "retell" else site.resync(pane)]
         messages += [site.hand_over(pane)] if action == "leave" else []
         connected = action != "leave"
         for message in filter(None, messages):
@@ -187,7 +187,7 @@ def test_a_damaged_message_is_refused_or_leaves_a_replica_that_can_be_read():
     for items in (3, 100, 5000):
         site = PROTOCOL.site(setting())
         site.add(Batch(list(range(items))), 0)
-        whole = site.retell(0)
+        whole = site.resync(0)
         for _ in range(300):
             message = bytearray(whole[: rng.choice([len(whole), rng.integers(len(whole))])] + b"\0" * rng.integers(2))
             if message:

@@ -12,10 +12,10 @@ from tallywire.core.estimates import combine
 from tallywire.core.storage.packing import pack, unpack
 from tallywire.protocols import Batch
 from tallywire.protocols.mirror import COUNT, FREQUENCY, RANK
-from tallywire.protocols.sliding import SlidingSetting
+from tallywire.protocols.replicated import ReplicatedSetting
 from tallywire.protocols.state import restore, state_of
 
-SETTING = SlidingSetting(eps=0.01, delta=0.01, panes=5, tail=0.1, precision=0.01)
+SETTING = ReplicatedSetting(eps=0.01, delta=0.01, panes=5, tail=0.1, precision=0.01)
 PROTOCOLS = {"count": COUNT, "frequency": FREQUENCY, "rank": RANK}
 SHARES = (0, 0.001, 0.07, 0.25, 0.5, 0.9, 0.99, 0.999, 1)
 
@@ -60,7 +60,7 @@ class Stream:
             truth[element] += weight
 
     def report(self):
-        message = self.site.report(self.pane) if self.told else self.site.retell(self.pane)
+        message = self.site.report(self.pane) if self.told else self.site.resync(self.pane)
         self.told = True
         return self.deliver(message)
 

@@ -144,7 +144,7 @@ def test_a_replica_refuses_to_outgrow_its_limits(monkeypatch):
     with pytest.raises(ValueError, match="buckets are too many"):
         ranks.observe([2.0**power for power in range(60)])
     items.add([letter * 100 for letter in "abc"])
-    message = items.site.retell(0)
+    message = items.site.resync(0)
     monkeypatch.setattr(limits, "NAMED_BYTES", 250)
     with pytest.raises(ValueError, match="more than 250 bytes"):
         items.deliver(message)

@@ -174,7 +174,7 @@ def test_totals_add_up_to_the_lifetime_through_gaps_outages_and_restarts(kind, p
 @every_kind
 def test_a_coordinator_without_state_gets_the_window_back_and_counts_only_that(kind):
     stream = busy(kind, panes=9)
-    stream.replica, totals = stream.protocol.replica(SETTING).updated(stream.site.retell(8), 108)
+    stream.replica, totals = stream.protocol.replica(SETTING).updated(stream.site.resync(8), 108)
     assert totals.elements == stream.truth(4).total()
     assert_within_tolerance(kind, answers([stream], 104), stream.truth(4), SETTING)
 

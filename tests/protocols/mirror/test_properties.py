@@ -7,12 +7,12 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
-from tallywire.protocols.sliding import SlidingSetting
+from tallywire.protocols.replicated import ReplicatedSetting
 
 from .support import Stream, answers, assert_true_bounds, assert_within_tolerance, reloaded, truth_of
 
 SETTINGS = st.builds(
-    SlidingSetting,
+    ReplicatedSetting,
     eps=st.sampled_from([0.5, 0.1, 0.03, 0.01, 1e-5]),
     delta=st.just(0.01),
     panes=st.sampled_from([1, 2, 3, 5, 12]),

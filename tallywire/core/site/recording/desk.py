@@ -9,7 +9,7 @@ from ...._log import user_log
 from ....errors import InvalidValue
 from ....limits import LINGER_SECONDS
 from ...clock import SiteClock
-from ...metrics import Metric, sliding_protocol_of
+from ...metrics import Metric, replicated_protocol_of
 from .problems import CLOSED, STALLED, Problems
 from .trays import Observation, Parcel, Round, Tray
 
@@ -59,7 +59,7 @@ class Desk:
         return self.captured is None and not self.may_fork_unseen
 
     def round_for(self, metric: Metric) -> Round:
-        return self.patient if metric.over or sliding_protocol_of(metric) else self.prompt
+        return self.patient if metric.over or replicated_protocol_of(metric) else self.prompt
 
     def post(self, round_: Round, item: "Tray | Parcel | Unchecked", load: int) -> None:
         """Queue something for the collector."""

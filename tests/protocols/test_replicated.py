@@ -8,10 +8,10 @@ import pytest
 from tallywire.core.estimates import combine
 from tallywire.core.storage.packing import pack, unpack
 from tallywire.protocols import Setting
-from tallywire.protocols.paned import paned
+from tallywire.protocols.replicated import as_acknowledged
 from tallywire.protocols.state import restore, state_of
 
-from .support import PROTOCOLS, SETTING, assert_true_bounds, assert_within_tolerance, batch_of
+from .mirror.support import PROTOCOLS, SETTING, assert_true_bounds, assert_within_tolerance, batch_of
 
 GIVEN = Setting(0.01, 0.01, 2), np.random.default_rng(0)
 
@@ -31,7 +31,7 @@ def send(coordinator, site, messages):
 @pytest.mark.parametrize("kind", list(PROTOCOLS))
 def test_bounds_survive_restarts_of_either_half_and_sites_that_leave(kind):
     rng = np.random.default_rng(1)
-    protocol = paned(PROTOCOLS[kind], SETTING)
+    protocol = as_acknowledged(PROTOCOLS[kind], SETTING)
     coordinator = protocol.coordinator(*GIVEN)
     sites = [protocol.site(*GIVEN) for _ in range(2)]
     truth = Counter()
@@ -59,7 +59,7 @@ def test_bounds_survive_restarts_of_either_half_and_sites_that_leave(kind):
 
 @pytest.mark.parametrize("bad", [(1, b"\x80"), (0,), (0, "text"), (0, b"\x80", b""), (0, b"\0")])
 def test_a_check_refuses_a_bad_message_and_applies_none(bad):
-    protocol = paned(PROTOCOLS["count"], SETTING)
+    protocol = as_acknowledged(PROTOCOLS["count"], SETTING)
     coordinator = protocol.coordinator(*GIVEN)
     with pytest.raises(ValueError, match=r"message of mirror|report"):
         coordinator.check(0, [*protocol.site(*GIVEN).on_element(None, 5), bad])
