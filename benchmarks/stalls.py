@@ -21,7 +21,7 @@ import numpy as np
 import uvloop
 
 import tallywire as tw
-from tallywire.cli.garbage import keep_collections_short
+from tallywire.cli.process import keep_collections_short
 from tallywire.web import serve_http
 
 from .harness import finish, table, verdict

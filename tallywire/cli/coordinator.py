@@ -16,10 +16,18 @@ from .._log import log
 from ..actors.serve import Coordinator, CoordinatorServer, serve
 from ..core.metrics import Metric, whole
 from ..errors import ConfigError
-from .config import Configuration, read_token
-from .garbage import keep_collections_short
-from .options import Credentials, Insecure, State, access_flags, flag, metric_flags, with_groups
-from .process import log_to_stderr, out, run_loop
+from .options import (
+    Configuration,
+    Credentials,
+    Insecure,
+    State,
+    access_flags,
+    flag,
+    metric_flags,
+    read_token,
+    with_groups,
+)
+from .process import keep_collections_short, log_to_stderr, out, run_loop
 
 
 class _Settings(NamedTuple):

@@ -1,20 +1,236 @@
 """Hand the rows of files to sites, and keep the totals that `run` reports beside the answers."""
 
+import math
+import os
+import tempfile
 import time
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import ExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from typing import IO, Any, NamedTuple
 
+import anyio
 import numpy as np
 
 from .. import limits
+from ..core.metrics import Metric
 from ..errors import InputError
-from ..inputs import Chunk, Column, ReadLog, Text
+from ..inputs import Chunk, Column, ReadLog, ReadOptions, Text, name_of
 from ..inputs.model import Floats
 from .exact import ExactAnswers
 from .feeding import Destination, Feeder, Rows, columns_of, groups, reading
-from .input_files import InputFile
-from .plan import Job, Plan, Progress, Unplanned
-from .weights import WeightScale, decimals_needed
+
+# JOINED The files of a run. A pipe can be read only once, so it is copied if it must be read twice.
+
+_COPY_BYTES = 1 << 20
+
+
+class InputFile(NamedTuple):
+    """Where to read an input, and what messages call it."""
+
+    path: str
+    name: str
+
+    @property
+    def is_on_disk(self) -> bool:
+        return self.path != "-" and os.path.isfile(self.path)
+
+    @property
+    def size(self) -> int:
+        return os.path.getsize(self.path) if self.is_on_disk else 0
+
+
+@asynccontextmanager
+async def input_files(paths: Sequence[str], *, read_twice: bool) -> AsyncIterator[list[InputFile]]:
+    with ExitStack() as copies:
+        files = []
+        for path in paths:
+            if read_twice and _is_pipe(path):
+                copy = copies.enter_context(tempfile.NamedTemporaryFile(prefix="tallywire-"))
+                await _copy(path, copy)
+                files.append(InputFile(copy.name, name_of(path)))
+            else:
+                files.append(InputFile(path, name_of(path)))
+        yield files
+
+
+def _is_pipe(path: str) -> bool:
+    return path == "-" or (os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)))
+
+
+async def _copy(path: str, copy: IO[bytes]) -> None:
+    try:
+        with open(os.dup(0) if path == "-" else path, "rb", buffering=0) as pipe:
+            # An event loop cannot wait for these two, and need not.
+            is_ready = os.path.isfile(pipe.fileno()) or os.path.samestat(os.fstat(pipe.fileno()), os.stat(os.devnull))
+            while True:
+                await (anyio.lowlevel.checkpoint() if is_ready else anyio.wait_readable(pipe.fileno()))
+                if not (data := pipe.read(_COPY_BYTES)):
+                    break
+                copy.write(data)
+        copy.flush()
+    except OSError as error:
+        raise InputError(f"cannot copy {name_of(path)} to a temporary file: {error.strerror}") from None
+
+
+# JOINED Fractional weights. The methods count whole elements, so 19.99 is tracked as 1,999 and the report is divided by 100.
+# JOINED
+# JOINED Every bound is a share of the total weight, so it holds at any scale.
+
+# Enough for any currency, and it leaves room for weights that add up to 4·10¹².
+MOST_DECIMALS = 6
+
+# What a float's arithmetic may add to a decimal, as a share of it: 0.1 + 0.2 still has one decimal.
+_FLOAT_NOISE = 1e-15
+
+# Rounding to MOST_DECIMALS may move at most this share of the weight, far less than any eps in common use.
+_MOST_ROUNDING = 1e-4
+
+# The answers that are sums of weights, and the numbers in each.
+_WEIGHTED_ANSWERS = ("count", "sum", "rate")
+_BOUNDS = ("value", "low", "high", "exact")
+
+
+def decimals_needed(amounts: Floats) -> int:
+    """The fewest decimals that spell all of these, up to MOST_DECIMALS."""
+    for decimals in range(MOST_DECIMALS):
+        scaled = amounts * 10**decimals
+        amounts = amounts[np.abs(scaled - np.rint(scaled)) > _FLOAT_NOISE * scaled]
+        if not len(amounts):
+            return decimals
+    return MOST_DECIMALS
+
+
+@dataclass
+class WeightScale:
+    """Makes one column's weights whole. `total` and `rounded_off` are in the scaled units."""
+
+    column: str
+    decimals: int
+    total: float = 0
+    rounded_off: float = 0
+
+    def make_whole(self, amounts: Floats) -> Floats:
+        if not self.decimals:
+            return np.rint(amounts)
+        scaled = amounts * 10**self.decimals
+        weights: Floats = np.rint(scaled)
+        self.total += float(np.nansum(weights))
+        self.rounded_off += float(np.nansum(np.abs(scaled - weights)))
+        if (weights > limits.WEIGHT).any() or self.total > limits.TOTAL / 2:
+            raise InputError(f"the --weight {self.column!r} is too large for its {self.decimals} decimals; round it")
+        return weights
+
+    def absorb(self, other: "WeightScale") -> None:
+        self.total += other.total
+        self.rounded_off += other.rounded_off
+
+    def notes(self) -> list[str]:
+        """Raises if the weights are too small to be rounded."""
+        if self.rounded_off > _MOST_ROUNDING * self.total:
+            raise InputError(f"the --weight {self.column!r} needs over {MOST_DECIMALS} decimals; use a smaller unit")
+        if self.rounded_off <= _FLOAT_NOISE * self.total:
+            return []
+        return [f"column {self.column!r}: its weights were rounded to {self.decimals} decimals"]
+
+    def undo(self, metric: dict[str, Any]) -> None:
+        """Bring one metric's report back to the column's own unit."""
+        if not self.decimals:
+            return
+        metric["weight_decimals"] = self.decimals
+        places = [*_weighted_numbers(metric), (metric, "dropped"), (metric.get("window") or {}, "late")]
+        for numbers, key in places:
+            if numbers.get(key):
+                numbers[key] /= 10**self.decimals
+
+
+def _weighted_numbers(section: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """Where a section of a report, and those within it, may have a sum of weights: a mapping and a key."""
+    yield section, "missing"
+    for bounds in (*filter(None, map(section.get, _WEIGHTED_ANSWERS)), *section.get("top", ())):
+        yield from ((bounds, key) for key in _BOUNDS)
+    for inner in filter(None, [*section.get("labels", {}).values(), section.get("overflow")]):
+        yield from _weighted_numbers(inner)
+
+
+# JOINED What `run` must know of its files before it tracks them: the sites, and the decimals of the weights.
+
+# Takes the bytes read since the last call.
+Progress = Callable[[int], None]
+
+# Each site of a swarm takes both ends of a connection.
+MOST_SITES = limits.CONNECTIONS // 2
+
+
+@dataclass(frozen=True)
+class RunJob:
+    """What `run` was asked to do. Without `site_by`, the rows go to `sites` sites in turn."""
+
+    metrics: Sequence[Metric]
+    options: ReadOptions
+    site_by: str | None = None
+    sites: int = 1
+    check: bool = False
+    seed: int | None = None
+
+    @property
+    def site_column(self) -> Column | None:
+        return None if self.site_by is None else Column(self.site_by, "text")
+
+    @property
+    def amounts(self) -> list[Column]:
+        """The columns of weights, as they are before they have been made whole."""
+        return list(dict.fromkeys(Column(metric.weight, "amount") for metric in self.metrics if metric.weight))
+
+    @property
+    def needs_survey(self) -> bool:
+        return bool(self.site_column or self.amounts)
+
+
+@dataclass
+class RunPlan:
+    """The names of the sites, and the decimals that each column of weights needs."""
+
+    sites: list[str]
+    decimals: dict[str, int] = field(default_factory=dict)
+
+
+class Unplanned(InputError):
+    """A row has a site, or a weight with more decimals, that the survey did not see."""
+
+
+async def survey(job: RunJob, files: Sequence[InputFile], progress: Progress, most_rows: float = math.inf) -> RunPlan:
+    """The plan for the first rows of each file. A method's steps depend on the number of sites, so it comes first."""
+    names: set[str] = set()
+    decimals = dict.fromkeys((column.name for column in job.amounts), 0)
+    for file in files if job.needs_survey else ():
+        done = rows = 0
+        async with reading(
+            file.path, [*filter(None, [job.site_column]), *job.amounts], job.options, name=file.name
+        ) as chunks:
+            async for chunk in chunks:
+                names.update(_site_names(job, chunk))
+                if len(names) > MOST_SITES:
+                    raise InputError(f"{job.site_by!r} has over {MOST_SITES:,} values, too many sites; use --sites K")
+                for column in job.amounts:
+                    decimals[column.name] = max(decimals[column.name], decimals_needed(chunk.floats(column)))
+                progress(chunk.progress - done)
+                done = chunk.progress
+                rows += chunk.rows
+                if rows > most_rows:
+                    break
+    if job.site_by is None:
+        return RunPlan([str(number) for number in range(job.sites)], decimals)
+    return RunPlan(sorted(names) or [""], decimals)
+
+
+def _site_names(job: RunJob, chunk: Chunk) -> list[str]:
+    """Rows that name no site go to the one whose name is empty."""
+    if job.site_column is None:
+        return []
+    text = chunk.text(job.site_column)
+    return [*text.values, ""] if (text.codes < 0).any() else text.values
+
 
 # msgpack spends one more byte, or two, or four, on a whole number outside each of these ranges.
 _INTEGER_SIZES = ((1, -32, 127), (1, -128, 255), (2, -(2**15), 2**16 - 1), (4, -(2**31), 2**32 - 1))
@@ -24,7 +240,7 @@ _FLOAT_BYTES = 9
 class RunTotals:
     """What was read, what forwarding it would have cost, and for `--check` the exact answers."""
 
-    def __init__(self, job: Job, plan: Plan) -> None:
+    def __init__(self, job: RunJob, plan: RunPlan) -> None:
         self.job = job
         self.log = ReadLog()
         self.exact = ExactAnswers(job.metrics)
@@ -85,8 +301,8 @@ class RunTotals:
 
 
 async def distribute(
-    job: Job,
-    plan: Plan,
+    job: RunJob,
+    plan: RunPlan,
     files: Sequence[InputFile],
     sites: Sequence[Destination],
     pause: Callable[[], Awaitable[None]],

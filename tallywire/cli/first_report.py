@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..core.metrics import Count, Metric, from_dict, kind_of, to_dict
 from ..inputs import Column, ReadOptions
 from ..inputs.preview import ColumnPreview, Preview, is_packed, preview, why_unreadable
-from .input_files import InputFile
+from .distribute import InputFile
 
 # Exact answers keep every element. Up to this many bytes, that takes a few seconds and a few hundred MB at most.
 SMALL_BYTES = 32 << 20

@@ -1,11 +1,13 @@
 """What only a whole program may do: the event loop, signals, logging, limits and the terminal."""
 
 import contextlib
+import gc
 import json
 import logging
 import resource
 import signal
 import sys
+import time
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
@@ -79,3 +81,35 @@ def progress_bar() -> Iterator[Callable[[int], Callable[[int], None]]]:
             return lambda done: bar.advance(task, done)
 
         yield start
+
+
+# JOINED Keeps Python's garbage collector from pausing a coordinator that holds much.
+# JOINED
+# JOINED A full collection walks every object: 200 ms for 30,000 streams. The passing objects of a few large
+# JOINED answers are enough to set one off. So whatever survives a full collection is frozen, and the next
+# JOINED walks only what is newer. A frozen object is still freed when nothing refers to it. Only cycles
+# JOINED among them must wait for a thaw.
+# JOINED
+# JOINED This changes the whole process, so it is for a program to call, and never for the library.
+
+_THAW_SECONDS = 3600.0  # between two collections of everything; so long may the cycles of closed connections stay
+_OLDEST_GENERATION = 2
+_THRESHOLDS = (700, 10, 1)  # a full collection, and so a freeze, after some 20,000 new objects instead of 90,000
+
+
+def keep_collections_short() -> None:
+    thawed = time.monotonic()
+
+    def on_collection(phase: str, info: dict[str, int]) -> None:
+        nonlocal thawed
+        if info["generation"] != _OLDEST_GENERATION:
+            return
+        if phase == "stop":
+            gc.freeze()
+        elif time.monotonic() - thawed > _THAW_SECONDS:
+            thawed = time.monotonic()
+            gc.unfreeze()
+
+    gc.set_threshold(*_THRESHOLDS)
+    gc.callbacks.append(on_collection)
+    gc.collect()

@@ -12,9 +12,19 @@ from ..errors import ConfigError
 from ..inputs import ReadOptions
 from ..limits import AUTO_METRICS
 from .auto import Auto
-from .config import EVENTS, Configuration
-from .input_flags import input_flags
-from .options import Connect, Credentials, Insecure, State, access_flags, flag, metric_flags, with_groups
+from .options import (
+    EVENTS,
+    Configuration,
+    Connect,
+    Credentials,
+    Insecure,
+    State,
+    access_flags,
+    flag,
+    input_flags,
+    metric_flags,
+    with_groups,
+)
 from .process import err, log_to_stderr, out, run_loop
 from .site_job import run_site
 from .site_targets import SiteJob

@@ -9,7 +9,7 @@ from ..actors.site.driver import Address
 from ..core.metrics import Metric
 from ..inputs import ReadOptions
 from .auto import Auto
-from .config import EVENTS
+from .options import EVENTS
 
 
 @dataclass(frozen=True)

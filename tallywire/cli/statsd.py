@@ -29,7 +29,7 @@ from ..transports.channel import cause
 from ..transports.tcp import bind, host_and_port, is_loopback
 from ..transports.unix import path_and_mode, remove_if_stale
 from .auto import Auto
-from .config import EVENTS
+from .options import EVENTS
 from .site_targets import Targets
 
 # JOINED Which metric takes what from which StatsD sample. docs/statsd.md gives these rules as a table.

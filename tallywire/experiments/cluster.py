@@ -5,11 +5,11 @@ from contextlib import ExitStack
 from typing import Any
 
 from .._cluster import import_distributed, open_cluster
-from .model import Outcome, Trial
+from .model import TrialResult, Trial
 from .trial import run_trial
 
 
-def run_on_cluster(trials: Sequence[Trial], scheduler: Any, on_done: Callable[[float], None]) -> list[Outcome]:
+def run_on_cluster(trials: Sequence[Trial], scheduler: Any, on_done: Callable[[float], None]) -> list[TrialResult]:
     """`scheduler` is an address, or a `distributed.Client`, which stays open."""
     dask = import_distributed()
     with ExitStack() as stack:
@@ -25,8 +25,8 @@ def run_on_cluster(trials: Sequence[Trial], scheduler: Any, on_done: Callable[[f
         return [future.result() for future in futures]
 
 
-def _task(trial: Trial) -> Callable[[], Outcome]:
-    def tallywire_trial() -> Outcome:
+def _task(trial: Trial) -> Callable[[], TrialResult]:
+    def tallywire_trial() -> TrialResult:
         return run_trial(trial)
 
     return tallywire_trial

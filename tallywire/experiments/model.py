@@ -84,7 +84,7 @@ class Score(NamedTuple):
     width: float
 
 
-class Outcome(NamedTuple):
+class TrialResult(NamedTuple):
     """What one trial cost, the score of every query, and the first query of each check."""
 
     traffic: Traffic

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..inputs import Column, ReadOptions, Text, read_chunks
 from ..protocols.batch import Ints
 from .elements import Elements
-from .problems import Problem
+from .problems import TrackingProblem
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class DataFile:
     options: ReadOptions
 
 
-class Survey(NamedTuple):
+class FileSummary(NamedTuple):
     """How many usable rows, distinct sites and unusable rows a file has."""
 
     rows: int
@@ -38,7 +38,7 @@ class Survey(NamedTuple):
 class Playback:
     """One pass over a file. `items` has the text of each item's number."""
 
-    def __init__(self, file: DataFile, problem: Problem) -> None:
+    def __init__(self, file: DataFile, problem: TrackingProblem) -> None:
         self.items: dict[str, int] = {}
         self._file = file
         self._site_names: dict[str, int] = {}
@@ -46,11 +46,11 @@ class Playback:
         self._chunks = self._read(problem)
         self._held: tuple[Ints, Elements] = np.empty(0, np.int64), np.empty(0, np.int64)
 
-    def survey(self) -> Survey:
+    def summary(self) -> FileSummary:
         rows = sum(len(sites) for sites, _ in self._chunks)
         if not rows:
             raise InputError(f"{self._file.path!r} has no usable rows")
-        return Survey(rows, len(self._site_names), self._skipped)
+        return FileSummary(rows, len(self._site_names), self._skipped)
 
     def take(self, size: int) -> tuple[Ints, Elements]:
         """The sites and the elements of the next rows."""
@@ -65,7 +65,7 @@ class Playback:
         self._held = sites[size:], elements[size:]
         return sites[:size], elements[:size]
 
-    def _read(self, problem: Problem) -> Iterator[tuple[Ints, Elements]]:
+    def _read(self, problem: TrackingProblem) -> Iterator[tuple[Ints, Elements]]:
         file = self._file
         site = Column(file.site_column, "text") if file.site_column else None
         value = None

@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
 from ..core.metrics import Count, Frequency, Metric, Rank
-from .elements import ITEMS, VALUES, Generator
+from .elements import ITEMS, VALUES, MakeElements
 from .truth import CountTruth, FrequencyTruth, RankTruth, Spelling, Truth
 
 
-class Problem(NamedTuple):
+class TrackingProblem(NamedTuple):
     """What tells one problem from another.
 
     setting: the setting of a sweep that chooses among `generators`. The first of those is the default.
@@ -19,13 +19,13 @@ class Problem(NamedTuple):
     metric: type[Metric]
     truth: Callable[[Spelling], Truth]
     setting: str | None
-    generators: Mapping[str, Generator]
+    generators: Mapping[str, MakeElements]
     column: Literal["text", "number"] | None
     traced: str
 
 
 PROBLEMS = {
-    "count": Problem(Count, CountTruth, None, {}, None, "count"),
-    "frequency": Problem(Frequency, FrequencyTruth, "items", ITEMS, "text", "frequency of the top item"),
-    "rank": Problem(Rank, RankTruth, "values", VALUES, "number", "rank of the median"),
+    "count": TrackingProblem(Count, CountTruth, None, {}, None, "count"),
+    "frequency": TrackingProblem(Frequency, FrequencyTruth, "items", ITEMS, "text", "frequency of the top item"),
+    "rank": TrackingProblem(Rank, RankTruth, "values", VALUES, "number", "rank of the median"),
 }

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..core.metrics import method_name
 from .cluster import run_on_cluster
-from .model import Case, Outcome, Row, Trial
+from .model import Case, TrialResult, Row, Trial
 from .sweep import Sweep, cases
 from .trial import run_trial
 
@@ -29,21 +29,21 @@ def run(sweep: Sweep | Iterable[Sweep], *, progress: Progress | None = None, sch
             progress(done, len(trials))
 
     on_done(0)
-    outcomes = iter(_map(trials, scheduler, on_done))
-    return [_row(case, int(each.seed), list(islice(outcomes, each.trials))) for each, case in planned]
+    results = iter(_map(trials, scheduler, on_done))
+    return [_row(case, int(each.seed), list(islice(results, each.trials))) for each, case in planned]
 
 
-def _map(trials: Sequence[Trial], scheduler: Any, on_done: Callable[[float], None]) -> list[Outcome]:
+def _map(trials: Sequence[Trial], scheduler: Any, on_done: Callable[[float], None]) -> list[TrialResult]:
     if scheduler is not None:
         return run_on_cluster(trials, scheduler, on_done)
-    outcomes: list[Outcome] = []
+    results: list[TrialResult] = []
     for trial in trials:
-        outcomes.append(run_trial(trial, lambda share: on_done(len(outcomes) + share)))
-    return outcomes
+        results.append(run_trial(trial, lambda share: on_done(len(results) + share)))
+    return results
 
 
-def _row(case: Case, seed: int, outcomes: Sequence[Outcome]) -> Row:
-    scores = [score for outcome in outcomes for score in outcome.scores]
+def _row(case: Case, seed: int, results: Sequence[TrialResult]) -> Row:
+    scores = [score for result in results for score in result.scores]
     return Row(
         problem=case.problem,
         method=method_name(case.metric()),
@@ -54,18 +54,18 @@ def _row(case: Case, seed: int, outcomes: Sequence[Outcome]) -> Row:
         delta=case.delta,
         horizon=case.horizon,
         n=case.n,
-        trials=len(outcomes),
+        trials=len(results),
         seed=seed,
-        messages=fmean(outcome.traffic.messages for outcome in outcomes),
-        words=fmean(outcome.traffic.words for outcome in outcomes),
-        bytes=fmean(outcome.traffic.bytes for outcome in outcomes),
-        space=max(outcome.space for outcome in outcomes),
+        messages=fmean(result.traffic.messages for result in results),
+        words=fmean(result.traffic.words for result in results),
+        bytes=fmean(result.traffic.bytes for result in results),
+        space=max(result.space for result in results),
         error=max(score.error for score in scores),
         miss_rate=fmean(score.missed for score in scores),
         coverage=fmean(score.covered for score in scores),
         width=fmean(score.width for score in scores),
         skipped=case.skipped,
-        trace=tuple(outcomes[0].trace),
+        trace=tuple(results[0].trace),
         over=case.window.seconds if case.window else None,
         rate=case.window.rate if case.window else None,
     )

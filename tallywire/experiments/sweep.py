@@ -20,11 +20,11 @@ from .arrivals import ARRIVALS
 from .elements import ITEMS, VALUES
 from .methods import anchored, resolve
 from .model import Case
-from .playback import DataFile, Playback, Survey
+from .playback import DataFile, Playback, FileSummary
 from .problems import PROBLEMS
 from .window import Window
 
-_WITHOUT_A_FILE = Survey(rows=10**6, sites=16, skipped=0)
+_WITHOUT_A_FILE = FileSummary(rows=10**6, sites=16, skipped=0)
 _RATE = 1000  # elements a second, unless given
 _MOST_REPEATS = 10**6  # trials of a case, or checks of a trial; each keeps its result in memory
 _ALWAYS_LISTED = ("problem", "method", "eps", "delta")
@@ -158,18 +158,18 @@ def cases(sweep: Sweep) -> Iterator[Case]:
     if sweep.file is not None:
         file = DataFile(os.path.abspath(sweep.file), sweep.site_column, sweep.value_column, ReadOptions(**sweep.read))
     for problem in listed(sweep.problem):
-        survey = Playback(file, PROBLEMS[problem]).survey() if file else _WITHOUT_A_FILE
+        summary = Playback(file, PROBLEMS[problem]).summary() if file else _WITHOUT_A_FILE
         axes = {
             "arrivals": listed(sweep.site_column or sweep.arrivals or "uniform"),
             "elements": _elements(sweep, problem),
-            "sites": listed(sweep.sites or survey.sites or _WITHOUT_A_FILE.sites),
+            "sites": listed(sweep.sites or summary.sites or _WITHOUT_A_FILE.sites),
             "eps": listed(map(float, listed(sweep.eps))),
             "delta": listed(map(float, listed(sweep.delta))),
-            "n": listed(sweep.n or survey.rows),
+            "n": listed(sweep.n or summary.rows),
             "method": [anchored(method, Path()) for method in listed(sweep.method)],
         }
-        if file and max(axes["n"]) > survey.rows:
-            raise ConfigError(f"n is {max(axes['n']):,}, but {file.path!r} has {survey.rows:,} usable rows")
+        if file and max(axes["n"]) > summary.rows:
+            raise ConfigError(f"n is {max(axes['n']):,}, but {file.path!r} has {summary.rows:,} usable rows")
         for combination in product(*axes.values()):
             yield Case(
                 **dict(zip(axes, combination, strict=True)),
@@ -181,7 +181,7 @@ def cases(sweep: Sweep) -> Iterator[Case]:
                 checks=sweep.checks,
                 one_at_a_time=sweep.one_at_a_time,
                 file=file,
-                skipped=survey.skipped,
+                skipped=summary.skipped,
             )
 
 

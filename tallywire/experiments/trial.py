@@ -13,10 +13,10 @@ import numpy as np
 from ..protocols.batch import Ints
 from ..simulation import Simulation
 from .elements import Elements
-from .model import Case, Check, Outcome, Score, Trial
+from .model import Case, Check, TrialResult, Score, Trial
 from .pacing import Pacer
 from .problems import PROBLEMS
-from .truth import Comparison
+from .truth import AnswerPair
 from .workload import Workload
 
 _GROWTH = 20  # a span is the stream so far divided by this
@@ -34,7 +34,7 @@ class _Span(NamedTuple):
     checked: bool
 
 
-class _Run:
+class _RunningTrial:
     """A simulation, its input and the exact answers, moving forward together."""
 
     def __init__(self, trial: Trial) -> None:
@@ -67,7 +67,7 @@ class _Run:
             self._pacer.paced(shares, self._workload.batch(elements[narrow.argsort(kind="stable")]))
         return shares
 
-    def compare(self, n: int) -> list[Comparison]:
+    def compare(self, n: int) -> list[AnswerPair]:
         return self._truth.compare(self._view, n)
 
     def _note(self, span: _Span, elements: Elements) -> None:
@@ -78,9 +78,9 @@ class _Run:
                 self._truth.expire(self._in_window.popleft()[1])
 
 
-def run_trial(trial: Trial, on_progress: Callable[[float], None] | None = None) -> Outcome:
+def run_trial(trial: Trial, on_progress: Callable[[float], None] | None = None) -> TrialResult:
     case = trial.case
-    run = _Run(trial)
+    run = _RunningTrial(trial)
     space = 0
     scores = []
     trace = []
@@ -95,7 +95,7 @@ def run_trial(trial: Trial, on_progress: Callable[[float], None] | None = None) 
             trace.append(Check(span.stop, comparisons[0].exact, *map(float, comparisons[0].estimate)))
         if on_progress:
             on_progress(span.stop / case.n)
-    return Outcome(run.simulation.traffic, space, scores, trace)
+    return TrialResult(run.simulation.traffic, space, scores, trace)
 
 
 def _spans(case: Case) -> Iterator[_Span]:
@@ -111,7 +111,7 @@ def _spans(case: Case) -> Iterator[_Span]:
             start = stop
 
 
-def _score(comparison: Comparison, n: int, eps: float) -> Score:
+def _score(comparison: AnswerPair, n: int, eps: float) -> Score:
     value, low, high = comparison.estimate
     slack = _ROUNDING * n
     return Score(

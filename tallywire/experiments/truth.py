@@ -25,7 +25,7 @@ _SHARES = (0.5, 0.01, 0.1, 0.25, 0.4, 0.6, 0.75, 0.9, 0.99)
 _LANDMARKS = 2000  # values that stand in for the stream when its quantiles are picked as queries
 
 
-class Comparison(NamedTuple):
+class AnswerPair(NamedTuple):
     """One query. A method that rounds values promises to be near some answer from `least` to `most`."""
 
     estimate: Estimate
@@ -53,7 +53,7 @@ class Truth(ABC):
         """Undo the oldest `add`, which had these elements."""
 
     @abstractmethod
-    def compare(self, view: View, n: int) -> list[Comparison]:
+    def compare(self, view: View, n: int) -> list[AnswerPair]:
         """The tracked and the exact answer to each query, when there are n elements."""
 
 
@@ -66,8 +66,8 @@ class CountTruth(Truth):
     def expire(self, elements: Elements) -> None:
         pass
 
-    def compare(self, view: View, n: int) -> list[Comparison]:
-        return [Comparison.of(view.count(), n)]
+    def compare(self, view: View, n: int) -> list[AnswerPair]:
+        return [AnswerPair.of(view.count(), n)]
 
 
 class FrequencyTruth(Truth):
@@ -86,7 +86,7 @@ class FrequencyTruth(Truth):
     def expire(self, elements: Elements) -> None:
         np.subtract.at(self._counts, elements, 1)
 
-    def compare(self, view: View, n: int) -> list[Comparison]:
+    def compare(self, view: View, n: int) -> list[AnswerPair]:
         seen = np.flatnonzero(self._counts)
         ranked = seen[np.argsort(-self._counts[seen], kind="stable")]
         rarer = ranked[_FREQUENT_ITEMS:]
@@ -94,7 +94,7 @@ class FrequencyTruth(Truth):
             rarer = rarer[np.unique(np.geomspace(1, len(rarer), _RARER_ITEMS).astype(int)) - 1]
         asked = np.concatenate([ranked[:_FREQUENT_ITEMS], rarer])
         counts = self._counts[asked].tolist()
-        return list(map(Comparison.of, map(view.frequency, self._spell(asked)), counts))
+        return list(map(AnswerPair.of, map(view.frequency, self._spell(asked)), counts))
 
 
 class RankTruth(Truth):
@@ -110,13 +110,13 @@ class RankTruth(Truth):
     def expire(self, elements: Elements) -> None:
         self._runs.popleft()
 
-    def compare(self, view: View, n: int) -> list[Comparison]:
+    def compare(self, view: View, n: int) -> list[AnswerPair]:
         asked = np.quantile(self._landmarks(n), _SHARES, method="lower")
         precision = view.metric.precision if view.metric.method == "mirror" else 0
         # Rounding may carry a value past the one asked about from as far as one bucket away.
         reach = np.abs(asked) * 2 * precision / (1 - precision)
         ranks = zip(self._ranks(asked), self._ranks(asked - reach), self._ranks(asked + reach), strict=True)
-        return [Comparison(view.rank(value), *exact) for value, exact in zip(asked.tolist(), ranks, strict=True)]
+        return [AnswerPair(view.rank(value), *exact) for value, exact in zip(asked.tolist(), ranks, strict=True)]
 
     def _landmarks(self, n: int) -> Floats:
         stride = 1 + n // _LANDMARKS

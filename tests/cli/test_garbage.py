@@ -1,7 +1,7 @@
 import gc
 import weakref
 
-from tallywire.cli import garbage
+from tallywire.cli import process
 
 
 class Cycle:
@@ -13,13 +13,13 @@ def test_survivors_are_not_walked_again_until_a_thaw_frees_their_cycles(monkeypa
     callbacks = gc.callbacks[:]
     thresholds = gc.get_threshold()
     try:
-        garbage.keep_collections_short()
+        process.keep_collections_short()
         old = Cycle()
         gc.collect()
         old, young = weakref.ref(old), weakref.ref(Cycle())
         gc.collect()
         assert (old() is None, young() is None) == (False, True)
-        monkeypatch.setattr(garbage, "_THAW_SECONDS", -1)
+        monkeypatch.setattr(process, "_THAW_SECONDS", -1)
         gc.collect()
         assert old() is None
     finally:

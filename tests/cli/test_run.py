@@ -111,7 +111,7 @@ def test_windows_labels_and_weights_from_flags_and_from_toml(tallywire, tmp_path
 
 
 def test_a_site_that_appears_late_is_planned_for(tallywire, tmp_path, monkeypatch):
-    monkeypatch.setattr("tallywire.cli.job_run._SURVEYED_ROWS", 10)
+    monkeypatch.setattr("tallywire.cli.run._SURVEYED_ROWS", 10)
     (tmp_path / "in.csv").write_text("s,v\n" + "a,1\n" * 50_000 + "b,2.5\nb,300\nb,-70000\n")
     report = json.loads(tallywire("run", "in.csv", "--site-by", "s", "--quantiles", "v", "--check", "--json")[1])
     assert (report["planned_sites"], report["rows"], report["metrics"]["v"]["count"]["exact"]) == (2, 50_003, 50_003)

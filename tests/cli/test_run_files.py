@@ -131,7 +131,7 @@ def test_fractional_weights_are_exact(ask, report):
 
 @pytest.mark.parametrize("method", ["dithered", "mirror"])
 def test_weights_that_turn_finer_late_keep_their_bounds(report, monkeypatch, method):
-    monkeypatch.setattr("tallywire.cli.job_run._SURVEYED_ROWS", 10)
+    monkeypatch.setattr("tallywire.cli.run._SURVEYED_ROWS", 10)
     rows = [(f"k{n % 5}", n % 2, n % 5 + (0.125 if n > 15_000 else 0)) for n in range(20_000)]
     content = "k,g,w\n" + "".join(f"{k},{g},{w}\n" for k, g, w in rows)
     metric = report(content, f"--sites 3 --seed 1 --method {method} --top k --by g --weight w")["metrics"]["k"]
