@@ -20,9 +20,9 @@ from ..core.seeds import generator
 from ..core.storage.store import Store
 from ..core.wire import Traffic
 from ..errors import ActorError, LinkError, StateError, TallywireError
+from ..transports import transport_for
 from ..transports.base import TLS, Listener
 from ..transports.channel import cause
-from ..transports.schemes import transport_for
 from .actor import ActorRef, Supervisor
 from .coordinator import Acceptor, Command, CoordinatorActor
 from .queries import Watcher, answer_queries

@@ -10,7 +10,7 @@ import typer
 
 from .. import __version__
 from ..errors import ConfigError, TallywireError
-from ..outputs.text import printable
+from ..outputs.formatting import printable
 from . import alert, coordinator, operate, query, run, simulate, site, watch
 from .process import err, out
 

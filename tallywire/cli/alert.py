@@ -10,7 +10,7 @@ import typer
 
 from ..client.alerts import Alert, Alerts
 from ..core.answers.report import spelt
-from ..outputs.text import printable
+from ..outputs.formatting import printable
 from .options import Connect, Credentials, access_flags, with_groups
 from .process import err, out, run_loop
 

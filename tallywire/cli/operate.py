@@ -10,8 +10,7 @@ import typer
 from ..client.remote import Remote
 from ..core.access import TOKEN_VARIABLE
 from ..core.metrics import Metric, label_names, method_name, to_dict
-from ..outputs.numbers import duration
-from ..outputs.text import printable
+from ..outputs.formatting import duration, printable
 from .options import AsJson, Connect, Credentials, access_flags, with_groups
 from .process import err, out
 

@@ -20,7 +20,7 @@ from ..core.access import TOKEN_VARIABLE, Access, find_token
 from ..core.metrics import whole
 from ..errors import ConfigError, LinkError, TallywireError
 from ..inputs import ReadOptions
-from ..outputs.reading import reading_parts
+from ..outputs.tables import reading_parts
 from ..transports.base import TLS
 from .distribute import (
     MOST_SITES,

@@ -18,7 +18,7 @@ from ..core.storage.store import Store
 from ..errors import ConfigError, InputError, Undelivered
 from ..inputs import Chunk, ReadLog
 from ..inputs.evidence import MISSING
-from ..outputs.tables import skipped_lines
+from ..outputs.notes import skipped_lines
 from .feeding import Feeder, columns_of, reading
 from .site_targets import SiteJob, Targets
 from .statsd import Listener, StatsdReceiver, listening

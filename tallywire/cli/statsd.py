@@ -26,8 +26,7 @@ from ..inputs.statsd import SampleKind
 from ..inputs.units import DURATION, UNITS, convert
 from ..limits import NAME_CHARS, WEIGHT
 from ..transports.channel import cause
-from ..transports.tcp import bind, host_and_port, is_loopback
-from ..transports.unix import path_and_mode, remove_if_stale
+from ..transports.sockets import bind, host_and_port, is_loopback, path_and_mode, remove_if_stale
 from .auto import Auto
 from .options import EVENTS
 from .site_targets import Targets

@@ -20,10 +20,10 @@ from ..core.scope import WHOLE
 from ..core.wire import Traffic, unknown_metric
 from ..errors import InvalidValue, LinkError, Refused, TallywireError, UnknownMetric
 from ..limits import QUERY_BYTES
+from ..transports import transport_for
 from ..transports.base import TLS
 from ..transports.channel import Channel, cause, greeted
 from ..transports.codec import decode, encode
-from ..transports.schemes import transport_for
 from .client import URL_VARIABLE
 from .thread import LoopThread
 

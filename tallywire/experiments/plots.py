@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..errors import ConfigError
-from ..outputs.text import printable
+from ..outputs.formatting import printable
 from .methods import METHODS
 from .model import SETTINGS, Row
 from .problems import PROBLEMS

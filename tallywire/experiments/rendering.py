@@ -11,7 +11,7 @@ from typing import Any
 from rich.cells import cell_len
 
 from ..errors import ConfigError
-from ..outputs.text import printable
+from ..outputs.formatting import printable
 from .exponents import Fit
 from .model import SETTINGS, Row
 

@@ -8,9 +8,82 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from . import figures, numbers, resolution
+from .. import limits
+from . import figures, formatting
 from .figures import Document
-from .text import printable, shown
+from .formatting import printable, shown
+
+# JOINED When a quantile's bounds are too far apart to be of use, and what would bring them together.
+
+_FINER = 10  # a quantile is resolved when eps is this many times smaller than the tail beyond it
+_UPPER_TAIL = 0.9  # from here on, `mirror` at its default `tail` is finer than the default eps
+
+
+def _resolution_advice(metric: Document, sections: list[Document]) -> str | None:
+    """On the lowest quantile that is unresolved, in the whole metric or else in some of these labels."""
+    if metric["method"] == "exact":
+        return None
+    for name, bounds in metric.get("quantiles", {}).items():
+        share = float(name)
+        error = _rank_error(metric, share)
+        labels = sum(_far_apart(section["quantiles"], name, error) for section in sections)
+        if _far_apart(metric["quantiles"], name, error):
+            spread = formatting.worded(bounds, figures.value_style(metric)).range
+            problem = f"{formatting.percentile(share)} could be anywhere from {spread}"
+        elif labels and "tail" not in metric:  # with mirror it is a jump in the values, which no setting mends
+            problem = (
+                f"The bounds of {formatting.percentile(share)} are far apart for {formatting.plural(labels, 'label')}"
+            )
+        else:
+            continue
+        if "tail" in metric:
+            return f"{problem}: the values jump within {_span(share, error)}."
+        return f"{problem}: eps={formatting.decimal(error)} allows {_span(share, error)}. {_remedy(metric, share)}"
+    return None
+
+
+def _remedy(metric: Document, share: float) -> str:
+    eps = metric["eps"]
+    finer = max(min(eps, min(share, 1 - share) or eps) / _FINER, limits.EPS_MIN)
+    if finer >= eps:
+        return "Only --method exact would resolve it."
+    if not _coarse(share, eps):
+        return f"The values jump there: --eps {formatting.decimal(finer)} may resolve it, and --method exact will."
+    if share > _UPPER_TAIL:
+        resolved = _span(share, (1 - share) / _FINER)
+        return f"--method mirror, or --over 5m for a sliding window, would resolve it to about {resolved}."
+    return f"--eps {formatting.decimal(finer)} would resolve it to {_span(share, finer)}."
+
+
+def _rank_error(metric: Document, share: float) -> float:
+    return float(min(metric["eps"], metric["tail"] * (1 - share)) if "tail" in metric else metric["eps"])
+
+
+def _span(share: float, error: float) -> str:
+    return f"{formatting.percentile(max(share - error, 0))}–{formatting.percentile(min(share + error, 1))}"
+
+
+def _coarse(share: float, error: float) -> bool:
+    return error * _FINER > min(share, 1 - share) * (1 + 1e-9)
+
+
+def _far_apart(quantiles: Document, name: str, error: float) -> bool:
+    """Whether the bounds differ by more than a factor of two, and by more than the way to the next quantile.
+
+    Near zero any two numbers differ by a large factor, so the second test supplies the data's own scale.
+    With no other quantile to go by, only a tail that the error is too coarse for counts.
+    """
+    known = {key: (q["low"], q["high"]) for key, q in quantiles.items() if q and None not in (q["low"], q["high"])}
+    if name not in known:
+        return False
+    low, high = known[name]
+    if high - low <= min(abs(low), abs(high)):
+        return False
+    gaps = [max(other_low - high, low - other_high, 0) for key, (other_low, other_high) in known.items() if key != name]
+    if not gaps:
+        return _coarse(float(name), error)
+    return bool(high - low > min(gaps))
+
 
 _NAMED_SITES = 5
 _LISTS = {"top": "top items", "heavy_hitters": "heavy hitters"}
@@ -32,10 +105,10 @@ def metric_notes(metric: Document) -> list[str]:
     if any(bounds.get("wide") for bounds in (_answers(metric) if "over" in metric else answers)):
         causes = "when a site has gone quiet" if "over" in metric else "with more sites than planned, after restarts"
         notes.append(
-            f"Some bounds are wider than eps={numbers.decimal(metric['eps'])}, as happens {causes},"
+            f"Some bounds are wider than eps={formatting.decimal(metric['eps'])}, as happens {causes},"
             " or with dropped or overflowing elements. They still hold."
         )
-    if advice := resolution.advice(metric, labels):
+    if advice := _resolution_advice(metric, labels):
         notes.append(advice)
     notes += _losses(metric)
     if figures.overflows(metric):
@@ -43,22 +116,22 @@ def metric_notes(metric: Document) -> list[str]:
     notes += [f"The {_LISTS.get(name, name)} may lack an item." for name in metric.get("incomplete", ())]
     if misses := sum(map(figures.outside, answers)):
         notes.append(
-            f"! marks {numbers.plural(misses, 'exact answer')} outside the bounds."
-            f" Each answer may miss with probability delta={numbers.decimal(metric['delta'])}."
+            f"! marks {formatting.plural(misses, 'exact answer')} outside the bounds."
+            f" Each answer may miss with probability delta={formatting.decimal(metric['delta'])}."
         )
     return notes
 
 
 def _losses(metric: Document) -> Iterator[str]:
     if dropped := metric.get("dropped"):
-        yield f"Sites had no room for {numbers.plural(dropped, 'element')}, dropped but within the bounds."
+        yield f"Sites had no room for {formatting.plural(dropped, 'element')}, dropped but within the bounds."
     if metric.get("missing", 0) > (dropped or 0):
-        yield f"Up to {numbers.plural(metric['missing'], 'element')} in the overflow may belong here too."
+        yield f"Up to {formatting.plural(metric['missing'], 'element')} in the overflow may belong here too."
     window = metric.get("window") or {}
     if late := window.get("late"):
-        yield f"{numbers.plural(late, 'late element')} fell outside the kept panes and went uncounted."
+        yield f"{formatting.plural(late, 'late element')} fell outside the kept panes and went uncounted."
     if late := window.get("late_reports"):
-        yield f"{numbers.plural(late, 'late report')} arrived for panes that had expired."
+        yield f"{formatting.plural(late, 'late report')} arrived for panes that had expired."
 
 
 def _answers(section: Document) -> Iterator[Document]:
@@ -77,7 +150,7 @@ def problem_lines(report: Document) -> list[str]:
         for conflict in metric.get("conflicts", ())
     ]
     for problem in report.get("problems", ()):
-        times = f"{numbers.plural(problem['times'], 'time')}, last at {moment(problem['last'])}"
+        times = f"{formatting.plural(problem['times'], 'time')}, last at {moment(problem['last'])}"
         lines.append(f"Not recorded in {shown(problem['name'])}: {printable(problem['cause'])} ({times}).")
     return lines
 
@@ -102,7 +175,7 @@ def setting_line(metric: Document) -> str:
     if metric["method"] == "exact":
         return line
     options = ("eps", "tail", "precision") if metric["method"] == "mirror" else ("eps", "delta")
-    return ", ".join([line, *(f"{name}={numbers.decimal(metric[name])}" for name in options if name in metric)])
+    return ", ".join([line, *(f"{name}={formatting.decimal(metric[name])}" for name in options if name in metric)])
 
 
 def narrowing_line(metric: Document) -> str:
@@ -119,7 +192,7 @@ def period(metric: Document) -> str:
     window = metric.get("window")
     if not window:
         return "all time"
-    length = numbers.duration(window["panes"] * window["seconds"])
+    length = formatting.duration(window["panes"] * window["seconds"])
     if "start" in window:
         return f"{length} from {moment(window['start'])}"
     return f"{length} until {moment(window['end'])}" if window.get("time") and window.get("end") else f"last {length}"
@@ -127,13 +200,13 @@ def period(metric: Document) -> str:
 
 def window_line(metric: Document) -> str:
     window = metric["window"]
-    pane = numbers.duration(window["seconds"])
+    pane = formatting.duration(window["seconds"])
     if "over" in metric:
         return f"{period(metric)}, in steps of {pane}"
     clock = shown(window["time"]) if window.get("time") else "arrival time"
     if "start" in window:
         return f"the pane of {period(metric)}, by {clock}"
-    line = f"last {numbers.plural(window['panes'], 'pane')} of {pane}, by {clock}"
+    line = f"last {formatting.plural(window['panes'], 'pane')} of {pane}, by {clock}"
     return line if window.get("end") is None else f"{line}, until {moment(window['end'])}"
 
 
@@ -166,8 +239,8 @@ def site_notes(report: Document) -> list[str]:
 def traffic_lines(report: Document) -> dict[str, str]:
     """By heading. Forwarding is estimated from what is kept, so beside a sliding window it would say nothing."""
     traffic = report["traffic"]
-    messages = numbers.plural(traffic["messages"], "message")
-    lines = {"Sent": f"{numbers.size(traffic['bytes'])} ({messages}, {numbers.plural(traffic['words'], 'word')})"}
+    messages = formatting.plural(traffic["messages"], "message")
+    lines = {"Sent": f"{formatting.size(traffic['bytes'])} ({messages}, {formatting.plural(traffic['words'], 'word')})"}
     slides = any("over" in metric for metric in report["metrics"].values())
     if (traffic.get("forwarding_measured") or not slides) and (forwarding := _forwarding_line(traffic)):
         lines["Forwarding"] = forwarding
@@ -178,7 +251,7 @@ def _forwarding_line(traffic: Document) -> str | None:
     forwarding, sent = traffic.get("forwarding_bytes"), traffic["bytes"]
     if not forwarding:
         return None
-    line = numbers.size(forwarding)
+    line = formatting.size(forwarding)
     if not traffic.get("forwarding_measured"):
         line = f"about {line} (estimated)"
     if not sent:
@@ -193,7 +266,7 @@ def skipped_lines(skipped: Sequence[Document]) -> list[str]:
     """One printable line for each kind of row or value that a reader passed over."""
     lines = []
     for entry in skipped:
-        what = numbers.plural(entry["rows"], "row" if entry.get("column") is None else "value")
+        what = formatting.plural(entry["rows"], "row" if entry.get("column") is None else "value")
         if entry.get("column") is not None:
             what += f" of {shown(entry['column'])}"
         first = f" (first at line {entry['first_line']})" if entry.get("first_line") else ""

@@ -4,7 +4,7 @@ Every cell is a `Text`, never a string, so rich reads no markup in it. Only the 
 users' text give way when the terminal is narrow; a number is never cut.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rich import box
@@ -12,12 +12,9 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from . import figures, notes, numbers
+from . import figures, formatting, notes
 from .figures import Document, Figure
-from .notes import skipped_lines
-from .text import shown
-
-__all__ = ["render", "skipped_lines"]
+from .formatting import printable, shown
 
 _LABEL_CHARS = 32
 _ITEM_CHARS = 48
@@ -47,7 +44,11 @@ def render(report: Document) -> RenderableType:
         parts += [*_heading(name, metric), _table(metric), *_notes(notes.metric_notes(metric)), Text()]
     if not report["metrics"]:
         parts += [Text("There are no metrics yet. They appear when a site declares them."), Text()]
-    warnings = [*notes.problem_lines(report), *notes.site_notes(report), *skipped_lines(report.get("skipped", ()))]
+    warnings = [
+        *notes.problem_lines(report),
+        *notes.site_notes(report),
+        *notes.skipped_lines(report.get("skipped", ())),
+    ]
     return Group(*parts, _totals(report), *_notes(warnings))
 
 
@@ -108,7 +109,7 @@ def _lines(metric: Document, section: Document) -> Iterator[_Line]:
         yield _Line(Text("asked for:", "italic"))
         yield from _items(metric, section["frequencies"])
     for share, rows in section.get("heavy_hitters", {}).items():
-        yield _Line(Text(f"may reach {numbers.percent(float(share))}:{'' if rows else ' none'}", "italic"))
+        yield _Line(Text(f"may reach {formatting.percent(float(share))}:{'' if rows else ' none'}", "italic"))
         yield from _items(metric, rows)
     for question, answer in section.get("asked", {}).items():
         if isinstance(answer, list) or question not in section:  # a rate or a mean may be there already
@@ -163,3 +164,39 @@ def _totals(report: Document) -> Table:
 
 def _notes(lines: Sequence[str]) -> Iterator[Text]:
     return (Text(line, "yellow") for line in lines)
+
+
+# JOINED What `run` says about its files, below the answers: what it assumed, and in a first report their columns.
+
+_EXAMPLE_CHARS = 20
+
+# The columns of a web server's log are always much the same, so their names are enough.
+_WEB_LOGS = ("access", "w3c")
+
+
+def reading_parts(report: Mapping[str, Any]) -> Iterator[RenderableType]:
+    """Each is printed in turn. A `Text` is one line, which the terminal may wrap but we do not."""
+    for note in report.get("assumed", ()):
+        yield Text(f"Assumed in {printable(note)}", "yellow")
+    if report.get("columns") and report["format"] != "lines":
+        yield Text()
+        yield _names(report) if report["format"] in _WEB_LOGS else _columns(report)
+    if report.get("next"):
+        yield Text()
+        yield Text.assemble("Go on with:  ", (printable(report["next"]), "bold"))
+
+
+def _names(report: Mapping[str, Any]) -> Text:
+    return Text("Columns: " + ", ".join(shown(column["name"]) for column in report["columns"]))
+
+
+def _columns(report: Mapping[str, Any]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), header_style="dim", border_style="dim")
+    for heading in ("column", "holds", "such as"):
+        table.add_column(heading, overflow="fold")
+    for column in report["columns"]:
+        examples = "  ".join(shown(example, _EXAMPLE_CHARS) for example in column["examples"])
+        table.add_row(Text(printable(column["name"]), "bold cyan"), Text(column["holds"]), Text(examples))
+    if report["unlisted_columns"]:
+        table.add_row(Text(f"({report['unlisted_columns']:,} more)", "dim italic"))
+    return table

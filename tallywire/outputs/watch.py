@@ -3,24 +3,311 @@
 A query is not site traffic, and is counted in none.
 """
 
+import asyncio
 import contextlib
+import os
+import re
+import termios
 import time
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+import tty
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import anyio
-from rich.console import Console
+from rich.cells import cell_len
+from rich.console import Console, ConsoleOptions, Group, RenderResult
 from rich.live import Live
+from rich.segment import Segment
 from rich.text import Text
 
 from ..actors.tasks import background
 from ..client.remote import AsyncRemote
 from ..errors import InvalidValue, LinkError, Refused, UnknownMetric
-from . import keyboard
-from .figures import SHARES, Document
-from .screen import Screen
+from . import figures, notes
+from .figures import SHARES, Comparison, Document, Figure, Order, Row
+from .formatting import printable, shown
 from .tables import render
+
+# JOINED Single key presses from a terminal, by name.
+
+_SEQUENCE = re.compile(r"\x1b[\[O][0-9;]*[~A-Za-z]|.", re.DOTALL)
+
+# Terminals start a cursor key with "\x1b[" or "\x1bO", according to their mode.
+_CURSOR_KEYS = {"A": "up", "B": "down", "C": "right", "D": "left", "H": "home", "F": "end", "Z": "backtab"}
+_NAMES = {
+    **{f"\x1b{mode}{letter}": name for mode in "[O" for letter, name in _CURSOR_KEYS.items()},
+    "\x1b[1~": "home",
+    "\x1b[4~": "end",
+    "\x1b[5~": "pageup",
+    "\x1b[6~": "pagedown",
+    "\x1b": "escape",
+    "\t": "tab",
+    " ": "space",
+}
+
+
+@contextlib.contextmanager
+def listening(descriptor: int, on_key: Callable[[str], None]) -> Iterator[None]:
+    """Call `on_key` from the running loop, with "q" if the terminal has gone. Its settings are restored at the end."""
+
+    def read() -> None:
+        try:
+            typed = os.read(descriptor, 1024).decode(errors="replace")
+        except OSError:
+            typed = ""
+        for sequence in _SEQUENCE.findall(typed or "q"):
+            on_key(_NAMES.get(sequence, sequence))
+
+    loop = asyncio.get_running_loop()
+    settings = termios.tcgetattr(descriptor)
+    tty.setcbreak(descriptor)
+    loop.add_reader(descriptor, read)
+    os.set_blocking(descriptor, True)  # uvloop has unset it, and standard output shares the flag
+    try:
+        yield
+    finally:
+        loop.remove_reader(descriptor)
+        with contextlib.suppress(termios.error):
+            termios.tcsetattr(descriptor, termios.TCSANOW, settings)
+
+
+# JOINED One metric as lines for `watch`: briefly among the others, or in full.
+# JOINED
+# JOINED Nothing is cut to fit the width. A name that is too long for its column gets a line of its own,
+# JOINED and the caller wraps what is longer still.
+
+_INDENT = "  "
+_GAP = 2
+_BRIEF_CHARS = 60  # of a name among other metrics; one that is chosen has its names at more length
+_FULL_CHARS = 300
+
+
+def panel(name: str, metric: Document, width: int, order: Order | None, most: int | None) -> Iterator[Text]:
+    """`most` limits the rows of each list. Without it, the metric is shown in full, with its bounds."""
+    chars = _FULL_CHARS if most is None else _BRIEF_CHARS
+    about = "  ".join(filter(None, (notes.narrowing_line(metric), notes.period(metric))))
+    yield Text.assemble((shown(name, chars), "bold cyan"), "  ", (about, "dim"))
+    if most is None:
+        yield from _in_full(metric)
+    else:
+        names = (*figures.columns_of(metric), "rate", "mean")
+        yield from _headline([figure for figure in figures.figures(metric, metric) if figure.name in names], width)
+    yield from _top_items(metric, width, most, chars)
+    sites = figures.of_sites(metric, order) if most is None or "quantiles" in metric else None
+    for table in (sites, figures.of_labels(metric, order)):
+        if table is not None:
+            yield from [Text()] if most is None else []
+            yield from _compared(table, width, most, chars)
+    yield from (Text(note, "yellow") for note in notes.metric_notes(metric))
+
+
+def _headline(answers: Sequence[Figure], width: int) -> Iterator[Text]:
+    line = Text()
+    for figure in answers:
+        part = Text.assemble(_INDENT, (f"{figure.name} ", "dim"), (figures.brief(figure), "bold"))
+        if line and line.cell_len + part.cell_len > width:
+            yield line
+            line = Text()
+        line.append(part)
+    yield line
+
+
+def _in_full(metric: Document) -> Iterator[Text]:
+    if metric.get("description"):
+        yield Text(_INDENT + shown(metric["description"], _FULL_CHARS))
+    yield Text(_INDENT + notes.setting_line(metric), "dim")
+    for figure in figures.figures(metric, metric):
+        words = figure.words
+        value, spread = ("no data", "") if words is None else (words.value, words.range)
+        yield Text.assemble(f"{_INDENT}{figure.name:9}", (f"{value:>11}", "bold"), (f"  {spread}", "dim"))
+
+
+def _top_items(metric: Document, width: int, most: int | None, chars: int) -> Iterator[Text]:
+    items = figures.items(metric, metric.get("top", ())[:most], chars)
+    lines = [
+        [
+            Text(item.name),
+            Text(figures.brief(item), "bold"),
+            Text(figures.share_of(metric, item), "dim"),
+            Text(item.words.range if most is None and item.words else "", "dim"),
+        ]
+        for item in items
+    ]
+    if lines:
+        yield from [Text()] if most is None else []
+        yield from _aligned(lines, width)
+
+
+def _compared(table: Comparison, width: int, most: int | None, chars: int) -> Iterator[Text]:
+    rows = [*table.rows[:most], *filter(None, [table.overflow])]
+    hidden = len(table.rows[most:] if most else ()) + table.unlisted
+    heads = Text(" ").join(_heading(head, table.order) for head in table.heads)
+    if hidden:
+        heads.append(f"  ({hidden:,} more)", "dim italic")
+    header = [heads, *(_heading(column, table.order) for column in table.columns)]
+    yield from _aligned([header, *(_row(row, chars) for row in rows)], width)
+
+
+def _heading(name: str, order: Order) -> Text:
+    if name != order.column:
+        return Text(shown(name), "dim")
+    return Text(shown(name) + ("↑" if order.rising else "↓"), "underline")
+
+
+def _row(row: Row, chars: int) -> list[Text]:
+    names = Text(" ".join(shown(name, chars) for name in row.names))
+    if row.slow:
+        names.append(" slow", "bold red")
+    return [names, *(Text(figures.brief(cell), "bold red" if cell.name in row.slow else "") for cell in row.cells)]
+
+
+def _aligned(lines: Sequence[Sequence[Text]], width: int) -> Iterator[Text]:
+    """Each line is a name, which is set flush left, and numbers, which are set flush right."""
+    longest, *widths = (max(cell.cell_len for cell in column) for column in zip(*lines, strict=True))
+    widths = [own and own + _GAP for own in widths]
+    room = max(min(longest, width - cell_len(_INDENT) - sum(widths)), 0)
+    for name, *cells in lines:
+        if name.cell_len > room:
+            yield Text.assemble(_INDENT, name)
+            name = Text()
+        line = Text.assemble(_INDENT, name, " " * (room - name.cell_len))
+        for cell, own in zip(cells, widths, strict=True):
+            line.append(" " * (own - cell.cell_len)).append(cell)
+        yield line
+
+
+# JOINED What `watch` has on a terminal: the link's state on top, the keys at the bottom, and the answers between.
+
+_FITS = (20, 10, 6, 4, 3, 2)  # rows of each list, tried in turn until the screen holds all metrics
+_BRIEF_PROBLEMS = 2
+_KEYS = "↑↓ scroll  ←→ choose  s sort  r reverse  q quit"
+
+_SCROLLS = {"up": -1, "k": -1, "down": 1, "j": 1, "home": -(10**9), "g": -(10**9), "end": 10**9, "G": 10**9}
+_PAGES = {"pageup": -1, "b": -1, "pagedown": 1, "space": 1}
+_CHOICES = {"left": -1, "h": -1, "backtab": -1, "right": 1, "l": 1, "tab": 1}
+
+_Lines = list[list[Segment]]
+
+
+class Screen:
+    """The latest report, and where the reader is in it."""
+
+    def __init__(self, url: str) -> None:
+        self._url = url
+        self._report: Document | None = None
+        self._problem: str | None = None  # why there is no newer report
+        self._since = ""  # the time of the report, or of the problem
+        self._chosen: str | None = None  # the metric that is shown in full; None shows all in brief
+        self._order: Order | None = None
+        self._scroll = 0
+        self._room = 1  # lines for the answers, as last drawn
+        self._drawn: tuple[object, _Lines] = (None, [])  # what the lines were made for, and the lines
+
+    def update(self, report: Document | None, problem: str | None, since: str) -> None:
+        self._report = report
+        self._problem = problem
+        self._since = since
+        self._drawn = (None, [])
+
+    def press(self, key: str) -> None:
+        if key in _SCROLLS or key in _PAGES:
+            self._scroll += _SCROLLS.get(key) or _PAGES[key] * self._room
+        elif key in _CHOICES or key == "escape":
+            names = [None, *self._metrics()]
+            place = names.index(self._chosen) if self._chosen in names else 0
+            self._chosen = None if key == "escape" else names[(place + _CHOICES[key]) % len(names)]
+            self._scroll = 0
+        elif key in ("s", "r") and (orders := self._orders()):
+            order = self._order if self._order and self._order.column in orders else next(iter(orders.values()))
+            columns = list(orders)
+            following = orders[columns[(columns.index(order.column) + 1) % len(columns)]]
+            self._order = following if key == "s" else order._replace(rising=not order.rising)
+
+    def status(self) -> Text:
+        if self._problem is not None:
+            kept = "" if self._report is None else " These are its last answers."
+            return Text(f"{self._since}  {printable(self._problem)}; trying again.{kept}", "bold red")
+        away = len(self._report.get("disconnected", ())) if self._report else 0
+        line = Text.assemble((printable(self._url), "bold"), f"  {self._since or 'connecting'}")
+        return line.append(f"  {away:,} disconnected", "yellow") if away else line
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        width, height = options.size
+
+        def wrapped(lines: Iterable[Text]) -> _Lines:
+            return console.render_lines(Group(*lines), options.update(height=None))
+
+        top = wrapped([self.status()])
+        self._room = max(height - len(top) - 1, 1)
+        wanted = (width, self._room, self._chosen, self._order)
+        if self._drawn[0] != wanted:
+            self._drawn = (wanted, wrapped(self._fitted(width)))
+        body = self._drawn[1]
+        self._scroll = max(min(self._scroll, len(body) - self._room), 0)
+        visible = body[self._scroll : self._scroll + self._room]
+        padding: _Lines = [[] for _ in range(self._room - len(visible))]
+        for line in (*top, *visible, *padding, *wrapped([self._footer(len(body), width)])):
+            yield from line
+            yield Segment.line()
+
+    def _metrics(self) -> dict[str, Document]:
+        """Percentiles first, since they tell of trouble."""
+        metrics = {} if self._report is None else figures.shown_metrics(self._report)
+        return dict(sorted(metrics.items(), key=lambda entry: "quantiles" not in entry[1]))
+
+    def _orders(self) -> dict[str, Order]:
+        """By column: those of numbers with the largest first, and then the names."""
+        metrics = self._metrics()
+        on_screen = [metrics[self._chosen]] if self._chosen in metrics else metrics.values()
+        compared = [metric for metric in on_screen if metric.get("labels") or metric.get("sites")]
+        orders = [Order(column) for metric in compared for column in figures.columns_of(metric)]
+        orders += [Order(head, rising=True) for metric in compared for head in figures.label_heads(metric)]
+        return {order.column: order for order in orders}
+
+    def _fitted(self, width: int) -> list[Text]:
+        """The metrics get the whole screen. What follows them is there for those who scroll."""
+        if self._report is None:
+            return []
+        metrics = self._metrics()
+        problems = [Text(line, "red") for line in notes.problem_lines(self._report)]
+        if self._chosen in metrics:
+            return [*panel(self._chosen, metrics[self._chosen], width, self._order, None), *problems]
+        first, rest = problems[:_BRIEF_PROBLEMS], problems[_BRIEF_PROBLEMS:]
+        if rest:
+            first.append(Text(f"{len(rest):,} more at the end.", "red"))
+        for most in _FITS:
+            lines = [*first, *(self._overview(metrics, width, most) if metrics else _welcome(self._url))]
+            if sum(-(-max(line.cell_len, 1) // width) for line in lines) <= self._room:
+                break
+        return [*lines, Text(), *_ours(self._report), *rest]
+
+    def _overview(self, metrics: dict[str, Document], width: int, most: int) -> Iterator[Text]:
+        for name, metric in metrics.items():
+            yield from panel(name, metric, width, self._order, most)
+
+    def _footer(self, lines: int, width: int) -> Text:
+        below = max(lines - self._scroll - self._room, 0)
+        chosen = shown(self._chosen, 16) if self._chosen in self._metrics() else "all"
+        place = f"{chosen}, {below:,} below" if below else chosen
+        footer = Text(f"{_KEYS}  {place:>{max(width - len(_KEYS) - 2, 0)}}", "reverse")
+        footer.truncate(width)
+        return footer
+
+
+def _welcome(url: str) -> Iterator[Text]:
+    yield Text("No metrics yet.", "bold")
+    for step in notes.connecting_steps(url):
+        yield Text()
+        yield Text(step.text)
+        yield from (Text(f"  {line}", "cyan") for line in step.code.splitlines())
+
+
+def _ours(report: Document) -> Iterator[Text]:
+    for name, line in ({"Sites": notes.sites_line(report)} | notes.traffic_lines(report)).items():
+        yield Text(f"{name}: {line}", "dim")
+    yield from (Text(note, "yellow") for note in notes.site_notes(report))
+
 
 _LABELS = 200  # the largest of a metric; more than anyone scrolls through, and quick to send each second
 _RESIZE_SECONDS = 0.2  # between two looks at the terminal's size
@@ -94,7 +381,7 @@ async def _on_screen(url: str, ask: _Ask, console: Console, interval: float, key
             live.refresh()
 
     async with background() as group:
-        with live, contextlib.nullcontext() if keys is None else keyboard.listening(keys, on_key):
+        with live, contextlib.nullcontext() if keys is None else listening(keys, on_key):
             group.start_soon(_follow, ask, show, interval)
             size = console.size
             while True:

@@ -7,9 +7,9 @@ from anyio.abc import ByteStream
 
 from .. import limits
 from ..errors import LinkError, PeerError, Refused
+from . import transport_for
 from .base import TLS
 from .codec import FrameSplitter
-from .schemes import transport_for
 
 STREAM_ERRORS = (OSError, anyio.BrokenResourceError, anyio.ClosedResourceError, anyio.EndOfStream)
 

@@ -5,17 +5,29 @@ reads ahead without limit until a `receive` has had to wait.
 """
 
 import asyncio
+import concurrent.futures
+import contextlib
 import errno
+import fcntl
+import ipaddress
 import os
+import re
 import socket
+import ssl
+import stat
+import sys
 import weakref
 from typing import Any
+from urllib.parse import urlsplit
 
 import anyio
 from anyio.abc import ByteStream
+from anyio.streams.tls import TLSStream
 
 from .. import limits
-from .base import Listener
+from ..errors import ConfigError
+from .base import TLS, Listener, Transport, tls_context
+from .native import start_thread
 
 _CHUNK_BYTES = 96 * limits.KIB  # below the size at which malloc maps fresh pages
 
@@ -156,3 +168,198 @@ def _close(sock: socket.socket) -> None:
     if sock.fileno() >= 0:
         anyio.notify_closing(sock)
         sock.close()
+
+
+# JOINED `tcp://host:port` and `tls://host:port`. No host means loopback.
+
+
+def host_and_port(url: str) -> tuple[str, int]:
+    try:
+        parts = urlsplit(url)
+        host = parts.hostname or "127.0.0.1"
+        host.encode("idna")
+        if parts.port is not None and parts.path in ("", "/") and not parts.query and "@" not in parts.netloc:
+            return host, parts.port
+    except ValueError:
+        pass
+    shown = url.partition("://")[0] + "://…@" + url.rpartition("@")[2] if "@" in url else url  # it may be a secret
+    raise ConfigError(f"{shown!r} needs a host and a port from 0 to 65535, as in tcp://127.0.0.1:7400")
+
+
+async def resolve(host: str, port: int) -> list[tuple[int, Any]]:
+    """Address families and addresses, IPv4 first."""
+    try:
+        return [(socket.AF_INET if ipaddress.ip_address(host).version == 4 else socket.AF_INET6, (host, port))]
+    except ValueError:
+        return sorted((family, address) for family, _, _, _, address in await _look_up(host, port))
+
+
+async def _look_up(host: str, port: int) -> list[Any]:
+    """In a daemon thread. The loop's executor would hold up an exit, and refuses work once an exit has begun."""
+    found: concurrent.futures.Future[list[Any]] = concurrent.futures.Future()
+
+    def work() -> None:
+        if found.set_running_or_notify_cancel():
+            try:
+                found.set_result(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
+            except OSError as error:
+                found.set_exception(error)
+
+    try:
+        start_thread(work, "tallywire-dns")
+    except RuntimeError:  # Python 3.12 starts no threads at exit
+        work()
+    return await asyncio.wrap_future(found)
+
+
+async def is_loopback(host: str) -> bool:
+    return all(ipaddress.ip_address(address[0]).is_loopback for _, address in await resolve(host, 0))
+
+
+async def bind(url: str, kind: int = socket.SOCK_STREAM) -> tuple[socket.socket, str]:
+    """A socket bound to the URL's address, and the URL with the real port."""
+    host, port = host_and_port(url)
+    family, address = (await resolve(host, port))[0]
+    sock = socket.socket(family, kind)
+    try:
+        if kind == socket.SOCK_STREAM:
+            prepare(sock).setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind(address)
+    except OSError:
+        sock.close()
+        raise
+    return sock, f"{urlsplit(url).scheme}://{f'[{host}]' if ':' in host else host}:{sock.getsockname()[1]}"
+
+
+class TCPTransport(Transport):
+    def check(self, url: str) -> None:
+        host_and_port(url)
+
+    async def is_local(self, url: str) -> bool:
+        return await is_loopback(host_and_port(url)[0])
+
+    async def listen(self, url: str, tls: TLS | None) -> Listener:
+        return SocketListener(*await bind(url))
+
+    async def connect(self, url: str, tls: TLS | None) -> ByteStream:
+        *others, last = await resolve(*host_and_port(url))
+        for family, address in others:
+            try:
+                return await dial(family, address)
+            except OSError:
+                continue
+        return await dial(*last)
+
+
+class _TLSListener(SocketListener):
+    def __init__(self, sock: socket.socket, url: str, context: ssl.SSLContext) -> None:
+        super().__init__(sock, url)
+        self._context = context
+
+    def reload(self, tls: TLS | None) -> None:
+        self._context = tls_context(tls, server=True)
+
+    async def handshake(self, stream: ByteStream) -> ByteStream:
+        # Frames delimit themselves, so TLS's closing handshake, which would wait on a silent peer, is left out.
+        return await TLSStream.wrap(stream, server_side=True, ssl_context=self._context, standard_compatible=False)
+
+
+class TLSTransport(TCPTransport):
+    encrypted = True
+
+    async def listen(self, url: str, tls: TLS | None) -> Listener:
+        context = tls_context(tls, server=True)
+        return _TLSListener(*await bind(url), context)
+
+    async def connect(self, url: str, tls: TLS | None) -> ByteStream:
+        context = tls_context(tls, server=False)
+        stream = await super().connect(url, tls)
+        try:
+            host = host_and_port(url)[0]
+            return await TLSStream.wrap(stream, hostname=host, ssl_context=context, standard_compatible=False)
+        except BaseException:
+            await stream.aclose()
+            raise
+
+
+# JOINED `unix:///path`. The socket is private to its owner, unless the URL ends in something like `?mode=660`.
+
+_PATH_BYTES = 107 if sys.platform == "linux" else 103  # sun_path, less its final NUL; macOS and the BSDs have less
+
+
+def path_and_mode(url: str) -> tuple[str, int]:
+    match = re.fullmatch(r"unix://([^\0?]+)(?:\?mode=0?([0-7]{3}))?", url)
+    if not match:
+        raise ConfigError(f"{url!r} needs a path, as in unix:///run/tallywire.sock")
+    if len(os.fsencode(match[1])) > _PATH_BYTES:
+        raise ConfigError(f"the path of a Unix socket may have {_PATH_BYTES} bytes, and {match[1]!r} is longer")
+    return match[1], int(match[2] or "600", 8)
+
+
+def _lock(path: str) -> int:
+    """The lock keeps two starting servers from both taking a path for stale."""
+    while True:
+        descriptor = os.open(path, os.O_CREAT | os.O_RDWR | os.O_NOFOLLOW, 0o600)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            os.close(descriptor)
+            raise OSError(errno.EADDRINUSE, "another coordinator is using this socket") from None
+        if os.fstat(descriptor).st_nlink:  # else its last holder has just removed it
+            return descriptor
+        os.close(descriptor)
+
+
+def _unlock(path: str, descriptor: int) -> None:
+    with contextlib.suppress(OSError):
+        os.unlink(path)
+    os.close(descriptor)
+
+
+def remove_if_stale(path: str) -> None:
+    if not os.path.lexists(path):
+        return
+    if not stat.S_ISSOCK(os.lstat(path).st_mode):
+        raise OSError(errno.EEXIST, "the path exists and is not a socket")
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        if probe.connect_ex(path) != errno.ECONNREFUSED:
+            raise OSError(errno.EADDRINUSE, "another program is using this socket")
+    os.unlink(path)
+
+
+class _UnixListener(SocketListener):
+    def __init__(self, sock: socket.socket, url: str, path: str, lock: int) -> None:
+        super().__init__(sock, url)
+        self._path, self._held, self._inode = os.path.abspath(path), lock, os.lstat(path).st_ino
+
+    async def aclose(self) -> None:
+        with contextlib.suppress(OSError):
+            if os.lstat(self._path).st_ino == self._inode:
+                os.unlink(self._path)
+        _unlock(self._path + ".lock", self._held)
+        await super().aclose()
+
+
+class UnixTransport(Transport):
+    def check(self, url: str) -> None:
+        path_and_mode(url)
+
+    async def is_local(self, url: str) -> bool:
+        return True
+
+    async def listen(self, url: str, tls: TLS | None) -> Listener:
+        path, mode = path_and_mode(url)
+        with contextlib.ExitStack() as undo:
+            lock = _lock(path + ".lock")
+            undo.callback(_unlock, path + ".lock", lock)
+            remove_if_stale(path)
+            sock = undo.enter_context(prepare(socket.socket(socket.AF_UNIX)))
+            sock.bind(path)
+            os.chmod(path, mode)  # nobody can connect before listen()
+            listener = _UnixListener(sock, f"unix://{path}", path, lock)
+            undo.pop_all()
+        return listener
+
+    async def connect(self, url: str, tls: TLS | None) -> ByteStream:
+        return await dial(socket.AF_UNIX, path_and_mode(url)[0])

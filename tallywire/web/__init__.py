@@ -7,7 +7,7 @@ from ..actors.serve import Coordinator, CoordinatorServer
 from ..actors.tasks import background
 from ..errors import ConfigError, LinkError
 from ..transports.channel import cause
-from ..transports.tcp import bind, host_and_port, is_loopback
+from ..transports.sockets import bind, host_and_port, is_loopback
 
 __all__ = ["serve_http"]
 

@@ -1,26 +1,151 @@
 """The routes. All are read-only, and all are coroutines, so that they run in the coordinator's own loop."""
 
+import base64
+import ipaddress
 import json
+import re
+import zlib
+from collections.abc import Iterable
 from importlib.resources import files
+from typing import Any
+from urllib.parse import urlsplit
 
+import anyio
 from starlette.applications import Starlette
+from starlette.datastructures import Headers, MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import Response
+from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from .. import limits
 from ..actors.serve import CoordinatorServer
-from ..core.answers.pacing import cooperatively
+from ..core.access import AccessControl
+from ..core.answers.pacing import Steps, cooperatively, json_text
 from ..core.answers.report import plain_request
 from ..errors import InvalidValue, UnknownMetric
-from . import exposition, prometheus, queries
-from .counters import Counters
-from .guard import HEALTH_PATHS, Guard
-from .page import Page
-from .page_choices import Choices
-from .parameters import Parameters
-from .responses import json_response, text_response
+from . import api, prometheus
+from .api import Parameters
+from .page import Choices, Page
+from .prometheus import Counters
+
+# JOINED Who gets an answer, and the headers that every answer carries.
+
+HEALTH_PATHS = ("/healthz", "/health")
+
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self';"
+        " base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
+
+
+class Guard:
+    """Checks each request against the access that is in force now.
+
+    `loopback_name` is the host that the server was asked to listen on, if that is loopback.
+    """
+
+    def __init__(self, app: ASGIApp, access: AccessControl, loopback_name: str | None) -> None:
+        self._app = app
+        self._access = access
+        self._loopback_name = loopback_name
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                MutableHeaders(scope=message).update(_HEADERS)
+            await send(message)
+
+        refusal = None if scope["path"] in HEALTH_PATHS else self._refusal(Headers(scope=scope))
+        await (refusal or self._app)(scope, receive, send_with_headers)
+
+    def _refusal(self, headers: Headers) -> Response | None:
+        # Any web site can point its own name at 127.0.0.1, but it has neither our token nor our certificate.
+        in_force = self._access.access
+        name = None if in_force.token or in_force.tls else self._loopback_name
+        if name and not _is_ours(headers.get("host", name), name):
+            error = "without a token, this server answers only to localhost or an IP address in the Host header"
+            return JSONResponse({"error": error}, 403)
+        if not self._access.allows(_token(headers.get("authorization", "")), reporting=False):
+            error = "the token is missing or wrong; send it as a Bearer token, or as the password of any user"
+            return JSONResponse({"error": error}, 401, {"WWW-Authenticate": 'Basic realm="tallywire", charset="UTF-8"'})
+        return None
+
+
+def _is_ours(header: str, name: str) -> bool:
+    try:
+        host = urlsplit(f"//{header}").hostname or ""
+        if host not in (name, "localhost"):
+            ipaddress.ip_address(host)  # an address, unlike a name, cannot be pointed elsewhere
+    except ValueError:
+        return False
+    return True
+
+
+def _token(authorization: str) -> str:
+    scheme, _, credentials = authorization.partition(" ")
+    try:
+        if scheme.lower() == "bearer":
+            return credentials.strip(" ").encode("latin-1").decode()
+        if scheme.lower() == "basic":
+            return base64.b64decode(credentials).decode().partition(":")[2]
+    except ValueError:
+        pass
+    return ""
+
+
+# JOINED Answers that may be large. They are encoded, compressed and sent a piece at a time, while the loop goes on.
+
+_TAKES_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(?![.\d]*[1-9]))")  # unless it is named to be refused, with q=0
+_GZIP_FORMAT = 16 + zlib.MAX_WBITS
+
+
+class _InPieces(Response):
+    """Its length is known before it is sent, so a client can tell an answer that was cut short."""
+
+    def __init__(self, pieces: list[bytes], media_type: str, *, is_gzip: bool) -> None:
+        headers = {"Content-Length": str(sum(map(len, pieces))), "Vary": "Accept-Encoding"}
+        super().__init__(headers=headers | ({"Content-Encoding": "gzip"} if is_gzip else {}), media_type=media_type)
+        self._pieces = pieces
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await send({"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers})
+        for piece in self._pieces:
+            await send({"type": "http.response.body", "body": piece, "more_body": True})
+            await anyio.lowlevel.checkpoint()
+        await send({"type": "http.response.body"})
+
+
+async def json_response(request: Request, document: Any) -> Response:
+    text = await json_text(document)
+    if len(text) < limits.COMPRESSED_CHARS:
+        return Response(text, media_type="application/json")
+    pieces = (text[start : start + limits.HTTP_PIECE_CHARS] for start in range(0, len(text), limits.HTTP_PIECE_CHARS))
+    return await text_response(request, pieces, "application/json")
+
+
+async def text_response(request: Request, pieces: Iterable[str], media_type: str) -> Response:
+    is_gzip = bool(_TAKES_GZIP.search(request.headers.get("accept-encoding", "")))
+    return _InPieces(await cooperatively(_encoded(pieces, is_gzip)), media_type, is_gzip=is_gzip)
+
+
+def _encoded(pieces: Iterable[str], is_gzip: bool) -> Steps[list[bytes]]:
+    compressor = zlib.compressobj(1, wbits=_GZIP_FORMAT) if is_gzip else None
+    encoded = []
+    for piece in pieces:
+        encoded.append(compressor.compress(piece.encode()) if compressor else piece.encode())
+        yield None
+    if compressor:
+        encoded.append(compressor.flush())
+    return list(filter(None, encoded))
+
 
 _MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
@@ -40,17 +165,17 @@ def application(coordinator: CoordinatorServer, page: Page, *, loopback_name: st
         given = Parameters(request.query_params, "top", "quantiles", "last", "metric", repeatable=("metric",))
         asked = plain_request(given.top(), given.quantiles(), given.last(), {"metrics": given.texts("metric")})
         series = await cooperatively(prometheus.scrape(coordinator, counters, asked))
-        return await text_response(request, series.pieces(), exposition.CONTENT_TYPE)
+        return await text_response(request, series.pieces(), prometheus.CONTENT_TYPE)
 
     async def report(request: Request) -> Response:
-        return await json_response(request, await queries.report(coordinator, request.query_params))
+        return await json_response(request, await api.report(coordinator, request.query_params))
 
     async def query(request: Request) -> Response:
         operation = request.path_params["operation"]
-        if operation not in queries.OPERATIONS:
-            known = ", ".join(("report", *queries.OPERATIONS))
+        if operation not in api.OPERATIONS:
+            known = ", ".join(("report", *api.OPERATIONS))
             raise HTTPException(404, f"there is no query {operation!r:.40}; there are {known}")
-        return await json_response(request, await queries.answer(coordinator, operation, request.query_params))
+        return await json_response(request, await api.answer(coordinator, operation, request.query_params))
 
     async def data(request: Request) -> Response:
         return await json_response(request, await page.data(Choices(request.query_params)))

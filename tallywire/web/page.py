@@ -3,32 +3,296 @@
 import json
 import math
 import time
-from collections.abc import Hashable
+from collections import deque
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import anyio
+from starlette.datastructures import QueryParams
 
 from .. import limits
 from .._log import log
 from ..actors.serve import CoordinatorServer
-from ..core.answers.pacing import at_once, cooperatively
+from ..core.answers.pacing import Steps, at_once, cooperatively
 from ..core.answers.part import Part
-from ..core.answers.queries import result_of, shaped, suits
-from ..core.answers.report import Reporter, chosen_metrics, plain_request, served_report, spelt
+from ..core.answers.queries import number_from_text, result_of, shaped, suits, time_from_text, whole_from_text
+from ..core.answers.report import Reporter, ReportOptions, chosen_metrics, plain_request, served_report, spelt
 from ..core.metrics import Metric, pane_seconds
 from ..core.scope import WHOLE, Scope
 from ..errors import InvalidValue, UnknownMetric
 from ..outputs import figures, notes
-from ..outputs.figures import Document
-from ..outputs.text import printable, shown
-from . import page_card
-from .history import History, Sample
-from .page_choices import Choices
+from ..outputs.figures import Comparison, Document, Figure, Order, Row
+from ..outputs.formatting import Style, printable, shown
+
+# JOINED What a reader has chosen on the page. Each choice is a parameter of its URL, so that a link repeats it.
+
+WHERE_PREFIX = "where."
+
+
+class Period(NamedTuple):
+    """The newest panes, or the one that holds a time, or with neither, the whole window."""
+
+    last: int | None = None
+    at: float | None = None
+
+
+class Choices:
+    """`metric`, `site` and `where.NAME` filter the page. `period.M`, `labels.M`, `sites.M` and `all.M` are about M.
+
+    Other parameters are passed over, since programs that share links add their own.
+    """
+
+    def __init__(self, query: QueryParams) -> None:
+        self._query = query
+        self.where = {
+            name.removeprefix(WHERE_PREFIX): value for name, value in query.items() if name.startswith(WHERE_PREFIX)
+        }
+        self.site = query.get("site")
+        self.metric = query.get("metric")
+        #: The server's time of the answers that the page already has.
+        self.since = number_from_text("since", query["since"]) if "since" in query else None
+
+    def narrowed(self) -> ReportOptions:
+        return {"metrics": () if self.metric is None else (self.metric,), "where": self.where, "site": self.site}
+
+    def filters(self) -> list[dict[str, str]]:
+        """Each with the parameter whose removal undoes it."""
+        names = [
+            name for name in self._query if name in ("metric", "site") or name.startswith((WHERE_PREFIX, "period."))
+        ]
+        return [{"name": name, "text": self._worded(name)} for name in names]
+
+    def period(self, metric: str) -> Period:
+        text = self.period_text(metric)
+        kind, _, argument = text.partition(":")
+        if kind == "last":
+            return Period(last=whole_from_text("last", argument))
+        if kind == "at":
+            return Period(at=time_from_text("at", argument))
+        if text:
+            raise InvalidValue(f"a period is last:PANES or at:TIME, not {text!r:.40}")
+        return Period()
+
+    def period_text(self, metric: str) -> str:
+        return self._query.get(f"period.{metric}", "")
+
+    def order(self, table: str, metric: str) -> Order | None:
+        """A column's name, with a minus sign for the largest first."""
+        text = self._query.get(f"{table}.{metric}")
+        return None if text is None else Order(text.removeprefix("-"), rising=not text.startswith("-"))
+
+    def shows_all(self, metric: str) -> bool:
+        return f"all.{metric}" in self._query
+
+    def _worded(self, name: str) -> str:
+        if name.startswith("period."):
+            return f"period of {shown(name.removeprefix('period.'))}"
+        return f"{shown(name.removeprefix(WHERE_PREFIX))}: {shown(self._query[name])}"
+
+
+# JOINED One metric of a report as the page's card. Its numbers are worded here, as they are for the terminal.
+
+_TEXT_CHARS = 300
+_ROUND_PANES = (1, 2, 3, 5, 10, 15, 30, 60, 120, 360, 1440)  # what the menu offers of a long window
+_BARRED = "p99"  # the column that has bars, where there is one
+
+
+def _card_of(name: str, metric: Document, choices: Choices) -> Steps[dict[str, Any]]:
+    tables = {
+        "sites": figures.of_sites(metric, choices.order("sites", name)),
+        "labels": figures.of_labels(metric, choices.order("labels", name)),
+    }
+    if "quantiles" not in metric and choices.metric is None:
+        tables["sites"] = None  # no site can be slow here, so they are left to the metric's own page
+    drawn = []
+    for title, table in tables.items():
+        if table is not None:
+            drawn.append((yield from _table(title, name, table, choices)))
+    return {
+        "name": name,
+        "title": shown(name, _TEXT_CHARS),
+        "description": metric["description"] and shown(metric["description"], _TEXT_CHARS),
+        "period": notes.period(metric),
+        "setting": notes.setting_line(metric),
+        "is_large": "quantiles" in metric or "by" in metric,
+        "figures": [_figure(figure) for figure in figures.figures(metric, metric)],
+        "items": _items(metric) if "top" in metric else None,
+        "timelines": [_timeline(title, lines) for title, lines in _charted(metric).items()],
+        "points": _points(metric),
+        "tables": drawn,
+        "notes": notes.metric_notes(metric),
+    }
+
+
+def _points(metric: Document) -> dict[str, Any]:
+    """Where each line of the card's charts is now."""
+    return {figure.name: _point(figure) for lines in _charted(metric).values() for figure in lines}
+
+
+def _curve(metric: Document, quantiles: Mapping[float, Document | None]) -> dict[str, Any]:
+    style = figures.value_style(metric)
+    return {
+        "points": [{"x": share} | _point(Figure("", bounds, style)) for share, bounds in quantiles.items()],
+        "units": _units(style, may_be_logarithmic=True),
+    }
+
+
+def _periods(name: str, window: Document, keeps_panes_apart: bool, chosen: str) -> dict[str, Any]:
+    """The menu of a metric's whole window."""
+    seconds, panes = window["seconds"], window["panes"]
+    options = {"": notes.period({"window": window})}
+    for last in reversed([count for count in _ROUND_PANES if count < panes]):
+        options[f"last:{last}"] = notes.period({"window": {**window, "panes": last}})
+    if keeps_panes_apart and window["end"] is not None:
+        for age in range(min(panes, limits.PAGE_PANES)):
+            start = window["end"] - (age + 1) * seconds
+            # The middle of a pane is in it whatever the rounding.
+            options[f"at:{start + seconds / 2:.3f}"] = notes.period({"window": {**window, "panes": 1, "start": start}})
+    options.setdefault(chosen, shown(chosen))
+    return {"name": f"period.{name}", "chosen": chosen, "options": list(options.items())}
+
+
+def _charted(metric: Document) -> dict[str, list[Figure]]:
+    """Without a window the rate is that since the start, and the count says more."""
+    amounts = {figure.name: figure for figure in figures.amounts(metric, metric)}
+    if "top" in metric and "by" not in metric:  # its card is small, and full with the items
+        return {}
+    if "distinct" in amounts:
+        return {"Distinct items": [amounts["distinct"]]}
+    charts = {"Percentiles": list(figures.percentiles(metric, metric))} if "quantiles" in metric else {}
+    if "over" in metric:
+        return charts | {"Rate": [amounts.get("rate", Figure("rate", None, figures.rate_style(metric)))]}
+    return charts | {"Count": [amounts["count"]]}
+
+
+def _timeline(title: str, lines: Sequence[Figure]) -> dict[str, Any]:
+    units = _units(lines[0].style, may_be_logarithmic=len(lines) > 1)
+    return {"title": title, "names": [figure.name for figure in lines], "units": units}
+
+
+def _units(style: Style, *, may_be_logarithmic: bool) -> dict[str, Any]:
+    ladder = list(style.ladder.items()) if style.ladder else [(0, "")]
+    return {"ladder": ladder, "suffix": "/s" if style.per_second else "", "may_be_logarithmic": may_be_logarithmic}
+
+
+def _point(figure: Figure) -> dict[str, Any]:
+    words = figure.words
+    if figure.bounds is None or words is None:
+        return {}
+    point: dict[str, Any] = {"text": words.value, "range": words.range}
+    for name in ("value", "low", "high"):
+        number = math.nan if figure.bounds[name] is None else figure.style.in_base(figure.bounds[name])
+        point[name] = float(f"{number:.5g}") if abs(number) < 1e308 else None  # finer than a pixel, and short
+    return point
+
+
+def _figure(figure: Figure) -> dict[str, Any]:
+    words = figure.words
+    if figure.bounds is None or words is None:
+        return {"name": figure.name, "text": "–", "range": "", "wide": False}
+    return {"name": figure.name, "text": words.value, "range": words.range, "wide": "wide" in figure.bounds}
+
+
+def _items(metric: Document) -> list[dict[str, Any]]:
+    rows = metric["top"]
+    longest = max((row["high"] or row["value"] for row in rows), default=1)
+    return [
+        _figure(item)
+        | {
+            "text": figures.brief(item),
+            "share": figures.share_of(metric, item),
+            "bar": {name: (longest if row[name] is None else row[name]) / longest for name in ("value", "low", "high")},
+        }
+        for item, row in zip(figures.items(metric, rows, _TEXT_CHARS), rows, strict=True)
+    ]
+
+
+def _table(title: str, metric: str, table: Comparison, choices: Choices) -> Steps[dict[str, Any]]:
+    listed = table.rows if choices.shows_all(metric) else table.rows[: limits.PAGE_ROWS]
+    barred = table.columns.index(_BARRED) if _BARRED in table.columns else 0
+    longest = max((row.cells[barred].number or 0 for row in listed), default=0)
+    filters = ["site"] if title == "sites" else [WHERE_PREFIX + head for head in table.heads]
+    rows = []
+    for row in (*listed, *filter(None, [table.overflow])):
+        yield None
+        names: list[dict[str, Any]] = [{"text": shown(name, _TEXT_CHARS)} for name in row.names]
+        if row is not table.overflow:
+            for name, parameter, value in zip(names, filters, row.names, strict=True):
+                name["choice"] = parameter, value
+        rows.append({"names": names, "cells": list(_cells(row, barred, longest)), "slow": bool(row.slow)})
+    return {
+        "title": title,
+        "heads": [{"name": head, "text": shown(head, _TEXT_CHARS)} for head in table.heads],
+        "columns": [{"name": column, "text": column} for column in table.columns],
+        "rows": rows,
+        "order": table.order._asdict(),
+        "order_choice": f"{title}.{metric}",
+        "more": _more(title, metric, table, len(listed)),
+    }
+
+
+def _cells(row: Row, barred: int, longest: float) -> Iterator[dict[str, Any]]:
+    for place, figure in enumerate(row.cells):
+        has_bar = place == barred and longest > 0
+        yield {
+            "text": figures.brief(figure),
+            "range": figure.words.range if figure.words else "",
+            "stands_out": figure.name in row.slow,
+            "bar": min(max(figure.number or 0, 0) / longest, 1) if has_bar else None,
+        }
+
+
+def _more(title: str, metric: str, table: Comparison, listed: int) -> dict[str, Any] | None:
+    known = len(table.rows)
+    if known <= limits.PAGE_ROWS and not table.unlisted:
+        return None
+    text = f"{listed:,} of {known + table.unlisted:,} {title}"
+    if table.unlisted:
+        text += f", sorted among the {'busiest' if title == 'labels' else 'first'} {known:,}"
+    if listed < known:
+        return {"text": text, "action": f"Show {known:,}", "choice": (f"all.{metric}", "1")}
+    return {"text": text, "action": "Show fewer", "choice": (f"all.{metric}", None)}
+
+
+# JOINED Recent answers, kept by the server so that the page has a past as soon as it opens.
+
+
+class Sample(NamedTuple):
+    """A metric's charted figures at one time."""
+
+    time: float
+    points: str  # as JSON, which takes a quarter of the memory and is ready to send
+
+
+class History:
+    """Lines of samples, each for a metric or for a part of one that somebody has looked at.
+
+    Past the limit, the line that was extended longest ago goes.
+    """
+
+    def __init__(self) -> None:
+        self._lines: dict[Hashable, deque[Sample]] = {}
+
+    def add(self, key: Hashable, sample: Sample) -> None:
+        """It is left out if it comes too soon after the last."""
+        line = self._lines.pop(key, deque())
+        self._lines[key] = line
+        if line and sample.time - line[-1].time > limits.HISTORY_GAP_SECONDS:
+            line.append(Sample(line[-1].time + 1, "{}"))  # nothing is known of the time between, so no line crosses it
+        if not line or sample.time - line[-1].time >= limits.SAMPLE_SECONDS:
+            line.append(sample)
+        while line[0].time < sample.time - limits.HISTORY_SECONDS:
+            line.popleft()
+        if len(self._lines) > limits.HISTORY_LINES:
+            del self._lines[next(iter(self._lines))]
+
+    def since(self, key: Hashable, time: float) -> list[Sample]:
+        return [sample for sample in self._lines.get(key, ()) if sample.time > time]
+
 
 _TOP = 8
 _CURVE = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999)
-_TEXT_CHARS = 300
 
 
 class _Wanted(NamedTuple):
@@ -133,19 +397,19 @@ class Page:
         answers: Document | None = report["metrics"].get(metric.name)
         if answers is None:
             raise UnknownMetric(f"the metric {metric.name!r} has been removed")
-        self._history.add(wanted.key, Sample(self._reader.clock(), json.dumps(page_card.points(answers))))
+        self._history.add(wanted.key, Sample(self._reader.clock(), json.dumps(_points(answers))))
         return report
 
     async def _card(self, wanted: _Wanted, answers: Document, choices: Choices) -> dict[str, Any]:
         metric = wanted.metric
-        card = await cooperatively(page_card.card(metric.name, answers, choices))
+        card = await cooperatively(_card_of(metric.name, answers, choices))
         card["samples"] = self._history.since(wanted.key, -math.inf if choices.since is None else choices.since)
         if "quantiles" in answers:
-            card["curve"] = page_card.curve(answers, await self._curve(wanted))
+            card["curve"] = _curve(answers, await self._curve(wanted))
         if pane_seconds(metric):
             end = self._reader.status(metric.name).end
             window = {"seconds": pane_seconds(metric), "panes": metric.panes, "time": metric.time, "end": end}
-            card["periods"] = page_card.periods(metric.name, window, not metric.over, choices.period_text(metric.name))
+            card["periods"] = _periods(metric.name, window, not metric.over, choices.period_text(metric.name))
         return card
 
     async def _curve(self, wanted: _Wanted) -> dict[float, Document | None]:

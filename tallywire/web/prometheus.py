@@ -7,8 +7,11 @@ This reads the answers themselves and not the report, whose JSON spells some ite
 
 import contextlib
 import functools
+import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from .. import limits
@@ -19,20 +22,191 @@ from ..core.answers.part import Part
 from ..core.answers.queries import Unanswerable, result_of, suits
 from ..core.answers.report import Request, chosen_metrics, label_key, quantile_name, shares_for
 from ..core.coordinator.reader import Reader
-from ..core.metrics import Metric, pane_seconds
+from ..core.metrics import Metric, label_names, pane_seconds
 from ..core.scope import Scope, where_label
 from ..core.wire import OVERFLOW, Label
 from ..errors import InvalidValue, UnknownMetric
+from ..inputs.units import DURATION, SIZE, UNITS
 from ..protocols.replicated import Totals
-from .counters import Counters
-from .exposition import Exposition, spelt
-from .series_names import series_names
+
+# JOINED Totals that never fall. Prometheus takes any fall for a restart, and would add the whole total to a rate.
+
+
+class _Served(NamedTuple):
+    """What the last scrape of a metric was given."""
+
+    definitions: int  # changes when the metric is reset, and when a variant of it comes or goes
+    totals: Mapping[Label, Totals]
+
+
+class Counters:
+    """An estimate may be corrected downwards. Its counter then waits until the estimate has caught up."""
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self._served: dict[str, _Served] = {}
+
+    def of(self, metric: Metric, *, has_negatives: bool) -> Mapping[Label, Totals] | None:
+        """By label, or None if the metric has no totals. With negative values, a sum that falls is the truth."""
+        totals = self._reader.totals(metric.name)
+        if totals is None:
+            return None
+        definitions, _, _ = self._reader.stamp(metric.name)
+        last = self._served.get(metric.name, _Served(definitions, {}))
+        # A sliding window also starts a label afresh, after a long silence.
+        may_restart = definitions != last.definitions or bool(metric.over)
+        held = {}
+        for label, now in totals.items():
+            before = last.totals.get(label)
+            if before is None or (may_restart and now.elements < before.elements / 2):
+                held[label] = now
+            else:
+                keeps_sum = now.sum < before.sum and not has_negatives
+                held[label] = Totals(max(now.elements, before.elements), before.sum if keeps_sum else now.sum)
+        self._served[metric.name] = _Served(definitions, held)
+        return held
+
+    def forget_removed(self) -> None:
+        for name in self._served.keys() - {metric.name for metric in self._reader.metrics()}:
+            del self._served[name]
+
+
+# JOINED Prometheus's text format, gathered a line at a time. It wants the series of a family together, in any order.
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+
+class _Family:
+    """The series of one name. `labels` are always the result of `spelt`, or several of those added up."""
+
+    def __init__(self, name: str, kind: str, about: str) -> None:
+        self._name = name
+        about = about.replace("\\", r"\\").replace("\n", r"\n")
+        self.lines = [f"# HELP {name} {about}\n# TYPE {name} {kind}\n"]
+
+    def add(self, labels: str, number: float, ending: str = "") -> None:
+        braced = f"{{{labels[:-1]}}}" if labels else ""
+        self.lines.append(f"{self._name}{ending}{braced} {_number(number)}\n")
+
+
+class Exposition:
+    """One scrape's families."""
+
+    def __init__(self) -> None:
+        self._families: dict[str, _Family] = {}
+
+    def family(self, name: str, kind: str, about: str) -> _Family:
+        """The first to ask for a name gives its help."""
+        if name not in self._families:
+            self._families[name] = _Family(name, kind, about)
+        return self._families[name]
+
+    def add(self, name: str, kind: str, about: str, labels: str, number: float) -> None:
+        self.family(name, kind, about).add(labels, number)
+
+    def pieces(self) -> Iterator[str]:
+        for family in self._families.values():
+            for start in range(0, len(family.lines), limits.HTTP_PIECE_LINES):
+                yield "".join(family.lines[start : start + limits.HTTP_PIECE_LINES])
+
+
+def _formatted(labels: Mapping[str, str]) -> str:
+    """Each with a comma after it, so that two results can be added."""
+    return "".join([f'{name}="{_escaped(_bounded(value))}",' for name, value in labels.items()])
+
+
+def _escaped(text: str) -> str:
+    return text.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+
+
+def _bounded(text: str) -> str:
+    """The short form is longer than any text that is kept whole, so it cannot equal one."""
+    if len(text) <= limits.SERIES_TEXT_CHARS:
+        return text
+    return f"{text[: limits.SERIES_TEXT_CHARS]}…{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+
+
+def _number(number: float) -> str:
+    if math.isfinite(number):
+        return repr(float(number))
+    return "NaN" if math.isnan(number) else "+Inf" if number > 0 else "-Inf"
+
+
+# JOINED What a metric and its labels are called in Prometheus. docs/prometheus.md states the rule.
+# JOINED
+# JOINED A name depends on nothing but the metric's own definition, so it stays as other metrics come and
+# JOINED go. Two metrics may therefore get the same name. They never get the same series: one whose own
+# JOINED name cannot be read back from Prometheus's carries it in a label.
+
+_OURS = "tallywire_"
+_BASE_UNITS = {DURATION: "seconds", SIZE: "bytes"}
+
+# A summary has the bare name, so it must not end as a series of another type does, nor be one that Prometheus adds.
+_ENDINGS = ("total", "count", "sum", "bucket", "created", "top", "distinct", "elements")
+_SCRAPERS_NAMES = re.compile(r"up|scrape_.*")
+_RESERVED_LABELS = ("quantile", "le")
+
+
+class SeriesNames(NamedTuple):
+    """The names of one metric's own series."""
+
+    stem: str  # with the unit, and without an ending such as `_total`
+    scale: float  # from the metric's unit to that in the name
+    labels: tuple[str, ...]  # in the order of `by`
+    identity: dict[str, str]  # labels that keep it apart from other metrics of the same stem
+
+
+def series_names(metric: Metric, *, is_summary: bool, taken_labels: Collection[str] = ()) -> SeriesNames:
+    stem, scale = _with_unit(_legal(metric.name), metric.unit)
+    if not stem[:1].isalpha() or f"{stem}_".startswith(_OURS) or _SCRAPERS_NAMES.fullmatch(stem):
+        stem = f"metric_{stem}".rstrip("_")
+    if is_summary and "_" in stem and stem.rpartition("_")[2] in _ENDINGS:
+        stem += "_values"
+    elif not is_summary:
+        stem = stem.removesuffix("_total")
+    read_back = re.sub(f"_({'|'.join(_BASE_UNITS.values())})$", "", stem)
+    identity = {} if read_back == metric.name else {f"{_OURS}metric": metric.name}
+    return SeriesNames(stem, scale, _legal_labels(label_names(metric), taken_labels), identity)
+
+
+def _legal(name: str) -> str:
+    """In snake_case, without accents, and with one underscore for each run of other characters."""
+    plain = "".join(char for char in unicodedata.normalize("NFKD", name) if not unicodedata.combining(char))
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", plain)
+    return re.sub(r"[^a-z0-9]+", "_", words.lower()).strip("_")
+
+
+def _with_unit(stem: str, unit: str | None) -> tuple[str, float]:
+    """Times become seconds and sizes bytes. A name that already ends in its unit does not get it twice."""
+    if unit is None:
+        return stem, 1
+    known = None if unit == "m" else UNITS.get(unit)  # "m" may be metres
+    written = _legal(unit.replace("%", "percent"))
+    word, scale = written, 1.0
+    if known is not None and known.dimension in _BASE_UNITS:
+        word = _BASE_UNITS[known.dimension]
+        scale = known.times / known.per
+    bare = f"_{stem}".removesuffix("_total").removesuffix(f"_{written}").removesuffix(f"_{word}")
+    return f"{bare}_{word}".strip("_"), scale
+
+
+def _legal_labels(names: tuple[str, ...], taken: Collection[str]) -> tuple[str, ...]:
+    """Of two that would be the same, the one that needed no change keeps its name, in whatever order they come."""
+    found: dict[str, str] = {}
+    for name in sorted(names, key=lambda name: (_legal(name) != name, name)):
+        legal = _legal(name)
+        if not legal[:1].isalpha() or legal.startswith(_OURS) or legal in (*_RESERVED_LABELS, *taken):
+            legal = f"label_{legal}".rstrip("_")
+        numbered = (legal, *(f"{legal}_{number}" for number in range(2, len(names) + 1)))
+        found[name] = next(free for free in numbered if free not in found.values())
+    return tuple(found[name] for name in names)
+
 
 _T = TypeVar("_T")
 
 _ITEM_TYPES = {str: "text", int: "integer", bytes: "bytes", tuple: "tuple"}
 _ITEM_LABELS = ("item", "item_type")
-_BOUNDS = [spelt({"bound": bound}) for bound in ("value", "low", "high")]
+_BOUNDS = [_formatted({"bound": bound}) for bound in ("value", "low", "high")]
 _NOTHING = (math.nan, math.nan, math.nan)  # how Prometheus's own summaries spell an empty quantile
 
 _BOUNDED = {
@@ -149,7 +323,7 @@ class _MetricSeries:
             found.append(_Answer("distinct", "", result_of(part, "distinct", None).value))
         for item, *bounds in result_of(part, "top", self._top).value if self._top else ():
             text = item if isinstance(item, str) else repr(item)
-            found.append(_Answer("top", spelt({"item": text, "item_type": _ITEM_TYPES[type(item)]}), bounds))
+            found.append(_Answer("top", _formatted({"item": text, "item_type": _ITEM_TYPES[type(item)]}), bounds))
         if self._is_summary and part.scope == self._scope:
             self._values = _values_of(part)
         return found
@@ -158,7 +332,7 @@ class _MetricSeries:
         """Under its own name a metric has each element in one series only, so that they can be added up."""
         yield None
         answers = yield from self._work_on(scope, self._answers)
-        ours = spelt({"metric": self._metric.name} | place)
+        ours = _formatted({"metric": self._metric.name} | place)
         is_repeated = label is None and self._metric.by is not None
         is_empty_overflow = label == OVERFLOW and not answers[0].bounds[0]
         own = None if is_repeated or is_empty_overflow else self._own_labels(label)
@@ -173,9 +347,9 @@ class _MetricSeries:
 
     def _own_labels(self, label: Label) -> str:
         if label is None or isinstance(label, int):
-            return spelt(self._names.identity | ({} if label is None else {"tallywire_overflow": "true"}))
+            return _formatted(self._names.identity | ({} if label is None else {"tallywire_overflow": "true"}))
         values = label if isinstance(label, tuple) else (label,)
-        return spelt(self._names.identity | dict(zip(self._names.labels, values, strict=True)))
+        return _formatted(self._names.identity | dict(zip(self._names.labels, values, strict=True)))
 
     def _write_own(self, labels: str, answer: _Answer) -> None:
         stem, scale, _, _ = self._names
@@ -208,7 +382,7 @@ class _MetricSeries:
 
     def _write_status(self) -> None:
         status = self._reader.status(self._metric.name)
-        labels = spelt({"metric": self._metric.name})
+        labels = _formatted({"metric": self._metric.name})
         add = self._into.add
         add("tallywire_dropped_total", "counter", "Elements that sites had no room for.", labels, status.dropped)
         conflicts = "Other definitions of the name, whose elements are kept out of the answers."
@@ -235,13 +409,13 @@ def _values_of(part: Part) -> _Values:
 def _write_health(coordinator: CoordinatorServer, reader: Reader, into: Exposition) -> None:
     problems = reader.problems()
     for problem in problems:
-        labels = spelt({"metric": problem.name, "cause": problem.cause})
+        labels = _formatted({"metric": problem.name, "cause": problem.cause})
         into.add("tallywire_problem_causes_total", "counter", "The same, by name and cause.", labels, problem.times)
     # This one is there from the start, so that increase() sees the first problem too.
     unrecorded = sum(problem.times for problem in problems)
     into.add("tallywire_problems_total", "counter", "What sites could not record.", "", unrecorded)
     for state, count in reader.site_counts().items():
-        into.add("tallywire_sites", "gauge", "Sites by the state of their link.", spelt({"state": state}), count)
+        into.add("tallywire_sites", "gauge", "Sites by the state of their link.", _formatted({"state": state}), count)
     traffic = coordinator.traffic
     into.add("tallywire_traffic_bytes_total", "counter", "Bytes on all site links, both ways.", "", traffic.bytes)
     into.add("tallywire_traffic_messages_total", "counter", "Protocol messages, both ways.", "", traffic.messages)

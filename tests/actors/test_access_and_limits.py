@@ -69,7 +69,7 @@ async def test_certificates_are_verified_both_ways(tmp_path):
 
 @pytest.mark.parametrize("url", ["tcp://0.0.0.0:0", "tcp://[::]:0"])
 async def test_listening_beyond_loopback_is_refused_before_anything_is_bound(url, monkeypatch):
-    monkeypatch.setattr("tallywire.transports.tcp.bind", None)
+    monkeypatch.setattr("tallywire.transports.sockets.bind", None)
     with pytest.raises(tw.ConfigError, match="--insecure"):
         async with tw.serve(trio(), url, 1, token="a token is not enough"):
             pass

@@ -2,14 +2,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tallywire.outputs import numbers
-from tallywire.outputs.numbers import COUNT, Style
+from tallywire.outputs import formatting
+from tallywire.outputs.formatting import COUNT, Style
 
 SECONDS = Style("s")
 
 
 def worded(value, low, high, style):
-    return numbers.worded({"value": value, "low": low, "high": high}, style)
+    return formatting.worded({"value": value, "low": low, "high": high}, style)
 
 
 @pytest.mark.parametrize(

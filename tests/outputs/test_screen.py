@@ -7,7 +7,7 @@ from rich.cells import cell_len
 from rich.console import Console
 
 import tallywire as tw
-from tallywire.outputs.screen import Screen
+from tallywire.outputs.watch import Screen
 
 from .support import HOSTILE, ROUTES, SERVICE, serve_requests, simulated
 

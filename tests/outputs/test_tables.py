@@ -3,7 +3,7 @@ import pytest
 from rich.cells import cell_len
 
 import tallywire as tw
-from tallywire.outputs.tables import skipped_lines
+from tallywire.outputs.notes import skipped_lines
 
 from .support import HOSTILE, drawn, prose, rows, simulated
 

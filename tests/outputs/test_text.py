@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tallywire.outputs.text import printable, shown
+from tallywire.outputs.formatting import printable, shown
 
 from .support import HOSTILE
 

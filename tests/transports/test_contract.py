@@ -10,9 +10,9 @@ import trustme
 
 import tallywire as tw
 from tallywire.errors import PeerError
+from tallywire.transports import transport_for
 from tallywire.transports.channel import Channel, open_channel
 from tallywire.transports.codec import decode, encode
-from tallywire.transports.schemes import transport_for
 from tests.support import METHODS, holds, trio
 
 pytestmark = pytest.mark.both_loops

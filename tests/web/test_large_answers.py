@@ -11,7 +11,7 @@ from tallywire import limits
 from tallywire.core.answers.pacing import at_once
 from tallywire.core.answers.report import plain_request
 from tallywire.web import prometheus
-from tallywire.web.counters import Counters
+from tallywire.web.prometheus import Counters
 
 from .support import served
 

@@ -8,8 +8,7 @@ import pytest
 import tallywire as tw
 from tallywire import limits
 from tallywire.protocols.replicated import Totals
-from tallywire.web.counters import Counters
-from tallywire.web.series_names import series_names
+from tallywire.web.prometheus import Counters, series_names
 
 from ..support import METHODS, eventually
 from .support import pick, scrape, served

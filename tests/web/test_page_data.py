@@ -5,7 +5,7 @@ import json
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.web.history import History, Sample
+from tallywire.web.page import History, Sample
 
 from ..outputs.support import ROUTES, SERVICE, serve_requests
 from .support import served

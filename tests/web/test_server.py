@@ -12,7 +12,7 @@ import trustme
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.web import queries, serve_http
+from tallywire.web import api, serve_http
 
 from .support import served
 
@@ -152,7 +152,7 @@ async def test_the_time_that_an_answer_takes_is_not_held_against_the_client(monk
         await asyncio.sleep(2 * limits.HTTP_REQUEST_SECONDS)
         return {}
 
-    monkeypatch.setattr(queries, "report", slow_report)
+    monkeypatch.setattr(api, "report", slow_report)
     monkeypatch.setattr(limits, "HTTP_REQUEST_SECONDS", 0.5)
     async with served() as web:
         with silent_connections(web.url, 1) as [sock]:

@@ -22,8 +22,8 @@ from ...core.wire import Label
 from ...errors import ActorError, LinkError, TallywireError, Undelivered
 from ...limits import LONGEST_LINGER
 from ...protocols.base import Protocol
+from ...transports import transport_for
 from ...transports.base import TLS
-from ...transports.schemes import transport_for
 from ..actor import Supervisor
 from ..tasks import background
 from .driver import Address, SiteDriver
