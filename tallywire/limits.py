@@ -241,78 +241,48 @@ HISTORY_GAP_SECONDS = 120.0  # samples that are further apart are not joined
 HISTORY_LINES = 4 * PAGE_METRICS  # one for each metric, and the rest for parts that someone is looking at
 
 
-# JOINED Every limit of the input layer, with its reason.
+# Reading files. docs/inputs.md says what happens at each.
 
-# A line, or a quoted row over several lines, is held whole, so this bounds memory.
-MAX_ROW_BYTES = 4 << 20
+# Rows and blocks.
+MAX_ROW_BYTES = 4 * MIB  # a line, or a quoted row over several lines, is held whole, so this bounds memory
+READ_BYTES = 64 * KIB  # one read from a pipe or a compressed file: a pipe's capacity
+FIRST_BLOCK_BYTES = 64 * KIB  # enough to tell a file's format, and so little that the first answers come at once
+MAX_BLOCK_BYTES = 4 * MIB  # hides what each block costs at every site that shares it; memory grows with it
+MAX_JSON_BLOCK_BYTES = 2 * MAX_BLOCK_BYTES  # JSON repeats its keys, so as many rows take twice the bytes
+PARQUET_BATCH_ROWS = 32_768  # converted together; with wide rows this is a few times MAX_BLOCK_BYTES
 
-# Enough to tell a file's format, and small enough that the first answers come at once.
-FIRST_BLOCK_BYTES = 64 << 10
+# Work that Python does for each line or value is kept short, so that a request to stop is seen in time.
+SLOW_BLOCK_BYTES = 128 * KIB  # of a block that a fast path has declined: a few tens of milliseconds
+GROWING_BLOCK_LINES = 10_000  # blocks of a log with no fast path double up to here: a tenth of a second
+BLOCK_DISTINCT_VALUES = 50_000  # blocks stop growing here, since each distinct value costs a call
 
-# Large enough to hide what each block costs at every site that shares it. Memory grows with it.
-MAX_BLOCK_BYTES = 4 << 20
+# Finding the layout.
+SAMPLE_ROWS = 200  # that vote on the format, the delimiter and the header; titles and export notes are far shorter
+KEY_SEARCH_BYTES = 1 * MIB  # how far to look for a JSON key before calling it unknown; optional keys can be rare
+HEADER_WAIT_SECONDS = 1.0  # for a live input that began with something else to show the wanted columns
+FOOTER_ROWS = 20  # of totals and notes below a table; each block's last ones are looked at twice
+REMEMBERED_KEYS = 1024  # JSON keys come again on every line, so their loose forms are kept, but never in quantity
+REMEMBERED_KEY_CHARS = 256  # of each of those
 
-# JSON repeats its keys in every row, so a block needs twice the bytes for as many rows.
-MAX_JSON_BLOCK_BYTES = 2 * MAX_BLOCK_BYTES
+# Deciding how a column is read.
+MANY_VALUES = 10  # so many values that can be read only one way are no accident, and settle it
+STRAY_SHARE = 0.1  # values that disagree are strays while there is one, or at most this share of the others
+EVIDENCE_BACKLOG_BYTES = 8 * MIB  # of rows that wait for evidence in memory; more go to a temporary file
+EVIDENCE_WAIT_SECONDS = 5.0  # for rows of a live input, before the user is asked for a flag instead
 
-# Python parses this much in a few tens of milliseconds, so a request to stop is seen in time.
-SLOW_BLOCK_BYTES = 128 << 10
+# Following and resuming.
+POLL_SECONDS = 0.05  # the longest wait between looks at a quiet input and at the request to stop
+PIPE_REFILL_SECONDS = 0.002  # a writer that is merely catching up refills a pipe by then; waiting keeps blocks large
+ROTATION_QUIET_SECONDS = 0.5  # before we leave a renamed file, since its writers reopen one by one
+FINGERPRINT_BYTES = 1024  # hashed at the start of a file and before a cursor, to notice that the file is another one
 
-# Each distinct value of a block costs a Python call. Blocks stop growing here, for the same reason.
-BLOCK_DISTINCT_VALUES = 50_000
-
-# Rows of a Parquet file that are converted together. With wide rows this is a few times MAX_BLOCK_BYTES.
-PARQUET_BATCH_ROWS = 32_768
-
-# This many values that can be read only one way are no accident, and settle how a column is read.
-MANY_VALUES = 10
-
-# Values that disagree with their column are strays while there is one, or at most this share of the others.
-STRAY_SHARE = 0.1
-
-# Rows that wait for evidence are held in memory up to this size, and beyond it in a temporary file.
-EVIDENCE_BACKLOG_BYTES = 8 << 20
-
-# How long rows of a live input may wait for evidence, before the user is asked for a flag instead.
-EVIDENCE_WAIT_SECONDS = 5.0
-
-# The most lines of totals and notes below a table. Each block's last ones are looked at twice.
-FOOTER_ROWS = 20
-
-# How far to look for a JSON key before calling it unknown. Optional keys can be rare.
-KEY_SEARCH_BYTES = 1 << 20
-
-# Rows that vote on the format, the delimiter and the header. Titles and export notes are far shorter.
-SAMPLE_ROWS = 200
-
-# Bytes hashed at the start of a file and before a cursor, to notice that the file is another one.
-FINGERPRINT_BYTES = 1024
-
-# One read from a pipe or a compressed file: a pipe's capacity.
-READ_BYTES = 64 << 10
-
-# The longest wait between looks at a quiet input and at the request to stop.
-POLL_SECONDS = 0.05
-
-# A pipe whose writer is merely catching up refills within this; waiting for it keeps blocks large.
-PIPE_REFILL_SECONDS = 0.002
-
-# How long a live input that began with something else may take to show the wanted columns.
-HEADER_WAIT_SECONDS = 1.0
-
-# A renamed file must be quiet this long before we leave it: its writers reopen one by one.
-ROTATION_QUIET_SECONDS = 0.5
-
-# What a message quotes of a file, so that it stays one readable line.
+# What a message or a first report shows of a file, so that it stays readable.
 LISTED_COLUMNS = 60
 QUOTED_CHARACTERS = 60
+PREVIEW_EXAMPLES = 3  # of one column's values
 
-# One StatsD sample stands for 1/rate events, and that weight must stay within WEIGHT.
-MIN_SAMPLE_RATE = 1 / WEIGHT
-
-# JSON keys come again on every line, so their loose forms are kept, but never in quantity.
-REMEMBERED_KEYS = 1024
-REMEMBERED_KEY_CHARS = 256
+# Reading StatsD.
+MIN_SAMPLE_RATE = 1 / WEIGHT  # one sample stands for 1/rate events, and that weight must stay within WEIGHT
 
 
 # JOINED The limits of a site that takes StatsD, each with its reason. docs/statsd.md says what happens at each.

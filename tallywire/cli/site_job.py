@@ -17,7 +17,7 @@ from ..core.site.link import SiteLink
 from ..core.storage.store import Store
 from ..errors import ConfigError, InputError, Undelivered
 from ..inputs import Chunk, ReadLog
-from ..inputs.evidence import MISSING
+from ..inputs.columns import MISSING
 from ..outputs.notes import skipped_lines
 from .feeding import Feeder, columns_of, reading
 from .site_targets import SiteJob, Targets

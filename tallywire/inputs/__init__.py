@@ -1,15 +1,19 @@
-"""Turn files, pipes and StatsD datagrams into columns of values.
+"""Turn files, pipes and StatsD datagrams into columns of values. All of it is synchronous.
 
-Bytes pass through four layers, each blind to the next: `source` (file, pipe, compression), `feed` (encoding, whole
-lines), `formats` (rows and fields) and `convert` (text, numbers, times). `reader` drives them, and `chunker` holds rows
-back while a column's reading is in doubt. All of it is synchronous.
+A file's bytes pass through four layers, each blind to the next:
+
+    source     a file or a pipe, decompressed     `rotation` moves from each file of a log to the next
+    feed       blocks of whole lines, in UTF-8
+    formats    rows, split into fields
+    convert    chunks of text, numbers and times  by the readers in `columns`, `numbers` and `times`
+
+`reader` drives them, and `parquet` stands in for the first three. `model` has what goes in and what comes out.
 """
 
-from tallywire.inputs.model import Chunk, Column, Skip, Text, merge_skips
-from tallywire.inputs.options import ReadOptions
-from tallywire.inputs.read_log import ReadLog
-from tallywire.inputs.reader import name_of, read_chunks
-from tallywire.inputs.statsd import Sample, parse_statsd
+from .model import Chunk, Column, ReadOptions, Skip, Text, merge_skips
+from .read_log import ReadLog
+from .reader import name_of, read_chunks
+from .statsd import Sample, parse_statsd
 
 __all__ = [
     "Chunk",

@@ -12,17 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from tallywire.errors import ConfigError, InputError
-from tallywire.inputs.chunker import Chunker, Parsed
-from tallywire.inputs.convert import Converter, Learnt
-from tallywire.inputs.cursor import VERSION
-from tallywire.inputs.encoding import decode
-from tallywire.inputs.fields import NESTED, Fields, Numeral, encode
-from tallywire.inputs.formats.layout import Layout, find_column
-from tallywire.inputs.model import Chunk, Column, Floats, Text
-from tallywire.inputs.options import ReadOptions
-
+from ..errors import ConfigError, InputError
 from ..limits import FINGERPRINT_BYTES, PARQUET_BATCH_ROWS
+from .convert import Chunker, Converter, Learnt, PendingChunk
+from .formats.parser import Fields, Layout, find_column
+from .model import CURSOR_VERSION, NESTED, Chunk, Column, Floats, Numeral, ReadOptions, Text, decode, encode
 
 _MAGIC = b"PAR1"
 
@@ -57,7 +51,7 @@ def read_parquet(
         routes = _routes(path)
     layout = Layout("parquet", list(routes))
     wanted = {column.name: routes[layout.names[find_column(column.name, layout.names)]] for column in columns}
-    learnt: Learnt = {name: dict(habits) for name, habits in cursor["learnt"].items()} if cursor else {}
+    learnt: Learnt = {name: dict(decisions) for name, decisions in cursor["learnt"].items()} if cursor else {}
     converter = Converter(columns, options, layout, learnt, {})
     known_rows = cursor["rows"] if cursor else 0
     size = os.path.getsize(path)
@@ -69,9 +63,9 @@ def read_parquet(
             continue
         with _damage_named():
             fields = _fields(batch.slice(start - (end - batch.num_rows)), wanted, converter.plain_numbers())
-        position = partial(_cursor, fingerprint, layout, end)
-        parsed = Parsed(converter.weigh(fields, start + 1), [], None, position, round(share * size))
-        yield from chunker.add(parsed, converter, more_to_come=True)
+        position = partial(_dump_cursor, fingerprint, layout, end)
+        pending = PendingChunk(converter.examine(fields, start + 1), [], None, position, round(share * size))
+        yield from chunker.add(pending, converter, more_to_come=True)
     yield from chunker.finish(converter)
 
 
@@ -83,13 +77,13 @@ def _fingerprint(path: str) -> str:
         return hashlib.blake2b(b"%d %b %b" % (size, head, file.read()), digest_size=16).hexdigest()
 
 
-def _cursor(fingerprint: str, layout: Layout, rows: int, learnt: Learnt) -> dict[str, Any]:
+def _dump_cursor(fingerprint: str, layout: Layout, rows: int, learnt: Learnt) -> dict[str, Any]:
     return {
-        "version": VERSION,
+        "version": CURSOR_VERSION,
         "fingerprint": fingerprint,
         "layout": {"format": layout.format, "names": layout.names},
         "rows": rows,
-        "learnt": {name: dict(habits) for name, habits in learnt.items()},
+        "learnt": {name: dict(decisions) for name, decisions in learnt.items()},
     }
 
 

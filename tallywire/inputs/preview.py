@@ -6,24 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tallywire.errors import InputError
-from tallywire.inputs.compression import SIGNATURE_BYTES, compression_of
-from tallywire.inputs.evidence import are_strays
-from tallywire.inputs.formats.layout import fold
-from tallywire.inputs.model import Chunk, Column, Text
-from tallywire.inputs.numbers import is_missing
-from tallywire.inputs.options import ReadOptions
-from tallywire.inputs.parquet import is_parquet
-from tallywire.inputs.reader import read_chunks
-from tallywire.inputs.shapes import shape_of
-
-from ..limits import LISTED_COLUMNS, SAMPLE_ROWS
-
-_EXAMPLES = 3
+from ..errors import InputError
+from ..limits import LISTED_COLUMNS, PREVIEW_EXAMPLES, SAMPLE_ROWS
+from .columns import are_strays, is_missing
+from .formats.header import shape_of
+from .formats.parser import fold
+from .model import Chunk, Column, ReadOptions, Text
+from .parquet import is_parquet
+from .reader import read_chunks
+from .source import SIGNATURE_BYTES, compression_of
 
 
 class ColumnPreview(NamedTuple):
-    """One column in the first rows.
+    """A column preview is a description of one column in the first rows.
 
     holds: "number", "time", "text" or "nothing".
     examples: its commonest values.
@@ -38,7 +33,10 @@ class ColumnPreview(NamedTuple):
 
 
 class Preview(NamedTuple):
-    """`format` is None for an empty file. `unlisted` counts the columns beyond those that a report can show."""
+    """A preview is a file's format, which is None if it is empty, and a description of its columns.
+
+    `unlisted` counts the columns beyond those that a report can show.
+    """
 
     format: str | None
     columns: list[ColumnPreview]
@@ -96,4 +94,4 @@ def _describe(name: str, text: Text) -> ColumnPreview:
     for shape, count in Counter(map(shape_of, present)).items():
         if shape in ("number", "time") and are_strays(len(present) - count, count):
             holds = shape
-    return ColumnPreview(name, holds, present[:_EXAMPLES], int(counts.sum()), len(text.values))
+    return ColumnPreview(name, holds, present[:PREVIEW_EXAMPLES], int(counts.sum()), len(text.values))

@@ -5,15 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tallywire.errors import InputError
-from tallywire.inputs.evidence import MISSING, are_strays
-from tallywire.inputs.fields import quote
-from tallywire.inputs.model import Chunk, Column, Skip, Text, merge_skips
-from tallywire.inputs.numbers import is_missing
+from ..errors import InputError
+from .columns import MISSING, are_strays, is_missing
+from .model import Chunk, Column, Skip, Text, merge_skips, quote
 
 
 class ReadLog:
-    """Adds up the chunks of any number of inputs."""
+    """A read log is a running total of the rows, skips and notes in the chunks of any number of inputs."""
 
     def __init__(self) -> None:
         self.skipped: list[Skip] = []
@@ -73,7 +71,7 @@ class ReadLog:
                 # One file of several may simply have nothing to say in a column.
                 is_lost = not (column.optional or column in found_somewhere)
             else:
-                # Zero is spelt alike in every unit, so it does not show that the column was understood.
+                # Zero is formatted alike in every unit, so it does not show that the column was understood.
                 is_lost = not are_strays(skip.rows, usable)
             if is_lost:
                 what = f"no value of column {quote(column.name)}{' but 0' if usable else ''}"

@@ -34,7 +34,7 @@ _PLAIN_NAME = re.compile(r"[^:|,;#\[]*")
 
 
 class Sample(NamedTuple):
-    """One reading, which stands for 1/rate of them. A timer's value is in milliseconds, and a set has a `member`."""
+    """A sample is one reading, which stands for 1/rate of them. A timer's is in milliseconds; a set's is a `member`."""
 
     name: str
     kind: SampleKind

@@ -1,13 +1,24 @@
-"""How people spell times, and the Unix seconds that they stand for."""
+"""Read times as people format them, and give the Unix seconds that they stand for.
+
+A column has one order of day and month, and one meaning for a bare number.
+"""
 
 import math
 import re
-from datetime import UTC, datetime, timedelta, tzinfo
+import time
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import NamedTuple
 
-from tallywire.inputs.options import parse_offset
+import numpy as np
 
-# What a bare number may be, other than a date that a pattern spells.
+from ..limits import MANY_VALUES
+from .columns import Ambiguous, ColumnReader, Faults, RawColumn, Votes, why_no_value
+from .model import Floats, ReadOptions, find_zone, parse_offset
+
+# One time.
+
+
+# What a bare number may be, other than a date in a `strptime` pattern.
 UNIX = "unix"
 SERIAL_DAYS = "days"
 
@@ -38,8 +49,8 @@ _SERIAL_EPOCH = datetime(1899, 12, 30)
 _LARGEST_SECONDS = 1e11
 
 
-class Habits(NamedTuple):
-    """How one column spells its times. `bare` is UNIX, SERIAL_DAYS or a pattern for `strptime`."""
+class TimeStyle(NamedTuple):
+    """A time style is how one column formats its times. `bare` is UNIX, SERIAL_DAYS or a pattern for `strptime`."""
 
     zone: tzinfo
     order: str | None = None
@@ -47,58 +58,58 @@ class Habits(NamedTuple):
 
 
 class NumericDate(NamedTuple):
-    """The first two numbers of a date such as 01/02/2024, and what separates them."""
+    """A numeric date is the first two numbers of a date such as 01/02/2024, and what separates them."""
 
     first: int
     second: int
     gap: str
 
 
-def is_time(spelling: str) -> bool:
+def is_time(string: str) -> bool:
     """Whether this has the shape of a date."""
-    text = _tidy(spelling)
-    return bool(_ISO.fullmatch(spelling.strip())) or any(p.fullmatch(text) for p in (_NUMERIC_DATE, *_CLEAR_DATES))
+    text = _normalize(string)
+    return bool(_ISO.fullmatch(string.strip())) or any(p.fullmatch(text) for p in (_NUMERIC_DATE, *_CLEAR_DATES))
 
 
-def is_bare(text: str) -> bool:
+def _is_bare(text: str) -> bool:
     """Whether this is a number, and not one that can only be a date."""
     return bool(_BARE.fullmatch(text)) and not _COMPACT.fullmatch(text)
 
 
-def numeric_date(text: str) -> NumericDate | None:
+def _numeric_date(text: str) -> NumericDate | None:
     """The parts of a date whose order its shape does not tell."""
-    if text[:4].isdigit() or not (match := _NUMERIC_DATE.fullmatch(_tidy(text))):
+    if text[:4].isdigit() or not (match := _NUMERIC_DATE.fullmatch(_normalize(text))):
         return None
     return NumericDate(int(match["day"]), int(match["month"]), match["gap"])
 
 
-def parse_time(text: str, habits: Habits) -> float:
+def _parse_time(text: str, style: TimeStyle) -> float:
     """Unix seconds, or NaN."""
     try:
         if _ISO.fullmatch(text):
             try:
-                return _seconds(datetime.fromisoformat(text), habits.zone)
+                return _seconds(datetime.fromisoformat(text), style.zone)
             except ValueError:
                 pass
         elif match := _COMPACT.fullmatch(text):
             clock = match[2] or (f"{match[3]}.{match[4]}" if match[3] else "00")
-            return _seconds(datetime.fromisoformat(f"{match[1]}T{clock}"), habits.zone)
+            return _seconds(datetime.fromisoformat(f"{match[1]}T{clock}"), style.zone)
         elif _BARE.fullmatch(text):
-            return parse_as(text, habits.bare, habits.zone)
-        text = _tidy(text)
+            return _parse_as(text, style.bare, style.zone)
+        text = _normalize(text)
         if match := _NUMERIC_DATE.fullmatch(text):
-            day, month = (match["month"], match["day"]) if habits.order == "mdy" else (match["day"], match["month"])
-            return _assemble(match, int(month), int(day), habits.zone)
+            day, month = (match["month"], match["day"]) if style.order == "mdy" else (match["day"], match["month"])
+            return _assemble(match, int(month), int(day), style.zone)
         for pattern in _CLEAR_DATES:
             if match := pattern.fullmatch(text):
                 month_number = _MONTHS.get(match["month"]) or int(match["month"])
-                return _assemble(match, month_number, int(match["day"]), habits.zone)
+                return _assemble(match, month_number, int(match["day"]), style.zone)
     except (ValueError, OverflowError):
         pass
     return math.nan
 
 
-def parse_as(text: str, time_format: str, zone: tzinfo) -> float:
+def _parse_as(text: str, time_format: str, zone: tzinfo) -> float:
     """Unix seconds, or NaN, for text in the one format that --time-format can name."""
     try:
         if time_format not in (UNIX, SERIAL_DAYS):
@@ -112,7 +123,7 @@ def parse_as(text: str, time_format: str, zone: tzinfo) -> float:
     return next((value / unit for unit in (1, 1e3, 1e6, 1e9) if abs(value) < _LARGEST_SECONDS * unit), math.nan)
 
 
-def _tidy(text: str) -> str:
+def _normalize(text: str) -> str:
     return " ".join(text.lower().split()).strip("[]")
 
 
@@ -133,3 +144,166 @@ def _assemble(match: re.Match[str], month: int, day: int, zone: tzinfo) -> float
 
 def _seconds(moment: datetime, zone: tzinfo) -> float:
     return (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
+
+
+# A column.
+
+
+NOT_TIME = "not a date or time"
+WRONG_ORDER = "date with the day and month in the other order (see --date-order)"
+
+_SWAPPED_ORDER = {"dmy": "mdy", "mdy": "dmy"}
+_ORDER_WORDS = {"dmy": "the day first", "mdy": "the month first"}
+_SWAPPED = "swaps the day and month of other dates; give --date-order"
+
+# Dates that lie this many times closer together under one order are a sign of that order.
+_MUCH_CLOSER = 3
+
+# A Unix time from 1990 to a year from now is believed. Outside that, a number that may be a date is suspect.
+_EARLIEST_BELIEVED = 631_152_000
+_YEAR_SECONDS = 365 * 86_400
+
+# As Unix seconds these all fall on 1 January 1970; as a spreadsheet's days they span 1954 to 2091.
+_SERIAL_RANGE = (20_000, 70_000)
+
+# Dates in digits alone, by their length. With a century they are clear; without one, the parts may be in any order.
+_WITH_CENTURY = {4: "%Y", 6: "%Y%m", 10: "%Y%m%d%H"}
+_WITHOUT_CENTURY = {6: "%y%m%d", 8: "%d%m%Y", 10: "%y%m%d%H%M", 12: "%y%m%d%H%M%S"}
+_UNCLEAR = "unclear"
+
+
+class TimeReader(ColumnReader):
+    """This is the reader of a column of times. It gives Unix seconds."""
+
+    def __init__(self, name: str, learnt: dict[str, str], options: ReadOptions) -> None:
+        super().__init__(name, learnt)
+        self._options = options
+        self._zone = find_zone(options.timezone)
+        self._shown = Votes()
+        # By what separates the numbers.
+        self._doubtful = Votes()
+        self._earliest = dict.fromkeys(_SWAPPED_ORDER, math.inf)
+        self._latest = dict.fromkeys(_SWAPPED_ORDER, -math.inf)
+        self._likely_order: str | None = None
+        self._bare = Votes()
+        self._has_checked_zone = options.timezone is not None
+
+    def examine(self, cells: RawColumn | Floats) -> None:
+        if not isinstance(cells, RawColumn) or self._options.time_format:
+            return
+        for index, text in enumerate(map(str.strip, cells.text.values)):
+            if text[4:5] == "-" and text[:4].isdigit():
+                continue
+            if self._needs_order():
+                self._examine_order(text, cells, index)
+            if "unit" not in self.learnt and _is_bare(text):
+                self._bare.add(_likely_meaning(text), cells, index)
+
+    def decide(self, *, more_to_come: bool) -> bool:
+        is_thin = self._shown.total() < MANY_VALUES and set(self._doubtful) - {"."}
+        if self._needs_order():
+            if self._shown and is_thin and more_to_come:
+                return False
+            self._decide_order()
+        if self._bare and "unit" not in self.learnt:
+            self.learnt["unit"] = self._decide_bare()
+        return True
+
+    def read(self, cells: RawColumn) -> tuple[Floats, Faults]:
+        texts = list(map(str.strip, cells.text.values))
+        order = self._options.date_order or self.learnt.get("order", self._likely_order)
+        # The first release called Unix time "seconds".
+        style = TimeStyle(self._zone, order, self.learnt.get("unit", UNIX).replace("seconds", UNIX))
+        values = np.fromiter((self._parse(text, style) for text in texts), np.float64, len(texts))
+        swapped = style._replace(order=_SWAPPED_ORDER.get(order or ""))
+        faults: Faults = {}
+        for index in np.flatnonzero(np.isnan(values)).tolist():
+            reason = NOT_TIME if math.isnan(self._parse(texts[index], swapped)) else WRONG_ORDER
+            faults.setdefault(why_no_value(texts[index]) or reason, []).append(index)
+        if not self._options.date_order:
+            self._check_contrary(cells, faults.get(WRONG_ORDER, ()), _SWAPPED)
+        if not self._has_checked_zone and not np.isnan(values).all():
+            self._check_zone(texts[int(np.argmin(np.isnan(values)))], style)
+        return values.take(cells.text.codes), faults
+
+    def _parse(self, text: str, style: TimeStyle) -> float:
+        given = self._options.time_format
+        return _parse_as(text, given, style.zone) if given else _parse_time(text, style)
+
+    def _check_zone(self, text: str, style: TimeStyle) -> None:
+        self._has_checked_zone = True
+        if self._parse(text, style) != self._parse(text, style._replace(zone=timezone(timedelta(hours=1)))):
+            self._note("names no time zone, and was read as UTC (see --timezone)")
+
+    def _needs_order(self) -> bool:
+        return not self._options.date_order and "order" not in self.learnt
+
+    def _examine_order(self, text: str, cells: RawColumn, index: int) -> None:
+        if (date := _numeric_date(text)) is None or date.first == date.second:
+            return
+        smaller, larger = sorted((date.first, date.second))
+        if not (0 < smaller <= 12 and larger <= 31):
+            return
+        if larger > 12:
+            self._shown.add("dmy" if date.first > 12 else "mdy", cells, index)
+            return
+        self._doubtful.add(date.gap, cells, index)
+        for order in _SWAPPED_ORDER:
+            seconds = _parse_time(text, TimeStyle(UTC, order))
+            self._earliest[order] = min(self._earliest[order], seconds)
+            self._latest[order] = max(self._latest[order], seconds)
+
+    def _decide_order(self) -> None:
+        order = self._shown.winner()
+        if self._shown and order is None:
+            raise Ambiguous(self.name, self._shown.rarest_example(), _SWAPPED)
+        if order is None and set(self._doubtful) == {"."}:
+            # Whoever writes dates with dots puts the day first.
+            order = "dmy"
+        elif self._doubtful and (order is None or self._may_be_strays(order)):
+            problem = "may have the day or the month first; give --date-order dmy or --date-order mdy"
+            raise Ambiguous(self.name, next(iter(self._doubtful.examples.values())), problem)
+        if order is not None:
+            self._likely_order = order
+            if self._doubtful or self._shown.total() >= MANY_VALUES:
+                self.learnt["order"] = order
+            self._note(f"was read with {_ORDER_WORDS[order]} (see --date-order)")
+
+    def _may_be_strays(self, order: str) -> bool:
+        """Whether few dates show this order, while the doubtful ones do not clearly look better for it."""
+        showing, doubtful = self._shown[order], self._doubtful.total()
+        if showing >= min(doubtful, MANY_VALUES):
+            return False
+        own, other = (self._latest[name] - self._earliest[name] for name in (order, _SWAPPED_ORDER[order]))
+        if _MUCH_CLOSER * own < other:
+            return False
+        return _MUCH_CLOSER * other < own or showing * MANY_VALUES < doubtful
+
+    def _decide_bare(self) -> str:
+        meaning = self._bare.winner() or UNIX
+        if meaning == _UNCLEAR:
+            pattern = _WITHOUT_CENTURY[len(self._bare.examples[meaning].text)]
+            problem = f"may be a date or a Unix time; give a --time-format such as {pattern}, or unix"
+            raise Ambiguous(self.name, self._bare.examples[meaning], problem)
+        if meaning == SERIAL_DAYS and not self._options.date_order:
+            problem = "looks like a spreadsheet's serial date; give --time-format days (or a --date-order), or unix"
+            raise Ambiguous(self.name, self._bare.examples[meaning], problem)
+        said = {UNIX: "Unix time", SERIAL_DAYS: "a spreadsheet's days"}.get(meaning, meaning)
+        self._note(f"has bare numbers, which were read as {said} (see --time-format)")
+        return meaning
+
+
+def _likely_meaning(number: str) -> str:
+    seconds = _parse_as(number, UNIX, UTC)
+    if _EARLIEST_BELIEVED <= seconds <= time.time() + _YEAR_SECONDS:
+        return UNIX
+    if _SERIAL_RANGE[0] <= seconds <= _SERIAL_RANGE[1]:
+        return SERIAL_DAYS
+    if number.startswith(("19", "20")) and _matches(number, _WITH_CENTURY.get(len(number))):
+        return _WITH_CENTURY[len(number)]
+    is_month_first = len(number) == len("mmddyyyy") and _matches(number, "%m%d%Y")
+    return _UNCLEAR if is_month_first or _matches(number, _WITHOUT_CENTURY.get(len(number))) else UNIX
+
+
+def _matches(number: str, pattern: str | None) -> bool:
+    return pattern is not None and not math.isnan(_parse_as(number, pattern, UTC))

@@ -6,7 +6,7 @@ Each unit belongs to a dimension, whose values are converted to one base. A curr
 import re
 from typing import NamedTuple, TypeVar
 
-from tallywire.inputs.model import Floats
+from .model import Floats
 
 _Amount = TypeVar("_Amount", float, Floats)
 
@@ -18,7 +18,7 @@ BARE = ""
 
 
 class Unit(NamedTuple):
-    """One of this unit is `times / per` of its dimension's base. Dividing by 1000 is exact where 0.001 is not."""
+    """A unit is `times / per` of its dimension's base. Dividing by 1000 is exact where multiplying by 0.001 is not."""
 
     dimension: str
     times: float = 1
@@ -26,7 +26,7 @@ class Unit(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A number, still as it is spelt, and the name of its unit."""
+    """A term is a number, still as text, with the name of its unit."""
 
     number: str
     unit: str

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tallywire.errors import InputError
-from tallywire.inputs.formats import arrow
+from tallywire.inputs.formats import table
 from tallywire.inputs.formats.jsonl import JsonParser
 from tallywire.inputs.formats.table import TableParser
 from tests.inputs.support import notes, read, skips, values
@@ -38,7 +38,7 @@ def assert_agree(parser, path, specs, **options):
         exact = outcome(path, specs, options)
     assert outcome(path, specs, options) == exact
     if parser is TableParser:
-        with mock.patch.object(arrow, "is_installed", return_value=False):
+        with mock.patch.object(table, "_has_arrow", return_value=False):
             assert outcome(path, specs, options) == exact
 
 

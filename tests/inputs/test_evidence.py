@@ -76,7 +76,7 @@ def test_ordinary_columns_are_read_without_a_flag(save, cells, gap, last):
 
 
 def test_rows_wait_for_evidence_that_comes_late(save, monkeypatch):
-    monkeypatch.setattr("tallywire.inputs.backlog.EVIDENCE_BACKLOG_BYTES", 1000)
+    monkeypatch.setattr("tallywire.inputs.convert.EVIDENCE_BACKLOG_BYTES", 1000)
     path = save(table(["1.250"] * 20_000 + ["2,5"] * 3000, ";"))
     chunks = read(path, "v:number")
     assert values(chunks, "v:number") == [1250] * 20_000 + [2.5] * 3000
@@ -91,7 +91,7 @@ def test_many_values_against_a_decision_are_refused(save):
 
 
 def test_a_live_input_does_not_wait_for_evidence_for_ever(monkeypatch):
-    monkeypatch.setattr("tallywire.inputs.chunker.EVIDENCE_WAIT_SECONDS", 0.1)
+    monkeypatch.setattr("tallywire.inputs.convert.EVIDENCE_WAIT_SECONDS", 0.1)
     reading, writing = os.pipe()
     with open(reading) as source, open(writing, "wb", buffering=0) as sink:
         monkeypatch.setattr(sys, "stdin", source)

@@ -20,7 +20,7 @@ def stdin(monkeypatch):
 
 
 def test_a_slow_pipe_yields_rows_as_they_come(stdin, monkeypatch):
-    monkeypatch.setattr("tallywire.limits.HEADER_WAIT_SECONDS", 60)
+    monkeypatch.setattr("tallywire.inputs.reader.HEADER_WAIT_SECONDS", 60)
     with Live("-", "b") as live:
         stdin.write(b"A title\n")
         time.sleep(0.1)

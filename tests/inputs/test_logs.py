@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 from tallywire.errors import ConfigError, InputError
 from tallywire.inputs.feed import Block
-from tallywire.inputs.formats.layout import Layout
-from tallywire.inputs.formats.logs.access import AccessParser
+from tallywire.inputs.formats.access import AccessParser
+from tallywire.inputs.formats.parser import Layout
 from tests.inputs.support import read, skips, values
 
 if sys.version_info >= (3, 14):

@@ -99,7 +99,7 @@ class Follower:
 
 @pytest.fixture(autouse=True)
 def no_waiting_for_writers(monkeypatch):
-    monkeypatch.setattr("tallywire.inputs.streams.ROTATION_QUIET_SECONDS", 0)
+    monkeypatch.setattr("tallywire.inputs.source.ROTATION_QUIET_SECONDS", 0)
 
 
 @pytest.fixture

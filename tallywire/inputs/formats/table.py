@@ -1,28 +1,39 @@
 """The rows of a CSV or TSV file.
 
-A block in which every line is one ordinary row takes the fast path in `regular`. Any other block goes through the
-exact grammar, which alone decides what is skipped. Both give the same fields for the same lines.
+A block in which every line is blank or one ordinary row is regular, and takes the fast path. Any other block goes
+through the exact grammar in `records`.
 """
 
+import csv
+import importlib
+from codecs import BOM_UTF8
 from collections.abc import Collection, Mapping
+from itertools import islice
+from operator import itemgetter
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from tallywire.inputs.code_page import as_western
-from tallywire.inputs.encoding import decode
-from tallywire.inputs.feed import Block
-from tallywire.inputs.fields import Fields, encode
-from tallywire.inputs.formats.header import RULE
-from tallywire.inputs.formats.layout import Layout, find_column
-from tallywire.inputs.formats.parser import Parser
-from tallywire.inputs.formats.records import Dialect, Record, is_blank, is_rule, split_records
-from tallywire.inputs.formats.regular import parse_regular
-from tallywire.inputs.formats.sample import swallows_rows
-from tallywire.inputs.formats.totals import TOTALS_ROW, find_footer, is_subtotal
-from tallywire.inputs.model import Floats, Text
-from tallywire.inputs.numbers import is_missing, is_number
-
-from ...limits import FOOTER_ROWS
+from ...limits import FOOTER_ROWS, WEIGHT
+from ..columns import MISSING_WORDS, as_western, is_missing
+from ..feed import Block
+from ..model import Floats, Text, decode, encode
+from ..numbers import is_number
+from .parser import LINE_FEED, RETURN, Fields, Layout, LineSpans, Parser, Places, byte_set, find_column, line_spans
+from .records import (
+    BLANKS,
+    RULE,
+    TOTALS_ROW,
+    Dialect,
+    Record,
+    find_footer,
+    is_blank,
+    is_rule,
+    is_subtotal,
+    split_records,
+    swallows_rows,
+)
 
 BROKEN_QUOTE = "quote that is not closed"
 COMMENT = "comment"
@@ -37,7 +48,7 @@ _SWALLOWED_NOTE = "a quoted value spans lines that look like rows, and was read 
 
 
 class TableParser(Parser):
-    """Splits the blocks of one table."""
+    """This is the parser of CSV and TSV."""
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
         super().__init__(layout)
@@ -61,7 +72,7 @@ class TableParser(Parser):
             is_text = place in types or is_number(names[place]) or is_missing(names[place])
             types[place] = str if is_text else numbers.get(name, str)
         trailing = range(len(names), self.layout.width)
-        regular = parse_regular(block.data, self._dialect, types | dict.fromkeys(trailing, str))
+        regular = _parse_regular(block.data, self._dialect, types | dict.fromkeys(trailing, str))
         if regular is None or not self._is_row_width(regular.width) or self._shows_header(regular.columns):
             return None
         if regular.width < self._named and b"# " in block.data:
@@ -153,3 +164,200 @@ class TableParser(Parser):
 
 def _as_name(cell: str) -> str:
     return as_western(cell).strip().lstrip("\ufeff")
+
+
+# The fast path. On any sign of an odd line it declines, and never decides. Every CSV parser reads a regular block
+# alike, so it goes to Arrow's if that is installed, and otherwise to Python's.
+
+
+_QUOTE = ord('"')
+
+# Few enough that their unwanted fields are freed before the garbage collector looks at them.
+_ROWS_AT_ONCE = 250
+
+
+class RegularRows(NamedTuple):
+    """Regular rows are rows of one `width`: their columns by place, and their lines among the block's `total`."""
+
+    columns: dict[int, Text | Floats]
+    width: int
+    lines: Places
+    total: int
+
+
+def _parse_regular(data: bytes, dialect: Dialect, types: Mapping[int, type]) -> RegularRows | None:
+    """The columns in `types` that the rows have, as str, float or int. None if the block needs the exact grammar."""
+    # Arrow would drop a byte-order mark from a block's first row, and from no other.
+    if data.startswith(BOM_UTF8) or (dialect.quoting == "backslash" and b"\\" in data):
+        return None
+    codes = np.frombuffer(data, np.uint8)
+    spans = line_spans(codes)
+    if b"\r" in data and _has_inner_return(codes, spans):
+        return None
+    if dialect.quoting != "none" and b'"' in data and _has_odd_quotes(codes, spans, dialect.delimiter):
+        return None
+    blank = _blank_rows(data, codes, spans, dialect.delimiter)
+    if blank is None or len(blank) == len(spans.numbers):
+        return None
+    first = int(np.argmax(np.append(blank, -1) != np.arange(len(blank) + 1)))
+    first_row = decode(data[spans.starts[first] : spans.ends[first]]) + "\n"
+    width = len(next(split_records(first_row, dialect, complete=True)).fields or ())
+    types = {place: kind for place, kind in types.items() if place < width} or {0: str}
+    if len(blank):
+        data = _without(blank, codes, spans)
+    if _has_arrow():
+        columns = _read_with_arrow(data, dialect, width, types)
+    else:
+        columns = _read_with_python(data, dialect, width, types)
+    if columns is None:
+        return None
+    return RegularRows(columns, width, np.delete(spans.numbers, blank) if len(blank) else spans.numbers, spans.total)
+
+
+def _has_inner_return(codes: NDArray[np.uint8], spans: LineSpans) -> bool:
+    """Both parsers would end a row there."""
+    at_line_ends = len(codes) - spans.total - int((spans.ends - spans.starts).sum())
+    return bool(np.count_nonzero(codes == RETURN) != at_line_ends)
+
+
+def _has_odd_quotes(codes: NDArray[np.uint8], spans: LineSpans, delimiter: str) -> bool:
+    """Whether any quotes do something else than enclose a whole field within one line."""
+    quotes = np.flatnonzero(codes == _QUOTE)
+    if (quotes.searchsorted(spans.ends) % 2).any():
+        return True
+    # A doubled quote looks like one that closes and one that opens. Before the first byte comes the last line feed.
+    is_border = byte_set(f'{delimiter}"\r\n'.encode())
+    return not (is_border[codes.take(quotes[0::2] - 1)].all() and is_border[codes.take(quotes[1::2] + 1)].all())
+
+
+def _blank_rows(data: bytes, codes: NDArray[np.uint8], spans: LineSpans, delimiter: str) -> Places | None:
+    """Which spans hold only spaces and delimiters. None if one holds only such marks as rules and quotes have."""
+    blanks = (BLANKS + delimiter).encode()
+    marks = blanks + b'"-=+|:'
+    is_mark = byte_set(marks)
+    # A look at two bytes from each end spares nearly all rows a closer one.
+    rows = np.flatnonzero(is_mark[codes.take(spans.starts)])
+    rows = rows[is_mark[codes.take(spans.ends[rows] - 1)]]
+    rows = rows[is_mark[codes.take(np.minimum(spans.starts[rows] + 1, spans.ends[rows] - 1))]]
+    rows = rows[is_mark[codes.take(np.maximum(spans.ends[rows] - 2, spans.starts[rows]))]]
+    lines = list(map(data.__getitem__, map(slice, spans.starts[rows].tolist(), spans.ends[rows].tolist())))
+    distinct = {line for line in set(lines) if not line.strip(marks)}
+    if any(line.strip(blanks) and (b'"' in line or len(line.translate(None, blanks)) > 2) for line in distinct):
+        return None
+    blank = {line for line in distinct if not line.strip(blanks)}
+    return rows[np.fromiter(map(blank.__contains__, lines), np.bool_, len(lines))]
+
+
+def _without(rows: Places, codes: NDArray[np.uint8], spans: LineSpans) -> bytes:
+    """The block with line feeds in place of some rows."""
+    copy = codes.copy()
+    lengths = spans.ends[rows] - spans.starts[rows]
+    copy[np.repeat(spans.ends[rows] - lengths.cumsum(), lengths) + np.arange(lengths.sum())] = LINE_FEED
+    return copy.tobytes()
+
+
+def _read_with_python(
+    data: bytes, dialect: Dialect, width: int, places: Collection[int]
+) -> dict[int, Text | Floats] | None:
+    quoting: Literal[0, 3] = csv.QUOTE_NONE if dialect.quoting == "none" else csv.QUOTE_MINIMAL
+    reader = filter(None, csv.reader(decode(data).split("\n"), delimiter=dialect.delimiter, quoting=quoting))
+    columns: dict[int, list[str]] = {place: [] for place in places}
+    try:
+        while rows := list(islice(reader, _ROWS_AT_ONCE)):
+            if set(map(len, rows)) != {width}:
+                return None
+            for place, column in columns.items():
+                column.extend(map(itemgetter(place), rows))
+    except csv.Error:
+        return None
+    return {place: encode(column) for place, column in columns.items()}
+
+
+# Arrow's parser. Results are taken straight from its buffers, because its conversions to and from numpy import pandas.
+
+
+def _has_arrow() -> bool:
+    try:
+        importlib.import_module("pyarrow.csv")
+    except ImportError:
+        return False
+    return True
+
+
+def _read_with_arrow(
+    data: bytes, dialect: Dialect, width: int, types: Mapping[int, type]
+) -> dict[int, Text | Floats] | None:
+    """The columns as their types or, failing that, all as text. None if a row has another width."""
+    import pyarrow as pa
+
+    # Arrow's own thread may drop the input last, and doing that to a Python object aborts an exiting interpreter.
+    buffer = pa.allocate_buffer(len(data))
+    memoryview(buffer).cast("B")[:] = data
+    may_be_hexadecimal = int in types.values() and _has_hexadecimal_prefix(data)
+    if (
+        not may_be_hexadecimal
+        and set(types.values()) != {str}
+        and (columns := _read_buffer(buffer, dialect, width, types))
+    ):
+        return columns
+    return _read_buffer(buffer, dialect, width, dict.fromkeys(types, str))
+
+
+def _has_hexadecimal_prefix(data: bytes) -> bool:
+    """Arrow takes 0x1F for an integer. A plain search would stop at every zero, and numbers are full of them."""
+    codes = np.frombuffer(data, np.uint8)
+    return any(letter in data and ((codes[1:] == letter) & (codes[:-1] == ord("0"))).any() for letter in b"xX")
+
+
+def _read_buffer(
+    buffer: Any, dialect: Dialect, width: int, types: Mapping[int, type]
+) -> dict[int, Text | Floats] | None:
+    import pyarrow as pa
+    from pyarrow import csv
+
+    arrow_types = {str: pa.dictionary(pa.int32(), pa.binary()), float: pa.float64(), int: pa.int64()}
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(buffer),
+            csv.ReadOptions(use_threads=False, block_size=len(buffer) + 1, column_names=[*map(str, range(width))]),
+            csv.ParseOptions(delimiter=dialect.delimiter, quote_char=dialect.quoting != "none" and '"'),
+            csv.ConvertOptions(
+                include_columns=[str(place) for place in types],
+                column_types={str(place): arrow_types[kind] for place, kind in types.items()},
+                null_values=MISSING_WORDS,
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    columns: dict[int, Text | Floats] = {}
+    for place, kind in types.items():
+        if table[str(place)].num_chunks != 1:
+            return None
+        array = table[str(place)].chunk(0)
+        column = _arrow_text(array) if kind is str else _arrow_floats(array, kind)
+        if column is None:
+            return None
+        columns[place] = column
+    return columns
+
+
+def _arrow_view(array: Any, dtype: type) -> NDArray[Any]:
+    return np.frombuffer(array.buffers()[1], dtype, len(array))
+
+
+def _arrow_text(array: Any) -> Text:
+    # No value of a regular block holds a line feed, so they can all be decoded at once.
+    _, offsets, content = array.dictionary.buffers()
+    ends = np.frombuffer(offsets, np.int32, len(array.dictionary) + 1)[1:]
+    joined = np.insert(np.frombuffer(content or b"", np.uint8, ends[-1]), ends[:-1], ord("\n"))
+    return Text(_arrow_view(array.indices, np.int32).copy(), decode(joined.tobytes()).split("\n"))
+
+
+def _arrow_floats(array: Any, kind: type) -> Floats | None:
+    """None if a value is not finite or not exact, since what becomes of it depends on its text."""
+    values = _arrow_view(array, np.float64 if kind is float else np.int64).astype(np.float64)
+    if array.null_count:
+        present = np.unpackbits(np.frombuffer(array.buffers()[0], np.uint8), count=len(array), bitorder="little")
+        values[present == 0] = np.nan
+    usable = np.isfinite(values) if kind is float else values < WEIGHT
+    return values if np.count_nonzero(usable) + array.null_count == len(array) else None

@@ -10,21 +10,21 @@ from decimal import Decimal
 from functools import lru_cache, partial
 from typing import NamedTuple
 
-from tallywire.errors import ConfigError
-from tallywire.inputs.feed import Block
-from tallywire.inputs.fields import Fields, encode
-from tallywire.inputs.formats.layout import Layout, find_column
-from tallywire.inputs.formats.logs.parts import (
+from ...errors import ConfigError
+from ..feed import Block
+from ..model import encode
+from .logs import (
     QUOTED,
     REQUEST_PARTS,
     LineByLineParser,
-    Part,
+    LogColumn,
     lines_of,
     path_of,
     query_of,
+    without_prefix,
     zero_for_dash,
 )
-from tallywire.inputs.formats.logs.wrappers import without_prefix
+from .parser import Fields, Layout, find_column
 
 NO_MATCH = "line that does not match --log-format"
 
@@ -95,47 +95,47 @@ def _in_seconds(value: str, exponent: int) -> str:
 
 
 # The columns of a stock access log, each from the first of these variables that the format has.
-_ALIASES: dict[str, list[Part]] = {
-    "client": [Part("remote_addr", _first_address), Part("http_x_forwarded_for", _first_address)],
-    "user": [Part("remote_user")],
-    "time": [Part("time_local"), Part("time_iso8601"), Part("msec")],
-    "method": [Part("request_method"), Part("request", REQUEST_PARTS["method"])],
-    "path": [Part("request", REQUEST_PARTS["path"]), Part("request_uri", path_of), Part("uri")],
+_ALIASES: dict[str, list[LogColumn]] = {
+    "client": [LogColumn("remote_addr", _first_address), LogColumn("http_x_forwarded_for", _first_address)],
+    "user": [LogColumn("remote_user")],
+    "time": [LogColumn("time_local"), LogColumn("time_iso8601"), LogColumn("msec")],
+    "method": [LogColumn("request_method"), LogColumn("request", REQUEST_PARTS["method"])],
+    "path": [LogColumn("request", REQUEST_PARTS["path"]), LogColumn("request_uri", path_of), LogColumn("uri")],
     "query": [
-        Part("request", REQUEST_PARTS["query"]),
-        Part("request_uri", query_of),
-        Part("query_with_mark", query_of),
-        Part("args"),
-        Part("query_string"),
+        LogColumn("request", REQUEST_PARTS["query"]),
+        LogColumn("request_uri", query_of),
+        LogColumn("query_with_mark", query_of),
+        LogColumn("args"),
+        LogColumn("query_string"),
     ],
-    "protocol": [Part("server_protocol"), Part("request", REQUEST_PARTS["protocol"])],
-    "url": [Part("request_uri"), Part("request", REQUEST_PARTS["url"])],
-    "bytes": [Part("body_bytes_sent", zero_for_dash), Part("bytes_sent", zero_for_dash)],
-    "body_bytes_sent": [Part("body_bytes_sent", zero_for_dash)],
-    "referrer": [Part("http_referer")],
-    "agent": [Part("http_user_agent")],
-    "host": [Part("host"), Part("http_host"), Part("server_name")],
-    "forwarded_for": [Part("http_x_forwarded_for", _first_address)],
+    "protocol": [LogColumn("server_protocol"), LogColumn("request", REQUEST_PARTS["protocol"])],
+    "url": [LogColumn("request_uri"), LogColumn("request", REQUEST_PARTS["url"])],
+    "bytes": [LogColumn("body_bytes_sent", zero_for_dash), LogColumn("bytes_sent", zero_for_dash)],
+    "body_bytes_sent": [LogColumn("body_bytes_sent", zero_for_dash)],
+    "referrer": [LogColumn("http_referer")],
+    "agent": [LogColumn("http_user_agent")],
+    "host": [LogColumn("host"), LogColumn("http_host"), LogColumn("server_name")],
+    "forwarded_for": [LogColumn("http_x_forwarded_for", _first_address)],
     "request_time": [
-        Part("request_time_us", partial(_in_seconds, exponent=-6)),
-        Part("request_time_ms", partial(_in_seconds, exponent=-3)),
+        LogColumn("request_time_us", partial(_in_seconds, exponent=-6)),
+        LogColumn("request_time_ms", partial(_in_seconds, exponent=-3)),
     ],
 }
 
 
 class _Variable(NamedTuple):
-    """A variable of a format. `shape` is a pattern for its values, if they have one."""
+    """A variable is one field of a format. `shape` is a pattern for its values, if they have one."""
 
     name: str
     shape: str | None = None
 
 
 class CompiledFormat(NamedTuple):
-    """A pattern for whole lines, the number of each variable's group in it, and the columns that they give."""
+    """A compiled format is a pattern for whole lines, with each variable's group in it and the columns they give."""
 
     line: re.Pattern[str]
     groups: dict[str, int]
-    columns: dict[str, Part]
+    columns: dict[str, LogColumn]
 
 
 @lru_cache(maxsize=8)
@@ -146,7 +146,7 @@ def compile_format(given: str) -> CompiledFormat:
     if not variables:
         raise ConfigError(f"--log-format {given!r} has no $variable or %directive; in a shell, put it in single quotes")
     groups = {name: variables.index(name) + 1 for name in variables}
-    columns = {name: Part(name) for name in groups}
+    columns = {name: LogColumn(name) for name in groups}
     for alias, parts in _ALIASES.items():
         if part := next((part for part in parts if part.field in groups), None):
             columns[alias] = part
@@ -236,23 +236,23 @@ def _shape(variable: _Variable, following: str, follows_variable: bool) -> str:
     return variable.shape or ".*?"
 
 
-class FormatParser(LineByLineParser):
-    """Splits blocks of a log by the format in its layout's `pattern`."""
+class LogFormatParser(LineByLineParser):
+    """This is the parser of a log whose format string is its layout's `pattern`."""
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
         super().__init__(layout)
         self._format = compile_format(layout.pattern or "")
         names = list(self._format.columns)
-        spelt = {name: names[find_column(name.lstrip("$"), names)] for name in wanted}
-        self._parts = {name: self._format.columns[column] for name, column in spelt.items()}
-        self.units = {name: _UNITS[column] for name, column in spelt.items() if column in _UNITS}
+        matched = {name: names[find_column(name.lstrip("$"), names)] for name in wanted}
+        self._columns = {name: self._format.columns[column] for name, column in matched.items()}
+        self.units = {name: _UNITS[column] for name, column in matched.items() if column in _UNITS}
 
     def parse(self, block: Block) -> Fields:
         texts = lines_of(block)
         matches = [self._match(text) if text.strip() else None for text in texts]
         fields = Fields({}, [line for line, match in enumerate(matches) if match], len(texts))
         fields.unreadable = [(NO_MATCH, line) for line, text in enumerate(texts) if not matches[line] and text.strip()]
-        for name, part in self._parts.items():
+        for name, part in self._columns.items():
             group = self._format.groups[part.field]
             fields.columns[name] = part.of(encode([match[group] for match in matches if match]))
         return fields
