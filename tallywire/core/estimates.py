@@ -1,4 +1,9 @@
-"""The arithmetic that turns readings into estimates with bounds."""
+"""The arithmetic that turns readings into estimates with bounds.
+
+`Combined` adds up the readings of some streams and answers every query from the sum; docs/guarantees.md derives its
+bounds. `Tails` does the same for ranks by `mirror`, and `Union` for distinct counts. The functions at the end
+take the median of several of those, one for each independent copy of a protocol.
+"""
 
 import heapq
 import math
@@ -10,24 +15,28 @@ import numpy as np
 
 from .. import limits
 from ..protocols.batch import Floats
-from ..protocols.hyperloglog import DistinctReading
-from ..protocols.hyperloglog.estimator import estimate
-from ..protocols.hyperloglog.hashing import hashed
-from ..protocols.hyperloglog.sketch import merged, sparse
-from ..protocols.mirror.buckets import buckets_of
+from ..protocols.hyperloglog import DistinctReading, estimate, hashed, merged, sparse
 from ..protocols.mirror.rank import RankDigest, TailReading, added
+from ..protocols.mirror.rank_belief import buckets_of
 from ..protocols.reading import Reading, total_error
 
-# JOINED `functools.cached_property` as it is from Python 3.12 on.
-# JOINED
-# JOINED In 3.11 it holds one lock for all instances, so a large answer in a worker thread would hold up
-# JOINED every small one in the coordinator's loop.
+Bounds = tuple[float, float, float]  # value, low, high
+
+ROUNDING = 1 - 1e-14  # a share times a count may come out a little high, as 0.07 · 100 does
+
+_CELL_RATIO = 1.25  # of the frequencies that share one bound under selection
+_WIDE = 1.1  # times eps; the allowance is for n being known only roughly, and for the summary of departed sites
+_FOR_COUNT = 1 / 4  # of delta: the chance that a count is off by twice its radius, by Chebyshev's inequality
 
 _T = TypeVar("_T")
 
 
 class cached_property(Generic[_T]):
-    """Worked out at its first use. Two threads may both do so."""
+    """A property that is worked out at its first use, as `functools.cached_property` is from Python 3.12 on.
+
+    Two threads may both work it out. That of 3.11 holds one lock for all instances, so a large answer in a worker
+    thread would hold up every small one in the coordinator's loop.
+    """
 
     def __init__(self, compute: Callable[[Any], _T]) -> None:
         self._compute = compute
@@ -38,17 +47,6 @@ class cached_property(Generic[_T]):
             return self  # type: ignore[return-value]
         value = instance.__dict__[self._compute.__name__] = self._compute(instance)
         return value
-
-
-# JOINED The arithmetic of every query, over the readings of one or more streams. docs/guarantees.md derives it.
-
-Bounds = tuple[float, float, float]  # value, low, high
-
-ROUNDING = 1 - 1e-14  # a share times a count may come out a little high, as 0.07 · 100 does
-
-_CELL_RATIO = 1.25  # of the frequencies that share one bound under selection
-_WIDE = 1.1  # times eps; the allowance is for n being known only roughly, and for the summary of departed sites
-_FOR_COUNT = 1 / 4  # of delta: the chance that a count is off by twice its radius, by Chebyshev's inequality
 
 
 class _Cells(NamedTuple):
@@ -242,12 +240,12 @@ class Combined:
         return values[order].data, np.concatenate([[], *weights])[order].cumsum().data
 
 
-# JOINED Ranks and quantiles from readings whose error shrinks in the upper tail. docs/mirror.md derives the bounds.
-# JOINED
-# JOINED Every reading becomes three histograms: what is believed, the one that puts as many elements as
-# JOINED low as it can, and the one that puts them as high. Histograms of any method and precision add up.
+# Ranks and quantiles from readings whose error shrinks in the upper tail. docs/mirror.md derives the bounds.
+#
+# Every reading becomes three histograms: what is believed, the one that puts as many elements as
+# low as it can, and the one that puts them as high. Histograms of any method and precision add up.
 
-_ROUNDING = 1e-15  # a share times a count may come out this much too high, as 0.07 · 100 does
+_TAIL_ROUNDING = 1e-15  # a share times a count may come out this much too high, as 0.07 · 100 does
 
 
 def combine(readings: Sequence[Reading], missing: float, eps: float) -> Combined:
@@ -257,7 +255,10 @@ def combine(readings: Sequence[Reading], missing: float, eps: float) -> Combined
 
 
 class _Stairs(NamedTuple):
-    """Sorted values. `below[i]` elements lie at the first i of them, and `above[i]` at the others."""
+    """A histogram with running totals.
+
+    `values` are sorted. `below[i]` elements lie at the first i of them, and `above[i]` at the others.
+    """
 
     values: Floats
     below: Floats
@@ -334,7 +335,7 @@ def _first_reaching(stairs: _Stairs, share: float, more_below: float, more_above
     """The quantile of a histogram, with further elements below all of its values, or above them."""
     below, above = stairs.below.data, stairs.above.data  # a view gives single numbers faster than an array
     rest = 1 - share
-    allowance = _ROUNDING * share if rest else 0  # none for the maximum, which is exact at any count
+    allowance = _TAIL_ROUNDING * share if rest else 0  # none for the maximum, which is exact at any count
 
     def reached(place: int) -> bool:
         under = below[place] + more_below
@@ -396,11 +397,14 @@ def _added(parts: Sequence[_Stairs]) -> _Stairs:
     return _Stairs(values, below, above)
 
 
-# JOINED The number of different items in some readings. Their sets of items are merged, since they may overlap.
+# The number of different items.
 
 
 class Union(Combined):
-    """Readings by `hyperloglog`, of any eps, and by `exact`, which list their items."""
+    """The union of some readings' sets of items, which may overlap.
+
+    The readings are by `hyperloglog`, of any eps, and by `exact`, which list their items.
+    """
 
     def distinct(self) -> Bounds:
         """Each missing element may be a further item."""
@@ -426,9 +430,9 @@ class Union(Combined):
         return estimate(merged(sketches), min(reading.delta for reading in sketched))
 
 
-# JOINED Answers from the independent copies of a protocol, of which there is usually one (paper, section 1.2).
-# JOINED
-# JOINED If most copies are right, then so is the median of their values, of their lower bounds and of their upper bounds.
+# Answers from the independent copies of a protocol, of which there is usually one (paper, section 1.2).
+#
+# If most copies are right, then so is the median of their values, of their lower bounds and of their upper bounds.
 
 Row = tuple[Any, float, float, float]  # item, value, low, high
 

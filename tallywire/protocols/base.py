@@ -22,14 +22,14 @@ import numpy as np
 
 from .batch import Batch
 from .reading import Reading
-from .shapes import Shape, check_shapes
+from .shapes import MessageShape, check_shapes
 
 Message = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What both halves know in advance: the error, the chance of missing it, and the planned number of sites."""
+    """The numbers that both halves know in advance: the error, the chance of missing it, and the planned sites."""
 
     eps: float
     delta: float
@@ -65,10 +65,10 @@ class Stateful:
 
 
 class Half(Stateful):
-    """What the two halves share."""
+    """The base of the two halves of a protocol."""
 
     #: The messages that this half accepts, by kind. None accepts any.
-    shapes: ClassVar[Mapping[int, Shape] | None] = None
+    shapes: ClassVar[Mapping[int, MessageShape] | None] = None
 
     def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
         self.setting = setting
@@ -76,7 +76,7 @@ class Half(Stateful):
 
 
 class SiteProtocol(Half, ABC):
-    """The half that runs where elements arrive."""
+    """The half of a protocol that runs where elements arrive."""
 
     @abstractmethod
     def on_element(self, element: Any, weight: int) -> Sequence[Message]:
@@ -96,7 +96,7 @@ class SiteProtocol(Half, ABC):
 
 
 class CoordinatorProtocol(Half, ABC):
-    """The half that answers queries. Each site's messages reach it once and in order."""
+    """The half of a protocol that answers queries. Each site's messages reach it once and in order."""
 
     #: The kinds of message that a site of wire format 1 would refuse. The driver keeps them from such a site.
     newer_kinds: ClassVar[frozenset[int]] = frozenset()

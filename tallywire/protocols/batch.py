@@ -14,7 +14,9 @@ Ints = NDArray[np.int64]
 
 
 class Batch:
-    """`values` is an array of floats for a rank, a list of distinct items for a frequency, and `[None]` for a count.
+    """A run of elements that arrive together, with their weights.
+
+    `values` is an array of floats for a rank, a list of distinct items for a frequency, and `[None]` for a count.
 
     `weights` is an array of positive integers, or None if all are 1. `total` is their sum.
     Iterating gives `(element, weight)` pairs.

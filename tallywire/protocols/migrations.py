@@ -1,38 +1,33 @@
 """How the state of each part changed from one version of the stored format to the next.
 
-To change a part's fields, raise `VERSION` and add a table of steps for the version before. A step edits one
+To change a part's fields, raise `state.VERSION` and add a table of steps for the version before. A step edits one
 part's own fields. The parts inside it are then migrated in their turn.
+
+This module imports every method, so it is itself imported only when old state is restored.
 """
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from ..errors import StateError
+from . import deterministic, sampling
 from .base import Stateful
-from .deterministic import frequency as deterministic_frequency
-from .deterministic import rank as deterministic_rank
 from .dithered import count as dithered_count
 from .dithered import frequency as dithered_frequency
 from .dithered import rank as dithered_rank
-from .dithered import rank_coordinator as dithered_rank_coordinator
 from .randomized import count as randomized_count
 from .randomized import frequency as randomized_frequency
-from .sampling import rank as sampling_rank
-from .shared.doubling import CoordinatorRounds
-from .shared.folding import FoldedPoints
-
-VERSION = 2
+from .randomized.count import CoordinatorRounds
+from .summaries import FoldedPoints
 
 State = dict[str, Any]
 
 
 def migrated(part: Stateful, state: State, version: int) -> State:
     """The part's own fields as the present version has them. `state` stays as it is."""
-    if type(version) is not int or not 1 <= version <= VERSION:
-        raise StateError(f"there is no stored format {version!r:.20}")
     owner = type(part).__name__
-    for old in range(version, VERSION):
-        if step := _STEPS[old].get(type(part)):
+    for old, steps in _STEPS.items():
+        if old >= version and (step := steps.get(type(part))):
             state = dict(state)
             try:
                 step(state)
@@ -90,19 +85,19 @@ def _folded_points(state: State) -> None:
     _add(state, summary=None, waiting=len(state["values"]) + len(state["fresh_values"]))
 
 
-#: For each old version, the step to the next for each part that changed.
+#: For each old version in order, the step to the next for each part that changed.
 _STEPS: Mapping[int, Mapping[type[Stateful], Callable[[State], None]]] = {
     1: {
         dithered_count.CountSite: lambda state: _add(state, crowded=False),
         dithered_count.CountCoordinator: _dithered_count,
         dithered_frequency.FrequencyCoordinator: _wrap_items,
         dithered_rank.RankSite: _dithered_rank_site,
-        dithered_rank_coordinator.RankCoordinator: _dithered_rank,
+        dithered_rank.RankCoordinator: _dithered_rank,
         randomized_count.CountCoordinator: _name_forgotten,
         randomized_frequency.FrequencyCoordinator: _wrap_items,
-        deterministic_frequency.FrequencyCoordinator: _deterministic_frequency,
-        deterministic_rank.RankCoordinator: _add_turnover,
-        sampling_rank.RankCoordinator: _sampling_rank,
+        deterministic.FrequencyCoordinator: _deterministic_frequency,
+        deterministic.RankCoordinator: _add_turnover,
+        sampling.RankCoordinator: _sampling_rank,
         CoordinatorRounds: lambda state: _add_turnover(state, state["counts"]),
         FoldedPoints: _folded_points,
     },

@@ -29,7 +29,7 @@ class Noise(typing.Protocol):
 
 @dataclass(frozen=True)
 class Error:
-    """How far an estimate may be from the truth: `likely` with probability 1 − delta, `sure` always.
+    """A bound on how far an estimate is from the truth: `likely` with probability 1 − delta, `sure` always.
 
     `selected(share, mass)` is `likely` for the smaller chance `share` · delta and an item that
     occurs at most `mass` times; both are arrays. Without it, Chebyshev's scaling is used.
@@ -109,7 +109,9 @@ def _pooled(errors: Sequence[Error]) -> Error:
 
 @dataclass(frozen=True)
 class Reading:
-    """`count` estimates n, within `count_error`.
+    """A coordinator's knowledge of one stream, from which all queries are answered.
+
+    `count` estimates n, within `count_error`.
 
     A frequency adds `items`, the estimate for each item that has one. A rank adds `values`,
     in any order, and their `weights`. `error` bounds the estimate for one item or one rank.

@@ -1,9 +1,9 @@
-"""Protocols whose site holds its whole window, and so can always tell it afresh.
+"""Replicated protocols: the site holds its whole window, and so can always send it afresh.
 
 One stream covers all panes of one label at one site. The coordinator keeps a `Replica` of
 it, and never speaks. Messages are bytes. They arrive once and in order while a connection
-lasts, and the first message of a stream on any connection is a `retell`. So nothing is
-acknowledged, resent or queued during an outage.
+lasts, and the first message of a stream on any connection is a `resync`. So nothing is
+acknowledged, resent or queued during an outage, as the messages of a `Protocol` are.
 
 Panes are numbered, and `pane` is always the site's newest: it never falls. The window is the
 last `panes` of them. Without a window, `panes` is 1 and `pane` is always 0. The two ends may
@@ -41,7 +41,10 @@ class Totals(NamedTuple):
 
 
 class ReplicatedSite(Stateful, ABC):
-    """The half that runs where elements arrive. Only what it has seen is stored, not what it has told."""
+    """The half of a replicated protocol that runs where elements arrive.
+
+    Only what it has seen is stored, not what it has sent.
+    """
 
     @abstractmethod
     def add(self, batch: Batch, pane: int) -> None:
@@ -61,11 +64,11 @@ class ReplicatedSite(Stateful, ABC):
 
     @abstractmethod
     def hand_over(self, pane: int) -> bytes:
-        """All that is held back, because the site is leaving. A later `add` is followed by a `retell`."""
+        """All that is held back, because the site is leaving. A later `add` is followed by a `resync`."""
 
 
 class Replica(Stateful, ABC):
-    """What the coordinator believes about one stream."""
+    """The coordinator's copy of one stream, as of the site's last message."""
 
     @abstractmethod
     def updated(self, message: bytes, pane: int) -> tuple[Self, Totals]:
@@ -87,20 +90,20 @@ class Replica(Stateful, ABC):
 
 @dataclass(frozen=True)
 class ReplicatedProtocol:
-    """A named pair of sliding halves."""
+    """A named pair of a `ReplicatedSite` and a `Replica`."""
 
     name: str
     site: Callable[[ReplicatedSetting], ReplicatedSite]
     replica: Callable[[ReplicatedSetting], Replica]
 
 
-# JOINED A sliding protocol as an ordinary one. `window=` runs a protocol for each pane, so here there is only pane 0.
+# A replicated protocol as an acknowledged one. `window=` runs a protocol for each pane, so here there is only pane 0.
 
-REPORT = 0  # (REPORT, the sliding protocol's message)
+REPORT = 0  # (REPORT, the replicated protocol's message)
 
 
 def as_acknowledged(replicated: ReplicatedProtocol, setting: ReplicatedSetting) -> Protocol:
-    """The halves take eps and delta from `setting`, and need no planned number of sites."""
+    """A `Protocol` for one pane. Its halves take eps and delta from `setting`, and plan for no number of sites."""
     one_pane = setting._replace(panes=1)
     return Protocol(
         replicated.name,
@@ -110,7 +113,10 @@ def as_acknowledged(replicated: ReplicatedProtocol, setting: ReplicatedSetting) 
 
 
 class OnePaneSite(SiteProtocol):
-    """Retells when it starts, and after a restart, since its copy of the belief is not stored."""
+    """A replicated site in the role of a `SiteProtocol`.
+
+    It resyncs when it starts, and after a restart, since its copy of the replica is not stored.
+    """
 
     stored = ("inner",)
     shapes: ClassVar = {}
@@ -137,7 +143,7 @@ class OnePaneSite(SiteProtocol):
 
 
 class OnePaneCoordinator(CoordinatorProtocol):
-    """A replica for each site that may yet speak, and one for all that have left."""
+    """A `CoordinatorProtocol` made of a replica for each site that may yet speak, and one for all that have left."""
 
     stored = ("states", "departed")
 

@@ -68,15 +68,18 @@ def item_bytes(word: Any, *, nested: bool = False) -> int:
     return -1
 
 
-class Shape(NamedTuple):
-    """One word for each test, or with `repeats`, one or more such groups, or with `optional` as well, none."""
+class MessageShape(NamedTuple):
+    """The form of one kind of message.
+
+    It has one word for each test, or with `repeats`, one or more such groups, or with `optional` as well, none.
+    """
 
     tests: tuple[Test, ...]
     repeats: bool = False
     optional: bool = False
 
 
-def check_shapes(shapes: Mapping[int, Shape] | None, messages: Sequence[tuple[Any, ...]]) -> None:
+def check_shapes(shapes: Mapping[int, MessageShape] | None, messages: Sequence[tuple[Any, ...]]) -> None:
     """Raise `ValueError` unless each message has the shape of its kind. Without shapes, all pass."""
     if shapes is None:
         return

@@ -1,15 +1,18 @@
-"""A protocol's state as plain data, and back.
+"""Stored state as plain data, and the check that it passes on its way back.
 
-A built-in part names its fields in `stored`, and state with any other fields is refused. A field's
-type is its annotation on the class, or else that of its value in a newly made part. A user's
-protocol declares nothing: its state is whatever public attributes it has.
+All state is stored as records with named fields, and `fields_of` reads every one of them. It refuses a field that is
+missing, unknown or of the wrong type, so damage or a forgotten migration is an error and never a silent default.
+
+The core names the fields of its records in each call. A built-in `Stateful` part names them in `stored`, and a field's
+type is its annotation on the class, or else that of its value in a newly made part. A user's protocol declares nothing:
+its state is whatever public attributes it has.
 """
 
 import contextlib
 from collections.abc import Collection, Iterator
 from functools import cache
 from numbers import Integral, Real
-from types import NoneType, UnionType
+from types import UnionType
 from typing import Any, Union, get_args, get_origin, get_type_hints
 
 import msgpack
@@ -18,101 +21,36 @@ import numpy as np
 from ..errors import StateError, TallywireError
 from .base import Stateful
 from .batch import Floats, Ints
-from .migrations import VERSION, migrated
 
-# JOINED Checks of one stored value. Each returns it as the part will hold it, or raises `TypeError`.
+VERSION = 2  # of the stored format; migrations.py has the steps from the earlier ones
 
-_SCALARS: dict[Any, type] = {int: Integral, float: Real, bool: bool, str: str, bytes: bytes, NoneType: NoneType}
+_GIVEN = ("setting", "rng")  # the driver supplies these again
 _DTYPES: dict[Any, type] = {Floats: np.float64, Ints: np.int64}
-_CONTAINERS = (list, set, dict, tuple)
+_ANY_NUMBER: dict[Any, type] = {int: Integral, float: Real}  # a protocol's `float` may hold a whole number
 
 
-def typed(value: Any, annotation: Any) -> Any:
-    """Check a value against an annotation, all the way down. Tuples become named records again.
+# Records.
 
-    An annotation that is none of the plain types, such as `Any`, accepts everything.
+
+def fields_of(stored: Any, what: str, /, **types: Any) -> list[Any]:
+    """The values of a record that has exactly these fields, in the order in which they are named here.
+
+    A type is a class or an annotation, which is checked all the way down, or an array to be like. Tuples
+    become named ones again. Raises `StateError`.
     """
-    container = get_origin(annotation) or annotation
-    members = get_args(annotation)
-    if annotation in _SCALARS:
-        return _each([value], annotation)[0]
-    if annotation in _DTYPES:
-        return _array(value, _DTYPES[annotation])
-    if container in (Union, UnionType):
-        return _one_of(value, members)
-    if hasattr(annotation, "_fields"):
-        return annotation(*_record(value, tuple(annotation.__annotations__.values())))
-    if container not in _CONTAINERS:
-        return value
-    _expect(value, container)
-    if not members:
-        return value
-    if container is dict:
-        return dict(zip(_each(value, members[0]), _each(value.values(), members[1]), strict=True))
-    if container is tuple and members[-1] is not Ellipsis:
-        return _record(value, members)
-    return container(_each(value, members[0]))
-
-
-def like(value: Any, fresh: Any) -> Any:
-    """Check a value that has no annotation against the one that a new part starts with."""
-    if isinstance(fresh, np.ndarray):
-        _array(value, fresh.dtype.type)
-        if value.ndim != fresh.ndim:
-            raise TypeError(f"expected an array of {fresh.ndim} dimensions, found {value.ndim}")
-        return value
-    return value if fresh is None else typed(value, float if type(fresh) is int else type(fresh))
-
-
-def _expect(value: Any, kind: type) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"expected {kind.__name__}, found {type(value).__name__}")
-
-
-def _each(values: Collection[Any], annotation: Any) -> list[Any]:
-    if annotation is Any:
-        return list(values)
-    if annotation not in _SCALARS:
-        return [typed(value, annotation) for value in values]
-    for kind in set(map(type, values)):  # one test for each type, as a table may have a million entries
-        if not issubclass(kind, _SCALARS[annotation]):
-            raise TypeError(f"expected {annotation.__name__}, found {kind.__name__}")
-    return list(values)
-
-
-def _array(value: Any, dtype: type) -> Any:
-    _expect(value, np.ndarray)
-    if value.dtype.type is not dtype or not value.ndim:
-        raise TypeError(f"expected an array of {dtype.__name__}, found {value.dtype} of shape {value.shape}")
-    return value
-
-
-def _one_of(value: Any, choices: tuple[Any, ...]) -> Any:
-    for choice in choices:
-        with contextlib.suppress(TypeError):
-            return typed(value, choice)
-    raise TypeError(f"this {type(value).__name__} is of none of the allowed types")
-
-
-def _record(value: Any, members: tuple[Any, ...]) -> tuple[Any, ...]:
-    _expect(value, tuple)
-    if len(value) != len(members):
-        raise TypeError(f"expected {len(members)} members, found {len(value)}")
-    return tuple(map(typed, value, members))
-
-
-def fields_of(stored: Any, what: str, /, **types: type | UnionType) -> list[Any]:
-    """The values of a record that has exactly these fields, in the order in which they are named here."""
     if type(stored) is not dict:
         raise StateError(f"the stored {what} is not a record")
     for name in stored.keys() - types.keys():
         raise StateError(f"the stored {what} has an unknown field {name!r:.60}")
+    values = []
     for name, expected in types.items():
         if name not in stored:
             raise StateError(f"the stored {what} lacks the field {name!r}")
-        if not isinstance(stored[name], expected):
-            raise StateError(f"the field {name!r} of the stored {what} has the wrong type")
-    return [stored[name] for name in types]
+        try:
+            values.append(_checked(stored[name], expected))
+        except TypeError as error:
+            raise StateError(f"the field {name!r} of the stored {what} has the wrong type: {error}") from None
+    return values
 
 
 @contextlib.contextmanager
@@ -135,7 +73,73 @@ def recovering() -> Iterator[None]:
         raise StateError(f"the stored state is damaged ({error!r:.200}); restore it, or move it away") from None
 
 
-_GIVEN = ("setting", "rng")  # the driver supplies these again
+def _checked(value: Any, expected: Any) -> Any:
+    """The value as it will be held. Raises `TypeError` if it is not as expected."""
+    if expected is Any:
+        return value
+    if _is_plain_class(expected):
+        _expect(type(value), expected)
+        return value
+    if isinstance(expected, np.ndarray):
+        return _array(value, expected.dtype.type, expected.ndim)
+    if expected in _DTYPES:
+        return _array(value, _DTYPES[expected])
+    if hasattr(expected, "_fields"):
+        return expected(*_tuple(value, tuple(expected.__annotations__.values())))
+    container, members = get_origin(expected), get_args(expected)
+    if container in (Union, UnionType):
+        return _one_of(value, members)
+    if container is tuple and members[-1] is not Ellipsis:
+        return _tuple(value, members)
+    _expect(type(value), container)
+    if container is dict:
+        return dict(zip(_each(value, members[0]), _each(value.values(), members[1]), strict=True))
+    return container(_each(value, members[0]))
+
+
+def _is_plain_class(expected: Any) -> bool:
+    return isinstance(expected, type) and not hasattr(expected, "_fields")
+
+
+def _expect(found: type, expected: type) -> None:
+    if not issubclass(found, expected):
+        raise TypeError(f"expected {expected.__name__}, found {found.__name__}")
+
+
+def _each(values: Collection[Any], expected: Any) -> list[Any]:
+    if expected is Any:
+        return list(values)
+    if not _is_plain_class(expected):
+        return [_checked(value, expected) for value in values]
+    for found in set(map(type, values)):  # one test for each type, as a table may have a million entries
+        _expect(found, _ANY_NUMBER.get(expected, expected))
+    return list(values)
+
+
+def _array(value: Any, dtype: type, dimensions: int | None = None) -> Any:
+    _expect(type(value), np.ndarray)
+    if value.dtype.type is not dtype or not value.ndim:
+        raise TypeError(f"expected an array of {dtype.__name__}, found {value.dtype} of shape {value.shape}")
+    if dimensions not in (None, value.ndim):
+        raise TypeError(f"expected an array of {dimensions} dimensions, found {value.ndim}")
+    return value
+
+
+def _one_of(value: Any, choices: tuple[Any, ...]) -> Any:
+    for choice in choices:
+        with contextlib.suppress(TypeError):
+            return _checked(value, choice)
+    raise TypeError(f"this {type(value).__name__} is of none of the allowed types")
+
+
+def _tuple(value: Any, members: tuple[Any, ...]) -> tuple[Any, ...]:
+    _expect(type(value), tuple)
+    if len(value) != len(members):
+        raise TypeError(f"expected {len(members)} members, found {len(value)}")
+    return tuple(_checked(own, _ANY_NUMBER.get(member, member)) for own, member in zip(value, members, strict=True))
+
+
+# The parts of a protocol.
 
 
 def state_of(part: Stateful) -> dict[str, Any]:
@@ -149,11 +153,14 @@ def restore(part: Stateful, state: dict[str, Any], version: int = VERSION) -> No
     Raises `StateError` if a field is missing, unknown or of the wrong type. The part is then of no use.
     """
     owner = type(part).__name__
-    if type(state) is not dict or not all(type(name) is str for name in state):
-        raise StateError(f"the stored state of a {owner} is not a table of fields")
-    state = migrated(part, state, version)
-    _check_names(part, state)
-    for name, value in state.items():
+    if type(version) is not int or not 1 <= version <= VERSION:
+        raise StateError(f"there is no stored format {version!r:.20}")
+    if version < VERSION and type(state) is dict:
+        from .migrations import migrated
+
+        state = migrated(part, state, version)
+    types = _types(part, state)
+    for name, value in zip(types, fields_of(state, f"state of a {owner}", **types), strict=True):
         try:
             _restore_field(part, name, value, version)
         except (TypeError, AttributeError) as error:
@@ -179,11 +186,6 @@ def _declared(part: Stateful) -> tuple[str, ...] | None:
     return part.stored if type(part).__module__.startswith("tallywire.") else None
 
 
-@cache
-def _annotations(kind: type) -> dict[str, Any]:
-    return get_type_hints(kind)
-
-
 def _is_public(name: str) -> bool:
     return not name.startswith("_") and name not in _GIVEN
 
@@ -195,21 +197,35 @@ def _fields(part: Stateful) -> dict[str, Any]:
     return {name: getattr(part, name) for name in declared}
 
 
-def _check_names(part: Stateful, state: dict[str, Any]) -> None:
+def _types(part: Stateful, state: Any) -> dict[str, Any]:
+    """The fields that a part's state must have. A user's part takes any that could be its public attributes."""
     declared = _declared(part)
-    if declared is None:
-        unknown = [name for name in state if not _is_public(name) or callable(getattr(type(part), name, None))]
-    else:
-        unknown = [name for name in state if name not in declared]
-    if unknown:
-        raise StateError(f"the stored state of a {type(part).__name__} has the unknown field {unknown[0]!r:.60}")
-    for name in declared or ():
-        if name not in state:
-            raise StateError(f"the stored state of a {type(part).__name__} lacks the field {name!r}")
+    if declared is not None:
+        return {name: _type_of(part, name) for name in declared}
+    names = [name for name in state if type(name) is str] if type(state) is dict else []
+    return {name: Any for name in names if _is_public(name) and not callable(getattr(type(part), name, None))}
+
+
+def _type_of(part: Stateful, name: str) -> Any:
+    fresh = getattr(part, name)
+    if isinstance(fresh, np.ndarray):
+        return fresh
+    if isinstance(fresh, Stateful) or _holds_parts(fresh):
+        return Any  # each is checked in its turn
+    kind: type = type(part)
+    if annotation := _annotations(kind).get(name):
+        return _ANY_NUMBER.get(annotation, annotation)
+    if fresh is None:
+        return Any
+    return Real if type(fresh) in _ANY_NUMBER else type(fresh)
+
+
+@cache
+def _annotations(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind)
 
 
 def _restore_field(part: Stateful, name: str, value: Any, version: int) -> None:
-    kind: type = type(part)
     fresh: Any = getattr(part, name, None)
     if isinstance(fresh, Stateful):
         restore(fresh, value, version)
@@ -218,12 +234,8 @@ def _restore_field(part: Stateful, name: str, value: Any, version: int) -> None:
             raise TypeError("it has the wrong number of parts")
         for inner, inner_state in zip(fresh, value, strict=True):
             restore(inner, inner_state, version)
-    elif _declared(part) is None:
-        setattr(part, name, value)
-    elif name in (annotations := _annotations(kind)) and not isinstance(fresh, np.ndarray):
-        setattr(part, name, typed(value, annotations[name]))
     else:
-        setattr(part, name, like(value, fresh))
+        setattr(part, name, value)
 
 
 def _holds_parts(value: Any) -> bool:

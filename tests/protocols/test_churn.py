@@ -9,7 +9,7 @@ from benchmarks.halves import Stream, batch_of
 from tallywire.core import estimates
 from tallywire.limits import CHURN_DEPARTURES
 from tallywire.protocols import Batch, Setting
-from tallywire.protocols.shared.folding import FoldedItems, FoldedPoints
+from tallywire.protocols.summaries import FoldedItems, FoldedPoints
 from tests.support import METHODS
 
 from .workloads import KINDS, RANDOM_METHODS, drawn, probe

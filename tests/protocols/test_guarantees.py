@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import tallywire as tw
+from tallywire.protocols import rounds
 from tallywire.protocols.randomized import count as randomized_count
-from tallywire.protocols.shared import noise
-from tallywire.protocols.shared.points import Points
+from tallywire.protocols.summaries import Points
 from tests.support import METHODS, holds
 
 from .workloads import ARRIVALS, ITEMS, VALUES, elements, fed, feed, schedule
@@ -113,7 +113,7 @@ def test_the_suite_notices_a_biased_count(monkeypatch):
 
 
 def test_the_suite_notices_rank_bounds_that_are_too_tight(monkeypatch):
-    monkeypatch.setattr(noise, "ville", lambda variance, *_: 0.3 * variance**0.5)
+    monkeypatch.setattr(rounds, "ville", lambda variance, *_: 0.3 * variance**0.5)
     with pytest.raises(AssertionError, match="coverage"):
         score_rank("dithered", "round robin", "sorted")
 

@@ -8,13 +8,11 @@ import pytest
 import tallywire as tw
 from tallywire.protocols import Setting
 from tallywire.protocols.dithered.count import BOUND
-from tallywire.protocols.dithered.dials import Dials
-from tallywire.protocols.dithered.frequency import FrequencyCoordinator, FrequencySite
+from tallywire.protocols.dithered.frequency import Dials, FrequencyCoordinator, FrequencySite
 from tallywire.protocols.dithered.rank import RankSite
 from tallywire.protocols.randomized import count as randomized_count
 from tallywire.protocols.randomized import frequency as randomized_frequency
-from tallywire.protocols.shared.forwarding import FORWARDED, TIMES
-from tallywire.protocols.shared.summary import Summary
+from tallywire.protocols.summaries import FORWARDED, TIMES, Summary
 from tests.support import METHODS
 
 from .workloads import ARRIVALS, VALUES, elements, fed, feed, schedule

@@ -15,14 +15,13 @@ import pytest
 from benchmarks.halves import Stream, batch_of
 from tallywire.core import estimates
 from tallywire.core.estimates import Combined
-from tallywire.protocols import Error, Setting
+from tallywire.protocols import Error, Setting, sampling
 from tallywire.protocols.dithered import count as dithered_count
 from tallywire.protocols.dithered import frequency as dithered_frequency
 from tallywire.protocols.dithered import rank as dithered_rank
 from tallywire.protocols.randomized import count as randomized_count
 from tallywire.protocols.randomized import frequency as randomized_frequency
 from tallywire.protocols.randomized import rank as randomized_rank
-from tallywire.protocols.sampling import frequency as sampling_frequency
 
 from .workloads import KINDS, RANDOM_METHODS, drawn, probe, schedule
 
@@ -137,12 +136,12 @@ def sample_count(stream):
 
 
 def sample_counter(stream):
-    counter = sampling_frequency.plan(SETTING).counter
+    counter = sampling.plan(SETTING).counter
     return lemma(cells_variance(stream, counter), counter.eps, counter.log)
 
 
 def sample_share(stream, log=LOG):
-    counter = sampling_frequency.plan(SETTING).counter
+    counter = sampling.plan(SETTING).counter
     variance = cells_variance(stream, counter) + N**2 / (4 * stream.coordinator.size)
     return lemma(variance, log=counter.log) * math.sqrt(1 + (log - LOG) / counter.log)
 

@@ -18,21 +18,19 @@ import numpy as np
 from ...limits import TOTAL
 from ..base import Broadcast, CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
 from ..reading import Error, Reading
-from ..shapes import Shape, check_rising, naturals, positives
-from ..shared.ladder import Ladder, floor2
-from ..shared.noise import Martingale, ville
-from ..shared.turnover import Turnover, reach
+from ..rounds import Ladder, Martingale, Turnover, floor2, reach, ville
+from ..shapes import MessageShape, check_rising, naturals, positives
 
 # From a site.
 COUNT = 2  # (COUNT, n_i)
 PHASE = 3  # (PHASE, u)
 FINAL = 5  # (FINAL, n_i): the site is leaving, so this is all
-COUNT_SHAPES = {COUNT: Shape((positives,)), PHASE: Shape((naturals,)), FINAL: Shape((positives,))}
+COUNT_SHAPES = {COUNT: MessageShape((positives,)), PHASE: MessageShape((naturals,)), FINAL: MessageShape((positives,))}
 
 # From the coordinator.
 BOUND = 0  # (BOUND, a sure lower bound on n)
 CROWDED = 1  # (CROWDED,): more sites have joined than were planned
-BOUND_SHAPES = {BOUND: Shape((positives,)), CROWDED: Shape(())}
+BOUND_SHAPES = {BOUND: MessageShape((positives,)), CROWDED: MessageShape(())}
 NEWER_KINDS = frozenset({CROWDED})
 
 
@@ -45,7 +43,7 @@ def count_ladder(setting: Setting) -> Ladder:
 
 
 def earned_step(setting: Setting, common: int, reported: int, crowded: bool) -> int:
-    """The step of a site that has reported this count. It is `turnover.usable`, in terms of steps."""
+    """The step of a site that has reported this count. It is `rounds.usable`, in terms of steps."""
     limit = 2 * reach(setting, reported) / count_ladder(setting).base
     if crowded:
         limit = max(limit, math.sqrt(limit * common) / 2)
@@ -53,7 +51,7 @@ def earned_step(setting: Setting, common: int, reported: int, crowded: bool) -> 
 
 
 class CountSite(SiteProtocol):
-    """Reports its count whenever it enters a new cell of its grid."""
+    """The site of a `dithered` count. It reports its count whenever it enters a new cell of its grid."""
 
     shapes = BOUND_SHAPES
     stored = ("count", "reported", "rung", "phase", "due", "crowded")
@@ -115,8 +113,8 @@ class CountSite(SiteProtocol):
         return 1 if self.rung < 0 else earned_step(self.setting, 2 << self.rung, self.reported, self.crowded)
 
 
-class Cells(NamedTuple):
-    """Sums over some sites of the cell in which each one's count lies."""
+class CellSums(NamedTuple):
+    """The cells in which the counts of some sites lie, added up."""
 
     start: int = 0
     slack: int = 0  # s − 1, for a cell of s counts
@@ -124,7 +122,9 @@ class Cells(NamedTuple):
 
 
 class CountCoordinator(CoordinatorProtocol):
-    """Adds up the middles of the sites' cells.
+    """The coordinator of a `dithered` count.
+
+    It adds up the middles of the sites' cells.
 
     `rounds` says when to broadcast, for a protocol that wants to hear more often than the step doubles.
     """
@@ -137,7 +137,7 @@ class CountCoordinator(CoordinatorProtocol):
     away: dict[int, int]  # an absent site cannot have heard of a larger common step than this
     total: int  # of the last reports: a sure lower bound on n
     due: int  # the total at which the next round starts
-    forgotten: Cells  # of the departed sites
+    forgotten: CellSums  # of the departed sites
 
     def __init__(self, setting: Setting, rng: np.random.Generator, rounds: Ladder | None = None) -> None:
         super().__init__(setting, rng)
@@ -148,7 +148,7 @@ class CountCoordinator(CoordinatorProtocol):
         self.away = {}
         self.total = 0
         self.due = self._rounds.at(0)
-        self.forgotten = Cells()
+        self.forgotten = CellSums()
         self.turnover = Turnover(setting)
 
     def check(self, site: int, messages: Sequence[Message]) -> None:
@@ -214,7 +214,7 @@ class CountCoordinator(CoordinatorProtocol):
     def _common_step(self) -> int:
         return 1 << (self._ladder.rung(self.total) + 1)
 
-    def _cells(self, sites: Iterable[int]) -> Cells:
+    def _cells(self, sites: Iterable[int]) -> CellSums:
         """The cells of these sites and of the departed ones."""
         start, slack, squares = self.forgotten
         common = self._common_step()
@@ -230,4 +230,4 @@ class CountCoordinator(CoordinatorProtocol):
                 start -= (count + self.phases[site]) % step
                 slack += step - 1
                 squares += step * step - 1
-        return Cells(start, slack, squares)
+        return CellSums(start, slack, squares)

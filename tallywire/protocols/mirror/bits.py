@@ -12,7 +12,7 @@ _REMEMBERED = 256  # codes of each order
 
 
 class _Codes(dict[int, str]):
-    """The codes of one order. Those of small numbers are worked out only once."""
+    """A table of the codes of one order. Those of small numbers are worked out only once."""
 
     def __init__(self, order: int) -> None:
         self._order = order
@@ -28,8 +28,8 @@ class _Codes(dict[int, str]):
 _CODES = [_Codes(order) for order in range(limits.MIRROR_NUMBER_BITS)]
 
 
-class Writer:
-    """Gathers the fields of one message."""
+class BitWriter:
+    """A message that is being written, field by field."""
 
     __slots__ = ("_fields",)
 
@@ -58,8 +58,8 @@ class Writer:
         return (int(bits, 2) << -len(bits) % 8).to_bytes((len(bits) + 7) // 8)
 
 
-class Reader:
-    """Takes the fields of one message in turn. Each method raises `ValueError` if its field is not there."""
+class BitReader:
+    """A message that is being read, field by field. Each method raises `ValueError` if its field is not there."""
 
     __slots__ = ("_bits", "_place")
 

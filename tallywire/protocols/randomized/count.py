@@ -3,6 +3,8 @@
 A site sends n_i with probability p at each arrival. With n̄_i its last report, the estimate
 is n̄_i − 1 + 1/p, or 0 if there is none (equation 1). Its variance is below 1/p² (Lemma 2.1),
 so 1/p ≤ eps·√delta·n̄/√k gives the guarantee by Chebyshev's inequality. `step` is 1/p.
+
+p falls as n grows, in rounds. A frequency and a rank take their rounds from here too.
 """
 
 import math
@@ -11,23 +13,117 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
+from ...limits import TOTAL
+from ..base import Broadcast, CoordinatorProtocol, Effects, Message, Send, Setting, SiteProtocol, Stateful
 from ..reading import Reading
-from ..shapes import Shape, check_rising, check_step, naturals, positives
-from ..shared.coins import Coin
-from ..shared.doubling import DOUBLED, DOUBLED_SHAPES, ROUND_SHAPES, CoordinatorRounds, SiteRounds
-from ..shared.ladder import floor2
-from ..shared.noise import chebyshev
+from ..rounds import Coin, Turnover, chebyshev, floor2, reach
+from ..shapes import MessageShape, check_rising, check_step, naturals, positives
+
+# The rounds: the paper's constant-factor tracker (section 2.1, "Dealing with a decreasing p").
+#
+# A site reports when its count has doubled. The coordinator broadcasts n̄, the sum of those
+# reports, when that has doubled. No coin is involved, so rounds are independent of all coins.
+#
+# The paper stops at k sites. Once more have joined, each is told only the n̄ that it has earned (see `reach`).
+
+
+DOUBLED = 2  # site to coordinator: (DOUBLED, n_i)
+ROUND = 0  # coordinator to site: (ROUND, n̄)
+
+DOUBLED_SHAPES = {DOUBLED: MessageShape((positives,))}
+ROUND_SHAPES = {ROUND: MessageShape((positives,))}
+
+
+class SiteRounds(Stateful):
+    """A site's side of the tracker of rounds. Its own report counts as an n̄, so it never has to wait."""
+
+    stored = ("count", "due", "nbar")
+    count: int
+    due: int  # the count at which it next reports
+    nbar: int  # at least doubles whenever it changes
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.due = 1
+        self.nbar = 0
+
+    def add(self, weight: int) -> list[Message]:
+        """Count arrivals."""
+        self.count += weight
+        if self.count < self.due:
+            return []
+        self.due = 2 * self.count
+        self.hear(self.count)
+        return [(DOUBLED, self.count)]
+
+    def hear(self, nbar: int) -> None:
+        """Start a new round, if this lower bound on n is large enough."""
+        if nbar >= 2 * self.nbar:
+            self.nbar = nbar
+
+
+class CoordinatorRounds(Stateful):
+    """The coordinator's side of the tracker of rounds."""
+
+    stored = ("counts", "total", "nbar", "turnover")
+    counts: dict[int, int]  # each site's last report
+    total: int  # of those, and of the departed sites' too
+    nbar: int
+
+    def __init__(self, setting: Setting) -> None:
+        self._setting = setting
+        self.counts = {}
+        self.total = 0
+        self.nbar = 0
+        self.turnover = Turnover(setting)
+
+    def check(self, site: int, messages: Sequence[Message]) -> float:
+        """Return the largest n̄ that a site may know of once these messages are in."""
+        last = self.counts.get(site, 0)
+        return self.total - last + check_rising(messages, (DOUBLED,), last, "a count")
+
+    def add(self, site: int, count: int) -> Effects:
+        """Take a site's report."""
+        self.total += count - self.counts.get(site, 0)
+        self.counts[site] = count
+        doubled = self.total >= 2 * self.nbar
+        if doubled:
+            self.nbar = self.total
+        if self.turnover.crowds(site):
+            # A newcomer hears the latest broadcast, so this one takes its place. Sites ignore an n̄ that falls.
+            return [Broadcast((ROUND, 1)), *self._earned(self.counts)]
+        if self.turnover.crowded:
+            return self._earned(self.counts if doubled else [site])
+        return (Broadcast((ROUND, min(self.nbar, TOTAL))),) if doubled else ()
+
+    def forget(self, site: int) -> None:
+        """Release a site that will never return."""
+        self.counts.pop(site, None)
+        self.turnover.leave(site)
+
+    def _earned(self, sites: Iterable[int]) -> list[Send]:
+        """Tell each of these sites the largest n̄ whose square is at most its reach times n."""
+        earned = {site: math.isqrt(reach(self._setting, self.counts[site]) * self.nbar) for site in sites}
+        return [Send(site, (ROUND, min(nbar, self.nbar, TOTAL))) for site, nbar in earned.items()]
+
+
+# The count itself.
+
 
 REPORT = 3  # (REPORT, n̄_i), where 0 means that there is none
 STEP = 4  # (STEP, 1/p)
 FINAL = 8  # (FINAL, n_i): the site is leaving, so this is all
 
-COUNT_SHAPES = {**DOUBLED_SHAPES, REPORT: Shape((naturals,)), STEP: Shape((positives,)), FINAL: Shape((positives,))}
+COUNT_SHAPES = {
+    **DOUBLED_SHAPES,
+    REPORT: MessageShape((naturals,)),
+    STEP: MessageShape((positives,)),
+    FINAL: MessageShape((positives,)),
+}
 
 
 class CountSite(SiteProtocol):
-    """Reports its count at each arrival whose coin shows heads."""
+    """The site of a `randomized` count. It reports its count at each arrival whose coin shows heads."""
 
     shapes = ROUND_SHAPES
     stored = ("rounds", "coin", "step", "last")
@@ -80,28 +176,28 @@ class CountSite(SiteProtocol):
         return [(STEP, step), (REPORT, self.last)]
 
 
-class Sums(NamedTuple):
-    """Equation 1 and the variance of Lemma 2.1, summed over some sites."""
+class CountSums(NamedTuple):
+    """The estimate of equation 1 and the variance of Lemma 2.1, each summed over some sites."""
 
     estimate: int = 0
     variance: int = 0
 
 
 class CountCoordinator(CoordinatorProtocol):
-    """Estimates each site's count from its last report and its p."""
+    """The coordinator of a `randomized` count. It estimates each site's count from its last report and its p."""
 
     shapes = COUNT_SHAPES
     stored = ("rounds", "last", "steps", "forgotten")
     last: dict[int, int]  # each site's n̄_i
     steps: dict[int, int]  # each site's 1/p, unless it is 1
-    forgotten: Sums  # of the departed sites
+    forgotten: CountSums  # of the departed sites
 
     def __init__(self, setting: Setting, rng: np.random.Generator) -> None:
         super().__init__(setting, rng)
         self.rounds = CoordinatorRounds(setting)
         self.last = {}
         self.steps = {}
-        self.forgotten = Sums()
+        self.forgotten = CountSums()
 
     def check(self, site: int, messages: Sequence[Message]) -> None:
         super().check(site, messages)
@@ -135,7 +231,7 @@ class CountCoordinator(CoordinatorProtocol):
         sums = self._sums(self.last.keys() | self.steps.keys())
         return Reading(sums.estimate, chebyshev(sums.variance, self.setting))
 
-    def _sums(self, sites: Iterable[int]) -> Sums:
+    def _sums(self, sites: Iterable[int]) -> CountSums:
         """The sums over these sites and the departed ones."""
         estimate, variance = self.forgotten
         for site in sites:
@@ -143,4 +239,4 @@ class CountCoordinator(CoordinatorProtocol):
             if last := self.last.get(site, 0):
                 estimate += last - 1 + step
             variance += step * (step - 1)
-        return Sums(estimate, variance)
+        return CountSums(estimate, variance)

@@ -18,13 +18,10 @@ from ...limits import FOLDED_SIGNED_ITEMS
 from ..base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
 from ..batch import Batch, Floats
 from ..reading import EXACT, Error, Reading
-from ..shapes import Shape, check_rising, check_step, items, positives
-from ..shared.coins import Coin
-from ..shared.doubling import ROUND_SHAPES
-from ..shared.folding import FoldedItems
-from ..shared.forwarding import FORWARDED, ITEM_SHAPES, add_items, forward
-from ..shared.ladder import floor2
-from .count import COUNT_SHAPES, CountCoordinator, CountSite
+from ..rounds import Coin, floor2
+from ..shapes import MessageShape, check_rising, check_step, items, positives
+from ..summaries import FORWARDED, ITEM_SHAPES, FoldedItems, add_items, forward
+from .count import COUNT_SHAPES, ROUND_SHAPES, CountCoordinator, CountSite
 
 FRESH = 5  # (FRESH, 1/p) starts a virtual site
 COUNTERS = 6  # (COUNTERS, item, c_ij, ...)
@@ -36,7 +33,10 @@ _FIRST_STEP = 4  # three words are sent in 1/p arrivals, so forwarding is cheape
 
 
 class FrequencySite(SiteProtocol):
-    """Keeps a counter for each item that its coin has picked, and sends plain samples beside them."""
+    """The site of a `randomized` frequency.
+
+    It keeps a counter for each item that its coin has picked, and sends plain samples beside them.
+    """
 
     shapes = ROUND_SHAPES
     stored = ("counter", "counter_coin", "sample_coin", "counters", "nbar", "room")
@@ -131,14 +131,14 @@ class VirtualSites(NamedTuple):
 
 
 class FrequencyCoordinator(CoordinatorProtocol):
-    """Keeps the sum of the virtual sites' estimates for each item."""
+    """The coordinator of a `randomized` frequency. It keeps the sum of the virtual sites' estimates for each item."""
 
     shapes = {
         **ITEM_SHAPES,
         **COUNT_SHAPES,
-        FRESH: Shape((positives,)),
-        COUNTERS: Shape((items, positives), repeats=True),
-        SAMPLES: Shape((items,), repeats=True),
+        FRESH: MessageShape((positives,)),
+        COUNTERS: MessageShape((items, positives), repeats=True),
+        SAMPLES: MessageShape((items,), repeats=True),
     }
     stored = ("counter", "items", "steps", "terms", "squares", "largest")
     steps: dict[int, int]  # 1/p of each live virtual site

@@ -20,14 +20,10 @@ import numpy as np
 from ..base import CoordinatorProtocol, Effects, Message, Setting, SiteProtocol
 from ..batch import Batch, Floats, Ints
 from ..reading import Reading
-from ..shapes import Shape, check_step, positives, reals
-from ..shared.coins import Coin
-from ..shared.doubling import DOUBLED, DOUBLED_SHAPES, ROUND_SHAPES, CoordinatorRounds, SiteRounds
-from ..shared.extent import RANK_SHAPES, Extent
-from ..shared.folding import FoldedPoints
-from ..shared.forwarding import forward
-from ..shared.noise import chebyshev
-from ..shared.points import Group
+from ..rounds import Coin, chebyshev
+from ..shapes import MessageShape, check_step, positives, reals
+from ..summaries import RANK_SHAPES, Extent, FoldedPoints, Group, forward
+from .count import DOUBLED, DOUBLED_SHAPES, ROUND_SHAPES, CoordinatorRounds, SiteRounds
 
 BLOCK = 3  # (BLOCK, b) starts a round
 SAMPLES = 4  # (SAMPLES, value, ...) of the open block
@@ -46,7 +42,7 @@ class Tree(NamedTuple):
 
 
 class Level(NamedTuple):
-    """How the nodes of one level are summarised."""
+    """The sizes by which the nodes of one level are summarised."""
 
     size: int  # values that algorithm A holds for a node
     every: int  # one of this many is sent
@@ -94,7 +90,7 @@ def block_size(setting: Setting, nbar: int) -> int:
 
 
 class RankSite(SiteProtocol):
-    """Samples its open block, and sends the summary of each node that fills."""
+    """The site of a `randomized` rank. It samples its open block, and sends the summary of each node that fills."""
 
     shapes = ROUND_SHAPES
     stored = ("rounds", "extent", "coin", "nbar", "block", "blocks", "filled", "spots", "held")
@@ -189,14 +185,17 @@ class Node(NamedTuple):
 
 
 class RankCoordinator(CoordinatorProtocol):
-    """Keeps finished chunks as points, and the topmost full nodes of each site's open chunk."""
+    """The coordinator of a `randomized` rank.
+
+    It keeps finished chunks as points, and the topmost full nodes of each site's open chunk.
+    """
 
     shapes = {
         **RANK_SHAPES,
         **DOUBLED_SHAPES,
-        BLOCK: Shape((positives,)),
-        SAMPLES: Shape((reals,), repeats=True),
-        **{NODE + level: Shape((reals,), repeats=True, optional=True) for level in range(_MAX_HEIGHT + 1)},
+        BLOCK: MessageShape((positives,)),
+        SAMPLES: MessageShape((reals,), repeats=True),
+        **{NODE + level: MessageShape((reals,), repeats=True, optional=True) for level in range(_MAX_HEIGHT + 1)},
     }
     stored = ("rounds", "points", "blocks", "chunks", "variance")
     blocks: dict[int, int]  # each site's b

@@ -11,10 +11,7 @@ import tallywire as tw
 from tallywire.core.estimates import Union
 from tallywire.core.storage.packing import pack, unpack
 from tallywire.protocols import Batch, Reading
-from tallywire.protocols.hyperloglog import PROTOCOL
-from tallywire.protocols.hyperloglog.estimator import estimate, register_bits
-from tallywire.protocols.hyperloglog.hashing import hashed
-from tallywire.protocols.hyperloglog.sketch import Sketch, sparse
+from tallywire.protocols.hyperloglog import PROTOCOL, Sketch, estimate, hashed, register_bits, sparse
 from tallywire.protocols.replicated import ReplicatedSetting
 from tallywire.protocols.state import restore, state_of
 from tests.support import Clocked, holds

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from tallywire import limits
 from tallywire.core.estimates import combine
 from tallywire.core.storage.packing import pack
-from tallywire.protocols.mirror.belief import Kind
-from tallywire.protocols.mirror.bits import Reader, Writer
-from tallywire.protocols.mirror.buckets import buckets_of, top_key
+from tallywire.protocols.mirror.bits import BitReader, BitWriter
+from tallywire.protocols.mirror.count import MessageKind
+from tallywire.protocols.mirror.rank_belief import buckets_of, top_key
 from tallywire.protocols.state import state_of
 
 from .support import PROTOCOLS, SETTING, Stream, reloaded
@@ -38,11 +38,11 @@ def conversation(kind):
 @given(st.lists(st.tuples(st.integers(-(2**70), 2**70), st.integers(0, 64), st.binary(max_size=9)), min_size=1))
 @settings(max_examples=30, deadline=None)
 def test_fields_come_back_as_they_were_written(fields):
-    writer = Writer()
+    writer = BitWriter()
     for value, order, data in fields:
         writer.signed(value, order)
         writer.octets(data)
-    reader = Reader(writer.message())
+    reader = BitReader(writer.message())
     assert [(reader.signed(order), order, reader.octets()) for _, order, _ in fields] == fields
     reader.finish()
 
@@ -110,7 +110,7 @@ def test_damaged_messages_are_refused_or_leave_a_replica_that_still_works(kind):
 
 
 def written(*numbers):
-    writer = Writer()
+    writer = BitWriter()
     for number in numbers:
         writer.number(number)
     return writer.message()
@@ -129,7 +129,7 @@ def test_each_refusal_names_its_cause(kind):
         (live, written(9), "no report of kind 9"),
         (live, last[:-1], "cut short"),
         (live, last + b"\0", "goes on after its end"),
-        (live, written(Kind.REVIEW, 0, 0, 6), "cannot close 6 of 5 panes"),
+        (live, written(MessageKind.REVIEW, 0, 0, 6), "cannot close 6 of 5 panes"),
         (fresh, last, "must retell"),
         (left, last, "must retell"),
         (live.folded(fresh), said[0][1], "has ended"),

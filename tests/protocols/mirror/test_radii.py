@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tallywire.protocols import Batch
-from tallywire.protocols.mirror.buckets import buckets_of
+from tallywire.protocols.mirror.rank_belief import buckets_of
 
 from .support import SETTING, Stream, answers, assert_within
 

@@ -1,6 +1,7 @@
 """The paper's all-times guarantee (section 1.2): the median of independent copies.
 
 The copies share one doubling tracker, which tosses no coins. A message's kind says which copy it belongs to.
+Each copy misses one time in twenty. For delta = 0.01 over a horizon of a million elements, that takes 19 copies.
 """
 
 import math
@@ -14,7 +15,7 @@ import numpy as np
 from ..base import CoordinatorProtocol, Effects, Message, Protocol, Setting, SiteProtocol
 from ..batch import Batch
 from ..reading import Reading
-from .doubling import DOUBLED, ROUND_SHAPES
+from .count import DOUBLED, ROUND_SHAPES
 
 _KINDS = 32  # for each copy
 _COPY_DELTA = 0.05  # minimises copies/√delta, the total cost
@@ -38,7 +39,7 @@ def median_of(protocol: Protocol) -> Protocol:
 
 
 class MedianSite(SiteProtocol):
-    """Gives every element and every broadcast to each copy."""
+    """A site made of several copies of another. It gives every element and every broadcast to each copy."""
 
     shapes = ROUND_SHAPES
     stored = ("copies",)
@@ -71,7 +72,10 @@ class MedianSite(SiteProtocol):
 
 
 class MedianCoordinator(CoordinatorProtocol):
-    """Gives each message to the copy that it belongs to, and offers a reading for each."""
+    """A coordinator made of several copies of another.
+
+    It gives each message to the copy that it belongs to, and offers a reading for each.
+    """
 
     stored = ("copies",)
 

@@ -1,1 +1,0 @@
-"""`exact`: forward everything."""

@@ -1,1 +1,0 @@
-"""The parts that several methods are built from."""
