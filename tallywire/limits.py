@@ -126,7 +126,7 @@ ENDPOINTS = 10_000  # whose templates it remembers
 PATH_CHARS = 500  # of a path that it counts; scanners send far longer ones, and nobody reads those
 
 
-# JOINED What a coordinator keeps when sites come and go, and why. docs/guarantees.md, "Departed sites", has the errors.
+# What a coordinator keeps when sites come and go. docs/guarantees.md, "Departed sites", has the errors.
 
 CHURN_DEPARTURES = 32  # from a stream, before anything is folded; a small cluster that shuts down stays below it
 
@@ -141,36 +141,36 @@ FOLDED_SIGNED_ITEMS = 64  # the same for `randomized`, whose terms have both sig
 SPARE_ITEMS = 1 / 8  # of the capacity: new items between two folds, few enough for the size to stay level
 
 
-# JOINED The limits of `mirror`, each with its reason. docs/mirror.md says what happens at each.
+# The method `mirror`. docs/mirror.md says what happens at each.
 
 # What may be configured.
 SLIDING_PANES = 360  # a report of a rank takes time in proportion to the panes that have elements
-TAIL_MIN, TAIL_MAX = 0.001, 0.5  # below the minimum, a retold window might not fit in a message
+TAIL_MIN, TAIL_MAX = 0.001, 0.5  # below the minimum, a whole window might not fit in a message
 PRECISION_MIN, PRECISION_MAX = 1e-4, 0.5  # at the minimum, all floats together fill 15 million buckets
 
 # One message.
 MIRROR_MESSAGE_BYTES = 8 * MIB  # half a frame
 MIRROR_NUMBER_BITS = 80  # no count, bucket or sum in steps needs more
-MIRROR_STEPS = 1_000_000  # corrections of a rank; more than a retell needs at the smallest eps and tail
+MIRROR_STEPS = 1_000_000  # corrections of a rank; more than a resync needs at the smallest eps and tail
 MIRROR_EXACT_CELLS = 300_000  # panes times buckets that a leaving site tells exactly, in at most 24 bytes each
 MIRROR_FORWARDED = 64  # values that are sent one by one; more are cheaper to predict
-NEW_ITEM_BYTES = 4 * MIB  # of new items; the site states a wider tolerance rather than spell more
-CORRECTION_BYTES = 24  # the most that one correction takes, beside the spelling of its item
+NEW_ITEM_BYTES = 4 * MIB  # of new items; the site states a wider tolerance rather than send more
+CORRECTION_BYTES = 24  # the most that one correction takes, beside its encoded item
 
 # One stream.
 MIRROR_CELLS = 2**24  # panes times occupied buckets of a rank: 128 MiB
-NAMED_BYTES = 16 * MIB  # of the items that have a number; past it the site retells, and so starts a new list
+NAMED_BYTES = 16 * MIB  # of the items that have a number; past it the site resyncs, and so starts a new list
 NAMES_PER_EPS = 24  # the same for their number, which may be this over eps: more than the site's tables hold
 MIRROR_EXACT_COUNT = 2**44  # beyond it, the product of a rank's count and a share may be off by an element
 MIRROR_ROUNDING = 2.0**-20  # then its bounds widen by this share, which covers billions of rounded additions
 MIRROR_SUM = 1e304  # a pane whose values add up to more, signs aside, has no known sum; a few more would overflow
 
 
-# JOINED The limits of `hyperloglog`, each with its reason. docs/distinct.md says what happens at each.
+# The method `hyperloglog`. docs/distinct.md says what happens at each.
 
 HLL_FEWEST_BITS = 8  # of a register's number; with fewer registers the error is too far from normal
 HLL_MOST_BITS = 20  # a megabyte for each pane and label
-HLL_WINDOW_REGISTERS = 2**22  # in all panes of a stream, so that a retold window fits in a frame
+HLL_WINDOW_REGISTERS = 2**22  # in all panes of a stream, so that a whole window fits in a frame
 HLL_ADDRESS_BITS = 24  # while items are kept apart; a thousand of them collide once in a hundred times
 HLL_HEIGHT = 40  # the largest that the remaining bits of a hash can give; enough for 10^13 items
 HLL_FEWEST_KEPT_APART = 256  # items of one pane; with many registers, an eighth of their number

@@ -178,6 +178,12 @@ class Metric:
             _check_sliding(self)
         elif self.time is not None and self.window is None:
             raise ConfigError(f"{self.name!r} has an event time but no window")
+        protocol_of(self, 1)  # imports the method's module, which a recording call must not have to do
+
+    def __setstate__(self, options: dict[str, Any]) -> None:
+        """Unpickling skips `__post_init__`, and may happen in a process that has not imported the method."""
+        vars(self).update(options)
+        protocol_of(self, 1)
 
 
 def _plain_options(metric: Metric) -> dict[str, Any]:
