@@ -81,8 +81,7 @@ ASK_SECONDS = 30.0
 JOURNAL_BYTES = 1 * MIB  # the journal is folded into the snapshot once it outgrows both this and the snapshot
 
 
-# JOINED The limits on a metric's options, each with its reason. docs/reference.md lists them.
-
+# A metric's options. docs/reference.md lists them.
 LABEL_NAMES = 16  # in one `by`; with more, the list of admitted labels might not fit in a frame
 DESCRIPTION_CHARS = 1000  # every site and query client is told the description of every metric
 SHORTEST_PANE, LONGEST_WINDOW = 0.01, 1e10  # seconds; within these, a pane's number fits in 64 bits
@@ -199,14 +198,21 @@ CACHED_PARTS = 256  # for each metric, until it next changes
 CACHED_LISTS = 8  # of items, for each of those
 
 
-# JOINED The times of alerts, each with its reason. docs/alerts.md describes them.
-
-ALERT_PAUSE_SECONDS = (
-    0.1  # between two rounds, so that a busy metric costs the coordinator ten of them a second at most
-)
+# Alerts. docs/alerts.md describes these times.
+ALERT_PAUSE_SECONDS = 0.1  # between two rounds, so that a busy metric costs the coordinator ten a second at most
 ALERT_RATE_SECONDS = 0.5  # between two looks at a rate, which changes with time alone
 ALERT_UNSURE_SECONDS = 10.0  # before a rule is said to be unsure; a value that merely crosses its threshold takes less
 ALERT_RETRY_SECONDS = 0.5  # between attempts to reach a lost coordinator, so that a rule still fires within a second
+
+# `tallywire run`.
+RUN_SITES = CONNECTIONS // 2  # each site of a swarm takes both ends of a connection
+EXACT_RUN_BYTES = 32 * MIB  # of files that get exact answers unasked: a few seconds and a few hundred MB at most
+WEIGHT_DECIMALS = 6  # enough for any currency, and it leaves room for weights that add up to 4·10¹²
+WEIGHT_ROUNDING = 1e-4  # the share of the weight that rounding to those may move, far less than any usual eps
+
+# Experiments.
+SWEEP_REPEATS = 10**6  # trials of a case, or checks of a trial; each keeps its result in memory
+PLOTTED_TRACES = 12  # rows in one trace plot, which gives each a line of panels
 
 
 # JOINED The limits of the HTTP server, each with its reason. docs/outputs.md says what happens at each.

@@ -1,3 +1,5 @@
+"""Dask workers as sites, and `run --scheduler`. Every test needs a cluster."""
+
 import gzip
 import threading
 
@@ -8,6 +10,8 @@ from distributed import Client
 import tallywire as tw
 from tallywire.dask import SitePlugin, flush, site, track
 from tests.support import FLIGHTS, free_url, holds, local_cluster, report_of, run
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,8 @@
-"""Arguments in, library calls out, and nothing else. Nothing imports this package."""
+"""The command line. Nothing imports this package.
+
+Each command has a module of its name, with the work behind it; `metrics` and `sites` share `operate`. `options` has
+the flags that several commands take, and `process` has what only a whole program may do.
+"""
 
 import io
 import os

@@ -1,4 +1,4 @@
-"""`tallywire alert`."""
+"""`tallywire alert`: follow rules on a coordinator, and print a line for each alert."""
 
 import json
 from contextlib import aclosing

@@ -1,4 +1,4 @@
-"""`tallywire coordinator`."""
+"""`tallywire coordinator`: serve until interrupted, and read the settings again on SIGHUP."""
 
 import functools
 import logging
@@ -31,7 +31,7 @@ from .process import keep_collections_short, log_to_stderr, out, run_loop
 
 
 class _Settings(NamedTuple):
-    """What the flags and the files that they name say at one moment."""
+    """The settings are what the flags, and the files that they name, say at one moment."""
 
     metrics: tuple[Metric, ...]
     sites: int | None

@@ -1,4 +1,8 @@
-"""Hand the rows of files to sites, and keep the totals that `run` reports beside the answers."""
+"""Hand the rows of `tallywire run`'s files to its sites, in this process or on a Dask worker.
+
+There are two passes. `survey` finds what must be known beforehand: the sites, and the decimals of the weights.
+`distribute` then gives each row to its site, and keeps the totals that are reported beside the answers.
+"""
 
 import math
 import os
@@ -20,13 +24,43 @@ from ..inputs.model import Floats
 from .exact import ExactAnswers
 from .feeding import Destination, Feeder, Rows, columns_of, groups, reading
 
-# JOINED The files of a run. A pipe can be read only once, so it is copied if it must be read twice.
+# Takes the bytes read since the last call.
+Progress = Callable[[int], None]
+
+
+@dataclass(frozen=True)
+class RunJob:
+    """A run job is what `run` was asked to do. Without `site_by`, the rows go to `sites` sites in turn."""
+
+    metrics: Sequence[Metric]
+    options: ReadOptions
+    site_by: str | None = None
+    sites: int = 1
+    check: bool = False
+    seed: int | None = None
+
+    @property
+    def site_column(self) -> Column | None:
+        return None if self.site_by is None else Column(self.site_by, "text")
+
+    @property
+    def amounts(self) -> list[Column]:
+        """The columns of weights, as they are before they have been made whole."""
+        return list(dict.fromkeys(Column(metric.weight, "amount") for metric in self.metrics if metric.weight))
+
+    @property
+    def needs_survey(self) -> bool:
+        return bool(self.site_column or self.amounts)
+
+
+# The files.
+
 
 _COPY_BYTES = 1 << 20
 
 
 class InputFile(NamedTuple):
-    """Where to read an input, and what messages call it."""
+    """An input file is the path at which to read an input, and the name by which messages call it."""
 
     path: str
     name: str
@@ -42,6 +76,7 @@ class InputFile(NamedTuple):
 
 @asynccontextmanager
 async def input_files(paths: Sequence[str], *, read_twice: bool) -> AsyncIterator[list[InputFile]]:
+    """A pipe can be read only once, so it is copied if it must be read twice."""
     with ExitStack() as copies:
         files = []
         for path in paths:
@@ -73,130 +108,19 @@ async def _copy(path: str, copy: IO[bytes]) -> None:
         raise InputError(f"cannot copy {name_of(path)} to a temporary file: {error.strerror}") from None
 
 
-# JOINED Fractional weights. The methods count whole elements, so 19.99 is tracked as 1,999 and the report is divided by 100.
-# JOINED
-# JOINED Every bound is a share of the total weight, so it holds at any scale.
-
-# Enough for any currency, and it leaves room for weights that add up to 4·10¹².
-MOST_DECIMALS = 6
-
-# What a float's arithmetic may add to a decimal, as a share of it: 0.1 + 0.2 still has one decimal.
-_FLOAT_NOISE = 1e-15
-
-# Rounding to MOST_DECIMALS may move at most this share of the weight, far less than any eps in common use.
-_MOST_ROUNDING = 1e-4
-
-# The answers that are sums of weights, and the numbers in each.
-_WEIGHTED_ANSWERS = ("count", "sum", "rate")
-_BOUNDS = ("value", "low", "high", "exact")
-
-
-def decimals_needed(amounts: Floats) -> int:
-    """The fewest decimals that spell all of these, up to MOST_DECIMALS."""
-    for decimals in range(MOST_DECIMALS):
-        scaled = amounts * 10**decimals
-        amounts = amounts[np.abs(scaled - np.rint(scaled)) > _FLOAT_NOISE * scaled]
-        if not len(amounts):
-            return decimals
-    return MOST_DECIMALS
-
-
-@dataclass
-class WeightScale:
-    """Makes one column's weights whole. `total` and `rounded_off` are in the scaled units."""
-
-    column: str
-    decimals: int
-    total: float = 0
-    rounded_off: float = 0
-
-    def make_whole(self, amounts: Floats) -> Floats:
-        if not self.decimals:
-            return np.rint(amounts)
-        scaled = amounts * 10**self.decimals
-        weights: Floats = np.rint(scaled)
-        self.total += float(np.nansum(weights))
-        self.rounded_off += float(np.nansum(np.abs(scaled - weights)))
-        if (weights > limits.WEIGHT).any() or self.total > limits.TOTAL / 2:
-            raise InputError(f"the --weight {self.column!r} is too large for its {self.decimals} decimals; round it")
-        return weights
-
-    def absorb(self, other: "WeightScale") -> None:
-        self.total += other.total
-        self.rounded_off += other.rounded_off
-
-    def notes(self) -> list[str]:
-        """Raises if the weights are too small to be rounded."""
-        if self.rounded_off > _MOST_ROUNDING * self.total:
-            raise InputError(f"the --weight {self.column!r} needs over {MOST_DECIMALS} decimals; use a smaller unit")
-        if self.rounded_off <= _FLOAT_NOISE * self.total:
-            return []
-        return [f"column {self.column!r}: its weights were rounded to {self.decimals} decimals"]
-
-    def undo(self, metric: dict[str, Any]) -> None:
-        """Bring one metric's report back to the column's own unit."""
-        if not self.decimals:
-            return
-        metric["weight_decimals"] = self.decimals
-        places = [*_weighted_numbers(metric), (metric, "dropped"), (metric.get("window") or {}, "late")]
-        for numbers, key in places:
-            if numbers.get(key):
-                numbers[key] /= 10**self.decimals
-
-
-def _weighted_numbers(section: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
-    """Where a section of a report, and those within it, may have a sum of weights: a mapping and a key."""
-    yield section, "missing"
-    for bounds in (*filter(None, map(section.get, _WEIGHTED_ANSWERS)), *section.get("top", ())):
-        yield from ((bounds, key) for key in _BOUNDS)
-    for inner in filter(None, [*section.get("labels", {}).values(), section.get("overflow")]):
-        yield from _weighted_numbers(inner)
-
-
-# JOINED What `run` must know of its files before it tracks them: the sites, and the decimals of the weights.
-
-# Takes the bytes read since the last call.
-Progress = Callable[[int], None]
-
-# Each site of a swarm takes both ends of a connection.
-MOST_SITES = limits.CONNECTIONS // 2
-
-
-@dataclass(frozen=True)
-class RunJob:
-    """What `run` was asked to do. Without `site_by`, the rows go to `sites` sites in turn."""
-
-    metrics: Sequence[Metric]
-    options: ReadOptions
-    site_by: str | None = None
-    sites: int = 1
-    check: bool = False
-    seed: int | None = None
-
-    @property
-    def site_column(self) -> Column | None:
-        return None if self.site_by is None else Column(self.site_by, "text")
-
-    @property
-    def amounts(self) -> list[Column]:
-        """The columns of weights, as they are before they have been made whole."""
-        return list(dict.fromkeys(Column(metric.weight, "amount") for metric in self.metrics if metric.weight))
-
-    @property
-    def needs_survey(self) -> bool:
-        return bool(self.site_column or self.amounts)
+# The survey.
 
 
 @dataclass
 class RunPlan:
-    """The names of the sites, and the decimals that each column of weights needs."""
+    """A run plan is what the survey found: the sites' names, and the decimals that each column of weights needs."""
 
     sites: list[str]
     decimals: dict[str, int] = field(default_factory=dict)
 
 
 class Unplanned(InputError):
-    """A row has a site, or a weight with more decimals, that the survey did not see."""
+    """This is the error for a row that has a site, or a weight with more decimals, that the survey did not see."""
 
 
 async def survey(job: RunJob, files: Sequence[InputFile], progress: Progress, most_rows: float = math.inf) -> RunPlan:
@@ -210,10 +134,11 @@ async def survey(job: RunJob, files: Sequence[InputFile], progress: Progress, mo
         ) as chunks:
             async for chunk in chunks:
                 names.update(_site_names(job, chunk))
-                if len(names) > MOST_SITES:
-                    raise InputError(f"{job.site_by!r} has over {MOST_SITES:,} values, too many sites; use --sites K")
+                if len(names) > limits.RUN_SITES:
+                    most = limits.RUN_SITES
+                    raise InputError(f"{job.site_by!r} has over {most:,} values, too many sites; use --sites K")
                 for column in job.amounts:
-                    decimals[column.name] = max(decimals[column.name], decimals_needed(chunk.floats(column)))
+                    decimals[column.name] = max(decimals[column.name], _decimals_needed(chunk.floats(column)))
                 progress(chunk.progress - done)
                 done = chunk.progress
                 rows += chunk.rows
@@ -232,19 +157,22 @@ def _site_names(job: RunJob, chunk: Chunk) -> list[str]:
     return [*text.values, ""] if (text.codes < 0).any() else text.values
 
 
+# Handing out the rows.
+
+
 # msgpack spends one more byte, or two, or four, on a whole number outside each of these ranges.
 _INTEGER_SIZES = ((1, -32, 127), (1, -128, 255), (2, -(2**15), 2**16 - 1), (4, -(2**31), 2**32 - 1))
 _FLOAT_BYTES = 9
 
 
 class RunTotals:
-    """What was read, what forwarding it would have cost, and for `--check` the exact answers."""
+    """A run's totals are what was read, what forwarding it would have cost, and for `--check` the exact answers."""
 
     def __init__(self, job: RunJob, plan: RunPlan) -> None:
         self.job = job
         self.log = ReadLog()
         self.exact = ExactAnswers(job.metrics)
-        self.scales = {name: WeightScale(name, decimals) for name, decimals in plan.decimals.items()}
+        self.scales = {name: _WeightScale(name, decimals) for name, decimals in plan.decimals.items()}
         self.forwarding_bytes = 0
         # The earliest time in each column of times.
         self.earliest: dict[str, float] = {}
@@ -262,7 +190,7 @@ class RunTotals:
                 self.earliest[column.name] = min(np.nanmin(times), self.earliest.get(column.name, np.inf))
         for column in self.job.amounts:
             scale = self.scales[column.name]
-            if decimals_needed(chunk.floats(column)) > scale.decimals:
+            if _decimals_needed(chunk.floats(column)) > scale.decimals:
                 raise Unplanned(f"{chunk.source} gained finer weights while it was being read")
             chunk.data[Column(column.name, "weight")] = scale.make_whole(chunk.floats(column))
 
@@ -358,3 +286,82 @@ def _packed_bytes(column: Text | Floats) -> int:
         whole = whole[(whole < low) | (whole > high)]
         size += more * len(whole)
     return int(size)
+
+
+# Fractional weights.
+
+
+# What a float's arithmetic may add to a decimal, as a share of it: 0.1 + 0.2 still has one decimal.
+_FLOAT_NOISE = 1e-15
+
+
+# The answers that are sums of weights, and the numbers in each.
+_WEIGHTED_ANSWERS = ("count", "sum", "rate")
+_BOUNDS = ("value", "low", "high", "exact")
+
+
+def _decimals_needed(amounts: Floats) -> int:
+    """The fewest decimals that are enough for all of these, up to the limit."""
+    for decimals in range(limits.WEIGHT_DECIMALS):
+        scaled = amounts * 10**decimals
+        amounts = amounts[np.abs(scaled - np.rint(scaled)) > _FLOAT_NOISE * scaled]
+        if not len(amounts):
+            return decimals
+    return limits.WEIGHT_DECIMALS
+
+
+@dataclass
+class _WeightScale:
+    """A weight scale is the power of ten that makes one column's weights whole.
+
+    The methods count whole elements, so 19.99 is tracked as 1,999 and the report is divided by 100. Every bound is a
+    share of the total weight, so it holds at any scale. `total` and `rounded_off` are in the scaled units.
+    """
+
+    column: str
+    decimals: int
+    total: float = 0
+    rounded_off: float = 0
+
+    def make_whole(self, amounts: Floats) -> Floats:
+        if not self.decimals:
+            return np.rint(amounts)
+        scaled = amounts * 10**self.decimals
+        weights: Floats = np.rint(scaled)
+        self.total += float(np.nansum(weights))
+        self.rounded_off += float(np.nansum(np.abs(scaled - weights)))
+        if (weights > limits.WEIGHT).any() or self.total > limits.TOTAL / 2:
+            raise InputError(f"the --weight {self.column!r} is too large for its {self.decimals} decimals; round it")
+        return weights
+
+    def absorb(self, other: "_WeightScale") -> None:
+        self.total += other.total
+        self.rounded_off += other.rounded_off
+
+    def notes(self) -> list[str]:
+        """Raises if the weights are too small to be rounded."""
+        if self.rounded_off > limits.WEIGHT_ROUNDING * self.total:
+            most = limits.WEIGHT_DECIMALS
+            raise InputError(f"the --weight {self.column!r} needs over {most} decimals; use a smaller unit")
+        if self.rounded_off <= _FLOAT_NOISE * self.total:
+            return []
+        return [f"column {self.column!r}: its weights were rounded to {self.decimals} decimals"]
+
+    def undo(self, metric: dict[str, Any]) -> None:
+        """Bring one metric's report back to the column's own unit."""
+        if not self.decimals:
+            return
+        metric["weight_decimals"] = self.decimals
+        places = [*_weighted_numbers(metric), (metric, "dropped"), (metric.get("window") or {}, "late")]
+        for numbers, key in places:
+            if numbers.get(key):
+                numbers[key] /= 10**self.decimals
+
+
+def _weighted_numbers(section: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """Where a section of a report, and those within it, may have a sum of weights: a mapping and a key."""
+    yield section, "missing"
+    for bounds in (*filter(None, map(section.get, _WEIGHTED_ANSWERS)), *section.get("top", ())):
+        yield from ((bounds, key) for key in _BOUNDS)
+    for inner in filter(None, [*section.get("labels", {}).values(), section.get("overflow")]):
+        yield from _weighted_numbers(inner)

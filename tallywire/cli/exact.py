@@ -20,12 +20,14 @@ _Tally = Counter[Any]
 
 
 class _Cell(NamedTuple):
+    """A cell is one label in one pane."""
+
     label: Label | None
     pane: int
 
 
 class _MetricTallies:
-    """Stands in for a recorder."""
+    """These are the exact counts of one metric's elements, by cell. They stand in for a recorder."""
 
     def __init__(self, metric: Metric) -> None:
         self.metric = metric
@@ -63,7 +65,7 @@ class _MetricTallies:
 
 
 class ExactAnswers:
-    """Stands in for a site, and keeps every element."""
+    """These are the exact answers for all metrics. They stand in for a site, and keep every element."""
 
     def __init__(self, metrics: Sequence[Metric]) -> None:
         self._tallies = {metric.name: _MetricTallies(metric) for metric in metrics}

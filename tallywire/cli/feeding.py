@@ -1,4 +1,7 @@
-"""From the columns of a file to a site's recorders."""
+"""Feed the columns of a file to a site's recorders, for `run` and `site`.
+
+The rows of a chunk are grouped by pane and label, so that each group costs one `observe_many`.
+"""
 
 import threading
 import time
@@ -18,23 +21,20 @@ from ..inputs import Chunk, Column, ReadOptions, Text, read_chunks
 
 Rows = NDArray[np.intp]
 
-# The latest time that a recorder takes, even only to count it as too far ahead.
-_LATEST_TIME = 1e15
-
 # A round trip to the coordinator costs about as much as a call for each of this many labels.
 _LABELS_WORTH_A_BREAK = 200
 
 
 class Destination(Protocol):
-    """A site, or what stands in for one. Each of its recorders needs only `observe_many`."""
+    """A destination is a site, or what stands in for one. Each of its recorders needs only `observe_many`."""
 
     def __getitem__(self, name: str) -> Any: ...
 
     def kept_labels(self, name: str, at: float | None = None) -> Collection[Any] | None: ...
 
 
-class _Roles(NamedTuple):
-    """The columns of one metric. A count needs no element; if it names one, it counts the rows that have it."""
+class _MetricColumns(NamedTuple):
+    """These are the columns of one metric. A count needs no element; if it names one, it counts rows with it."""
 
     element: Column | None
     weight: Column | None
@@ -42,14 +42,14 @@ class _Roles(NamedTuple):
     labels: tuple[Column, ...]
 
 
-def _roles(metric: Metric) -> _Roles:
+def _metric_columns(metric: Metric) -> _MetricColumns:
     read_as = kind_of(metric).column
     element = None
     if read_as is not None:
         element = Column(metric.column or metric.name, read_as, metric.unit if read_as == "number" else None)
     elif metric.column:
         element = Column(metric.column, "text", optional=True)
-    return _Roles(
+    return _MetricColumns(
         element,
         Column(metric.weight, "weight") if metric.weight else None,
         Column(metric.time, "time") if metric.time else None,
@@ -60,8 +60,8 @@ def _roles(metric: Metric) -> _Roles:
 def columns_of(metrics: Sequence[Metric]) -> list[Column]:
     """The columns that these metrics read."""
     columns: list[Column | None] = []
-    for roles in map(_roles, metrics):
-        columns += [roles.element, roles.weight, *roles.labels, roles.time]
+    for own in map(_metric_columns, metrics):
+        columns += [own.element, own.weight, *own.labels, own.time]
     return list(dict.fromkeys(filter(None, columns)))
 
 
@@ -75,6 +75,8 @@ async def reading(
     threads = anyio.CapacityLimiter(1)  # a followed file holds its thread, so it must not use up the shared ones
 
     class Chunks:
+        """This is the iterator. Unlike an asynchronous generator, it needs no closing."""
+
         def __aiter__(self) -> "Chunks":
             return self
 
@@ -100,7 +102,7 @@ def groups(keys: NDArray[Any], rows: Rows) -> Iterator[tuple[Any, Rows]]:
 
 
 class _LabelledRows:
-    """Some rows, grouped by their `labels`, the commonest first."""
+    """These are some rows of a chunk, grouped by their `labels`, the commonest first."""
 
     def __init__(self, columns: Sequence[Text], rows: Rows) -> None:
         # A missing value has the code -1.
@@ -128,11 +130,11 @@ class _LabelledRows:
 
 
 class Feeder:
-    """Records rows at one site. A row without a label has the empty label."""
+    """A feeder records the rows of chunks at one site. A row without a label has the empty label."""
 
     def __init__(self, site: Destination, metrics: Sequence[Metric]) -> None:
         self._site = site
-        self._metrics = [(metric, _roles(metric)) for metric in metrics]
+        self._metrics = [(metric, _metric_columns(metric)) for metric in metrics]
         self._newest_pane: dict[str, float] = {}
 
     def feed(self, chunk: Chunk, rows: Rows | None = None) -> None:
@@ -141,17 +143,17 @@ class Feeder:
             pass
 
     def feed_in_steps(self, chunk: Chunk, rows: Rows | None = None) -> Iterator[None]:
-        """The same, with a break wherever it saves work to let the site hear which labels were admitted."""
+        """Record as `feed` does, with a break wherever it saves work for the site to hear the admitted labels."""
         data: dict[Any, Any] = chunk.data
         rows = np.arange(chunk.rows) if rows is None else rows
-        for metric, roles in self._metrics:
+        for metric, columns in self._metrics:
             usable = rows
-            for column in filter(None, (roles.element, roles.weight, roles.time)):
+            for column in filter(None, (columns.element, columns.weight, columns.time)):
                 usable = _present(data[column], usable)
-            labels = [data[column] for column in roles.labels]
-            elements = None if roles.element is None or roles.element.optional else data[roles.element]
-            for at, timely in self._by_pane(metric, data.get(roles.time), usable):
-                record = partial(self._record, metric, elements, data.get(roles.weight), at)
+            labels = [data[column] for column in columns.labels]
+            elements = None if columns.element is None or columns.element.optional else data[columns.element]
+            for at, timely in self._by_pane(metric, data.get(columns.time), usable):
+                record = partial(self._record, metric, elements, data.get(columns.weight), at)
                 if labels:
                     yield from self._record_by_label(metric, at, _LabelledRows(labels, timely), record)
                 else:
@@ -181,10 +183,10 @@ class Feeder:
         is_kept = ~is_ahead & (panes > newest[-1] - metric.panes)
         for _, part in groups(panes[is_kept], rows[is_kept]):
             yield times.item(part[0]), part
-        # The site refuses these, and counts them.
+        # The site refuses these, and counts them. It does even that only up to the latest time that it takes.
         for is_refused in (is_late, is_ahead):
             if is_refused.any():
-                yield min(own[is_refused].max(), _LATEST_TIME), rows[is_refused]
+                yield min(own[is_refused].max(), limits.LATEST_SECONDS), rows[is_refused]
 
     def _record_by_label(
         self, metric: Metric, at: float | None, rows: _LabelledRows, record: Callable[[Label, Rows], None]

@@ -6,20 +6,18 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
+from .. import limits
 from ..core.metrics import Count, Metric, from_dict, kind_of, to_dict
 from ..inputs import Column, ReadOptions
 from ..inputs.preview import ColumnPreview, Preview, is_packed, preview, why_unreadable
 from .distribute import InputFile
 
-# Exact answers keep every element. Up to this many bytes, that takes a few seconds and a few hundred MB at most.
-SMALL_BYTES = 32 << 20
-
 # What a compressed file, or Parquet, is taken to grow by.
 _PACKED_GROWTH = 8
 
 
-class _Question(NamedTuple):
-    """A metric of the first report, if the log has its column."""
+class _DefaultMetric(NamedTuple):
+    """A default metric is one that the first report tracks, if the log has its column."""
 
     name: str
     kind: str
@@ -28,15 +26,19 @@ class _Question(NamedTuple):
 
 
 _OF_A_WEB_LOG = (
-    _Question("unique_clients", "distinct", "client"),
-    _Question("path", "frequency", "path"),
-    _Question("client", "frequency", "client"),
-    _Question("status", "frequency", "status"),
-    _Question("bytes", "rank", "bytes", "B"),
-    _Question("request_time", "rank", "request_time", "s"),
-    _Question("time-taken", "rank", "time-taken"),
+    _DefaultMetric("unique_clients", "distinct", "client"),
+    _DefaultMetric("path", "frequency", "path"),
+    _DefaultMetric("client", "frequency", "client"),
+    _DefaultMetric("status", "frequency", "status"),
+    _DefaultMetric("bytes", "rank", "bytes", "B"),
+    _DefaultMetric("request_time", "rank", "request_time", "s"),
+    _DefaultMetric("time-taken", "rank", "time-taken"),
 )
-_QUESTIONS = {"access": _OF_A_WEB_LOG, "w3c": _OF_A_WEB_LOG, "lines": (_Question("line", "frequency", "line"),)}
+_DEFAULT_METRICS = {
+    "access": _OF_A_WEB_LOG,
+    "w3c": _OF_A_WEB_LOG,
+    "lines": (_DefaultMetric("line", "frequency", "line"),),
+}
 
 # Numbers that are names, and have no percentiles worth asking for.
 _IDENTIFIER = re.compile(
@@ -45,7 +47,7 @@ _IDENTIFIER = re.compile(
 
 
 class FirstLook(NamedTuple):
-    """The metrics to track, and the keys to add to their report."""
+    """A first look is what a file's start suggests: the metrics to track, and the keys to add to their report."""
 
     metrics: list[Metric]
     description: dict[str, Any]
@@ -59,8 +61,8 @@ def look_at(files: Sequence[InputFile], paths: Sequence[str], events: Metric, op
         if seen.format is not None:
             break
     filled = {column.name for column in seen.columns if column.rows}
-    questions = [question for question in _QUESTIONS.get(seen.format or "", ()) if question.column in filled]
-    metrics = [events, *(_metric(question, events) for question in questions)]
+    defaults = [default for default in _DEFAULT_METRICS.get(seen.format or "", ()) if default.column in filled]
+    metrics = [events, *(_metric(default, events) for default in defaults)]
     columns = [{"name": column.name, "holds": column.holds, "examples": column.examples} for column in seen.columns]
     flags = _next_flags(seen, file, options)
     command = shlex.join(["tallywire", "run", *paths, *_as_flags(options), *flags]) if flags else None
@@ -70,7 +72,7 @@ def look_at(files: Sequence[InputFile], paths: Sequence[str], events: Metric, op
 
 def with_best_methods(metrics: Sequence[Metric], files: Sequence[InputFile]) -> list[Metric]:
     """Exact answers if the files are small enough. With one site nearby, nothing is gained by sending less."""
-    if all(file.is_on_disk for file in files) and sum(map(_content_bytes, files)) <= SMALL_BYTES:
+    if all(file.is_on_disk for file in files) and sum(map(_content_bytes, files)) <= limits.EXACT_RUN_BYTES:
         return [replace(metric, method="exact") for metric in metrics]
     # The default method is too coarse for p99.
     has_tails = [kind_of(metric).column == "number" and not metric.window for metric in metrics]
@@ -83,11 +85,11 @@ def _content_bytes(file: InputFile) -> int:
     return file.size * (_PACKED_GROWTH if is_packed(file.path) else 1)
 
 
-def _metric(question: _Question, events: Metric) -> Metric:
+def _metric(default: _DefaultMetric, events: Metric) -> Metric:
     """An option that the user left at its default keeps the default of the new metric's own kind."""
     plain = to_dict(Count(events.name))
     given = {option: value for option, value in to_dict(events).items() if value != plain.get(option)}
-    return from_dict(given | question._asdict())
+    return from_dict(given | default._asdict())
 
 
 def _next_flags(seen: Preview, file: InputFile, options: ReadOptions) -> list[str]:

@@ -1,4 +1,4 @@
-"""Flags that several commands share.
+"""The flags that several commands share, and the files of settings that they name.
 
 A group of flags is a function whose parameters are the flags. `with_groups` lays them out in a
 command's signature, and hands the command what the function returns.
@@ -22,7 +22,62 @@ from ..errors import ConfigError, InvalidValue
 from ..inputs import ReadOptions
 from ..transports.base import TLS
 
-# JOINED Metrics from flags or from a TOML file.
+
+def flag(panel: str, text: str, metavar: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+def with_groups(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+        @functools.wraps(command)
+        def wrapper(**flags: Any) -> None:
+            built = {name: groups[name](**{key: flags.pop(key) for key in keys}) for name, keys in members.items()}
+            command(**flags, **built)
+
+        own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name not in groups]
+        parameters = [*own, *(parameter for keys in members.values() for parameter in keys.values())]
+        parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return wrapper
+
+    return decorate
+
+
+_metric = functools.partial(flag, "Metrics")
+_narrowing = functools.partial(flag, "Narrowing")
+_access = functools.partial(flag, "Access")
+
+
+_input = functools.partial(flag, "Reading files (detected unless given)")
+
+
+# Single flags.
+
+
+Connect = Annotated[
+    str,
+    typer.Option(
+        metavar="URL",
+        help=f"The coordinator: tcp://, tls:// or unix://. Or else $TALLYWIRE_URL, or {limits.DEFAULT_URL}.",
+        default_factory=default_url,
+        show_default=False,
+    ),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+Insecure = Annotated[bool, _access("Listen beyond loopback without TLS and authentication.", None, "--insecure")]
+State = Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the state here, and resume from it.")]
+Top = Annotated[int, typer.Option(min=0, metavar="N", help="How many top items to show.")]
+Quantiles = Annotated[
+    list[float] | None, typer.Option("--quantile", metavar="SHARE", help="A quantile to show, such as 0.99.")
+]
+Last = Annotated[int | None, typer.Option(min=1, metavar="M", help="Only the last M panes of a window.")]
+
+
+# What to track: metrics from flags, or from a TOML file.
+
 
 EVENTS = "events"  # the count of rows, which is always tracked
 
@@ -37,14 +92,52 @@ _DISPLACED = {"over": ("window", "time"), "window": ("over",)}
 
 
 class Configuration(NamedTuple):
-    """The metrics always begin with `EVENTS`."""
+    """A configuration is what the metric flags or a TOML file ask for. The metrics always begin with `EVENTS`."""
 
     metrics: tuple[Metric, ...]
     sites: int | None = None
     given: bool = True  # False if there was no metric flag and no file
 
 
-def from_flags(columns: Mapping[str, Sequence[str]], options: Mapping[str, Any]) -> Configuration:
+def _columns(text: str) -> Any:
+    return _metric(text, "[NAME=]COLUMN")
+
+
+def metric_flags(
+    top: Annotated[list[str] | None, _columns("Track the most frequent items of a column.")] = None,
+    quantiles: Annotated[list[str] | None, _columns("Track the percentiles of a column.")] = None,
+    distinct: Annotated[list[str] | None, _columns("Track the number of different items of a column.")] = None,
+    count: Annotated[list[str] | None, _columns("Count a StatsD counter, or the rows that have a column.")] = None,
+    over: Annotated[str | None, _metric("Answer for a sliding window, such as the last 5m.", "DURATION")] = None,
+    by: Annotated[list[str] | None, _metric("One answer for each value of this column; repeatable.", "COLUMN")] = None,
+    max_labels: Annotated[int | None, _metric("How many values of --by are kept apart (100).", "N")] = None,
+    unit: Annotated[list[str] | None, _metric("The unit of --quantiles, such as ms.", "[NAME=]UNIT")] = None,
+    weight: Annotated[str | None, _metric("A row counts as often as this column says.", "COLUMN")] = None,
+    window: Annotated[str | None, _metric("Keep separate time panes of this length, such as 1h.", "DURATION")] = None,
+    panes: Annotated[int | None, _metric("How many panes --window keeps, or --over slides in (5).", "M")] = None,
+    time: Annotated[str | None, _metric("Use this column's time for --window, not the arrival time.", "COLUMN")] = None,
+    method: Annotated[
+        str | None,
+        _metric("dithered (the default), mirror (with --over), randomized, deterministic, sampling or exact.", "M"),
+    ] = None,
+    eps: Annotated[float | None, _metric("The error, as a share of all events (0.01; distinct 0.05).", "E")] = None,
+    delta: Annotated[float | None, _metric("The chance that an answer misses it (0.01).", "D")] = None,
+    tail: Annotated[float | None, _metric("mirror's error, as a share of the values above (0.1).", "T")] = None,
+    precision: Annotated[float | None, _metric("mirror's relative error of a value (0.01).", "P")] = None,
+    horizon: Annotated[int | None, _metric("Make the guarantee hold at all times, up to N events.", "N")] = None,
+    config: Annotated[Path | None, _metric("Take the metrics from a TOML file instead.", "FILE")] = None,
+) -> Configuration:
+    given = {name: value for name, value in locals().items() if value is not None and name != "config"}
+    if config is None:
+        columns = {"count": count, "frequency": top, "rank": quantiles, "distinct": distinct}
+        return _from_flags({kind: arguments for kind, arguments in columns.items() if arguments}, given)
+    if given:
+        first = next(iter(given)).replace("_", "-")
+        raise ConfigError(f"--{first} cannot be combined with --config; put it in the file")
+    return _from_file(config)
+
+
+def _from_flags(columns: Mapping[str, Sequence[str]], options: Mapping[str, Any]) -> Configuration:
     """`columns` holds the `[NAME=]COLUMN` arguments by kind. `options` apply to every metric."""
     described: dict[str, dict[str, Any]] = {}
     for kind, arguments in columns.items():
@@ -80,9 +173,9 @@ def _give_units(described: Mapping[str, dict[str, Any]], arguments: Sequence[str
             described[chosen]["unit"] = unit
 
 
-def from_file(path: Path) -> Configuration:
+def _from_file(path: Path) -> Configuration:
     try:
-        document = tomllib.loads(_text(path.read_bytes()))
+        document = tomllib.loads(_decoded(path.read_bytes()))
         for key in document:
             if key not in ("sites", "metrics", *_SHARED):
                 raise ConfigError(f"unknown key {key!r}; the keys are sites, metrics, {', '.join(_SHARED)}")
@@ -99,22 +192,6 @@ def from_file(path: Path) -> Configuration:
         raise ConfigError(f"{path}: {error}") from None
 
 
-def read_token(path: Path | None) -> str | None:
-    if path is None:
-        return None
-    try:
-        token = _text(path.read_bytes()).strip()
-    except (OSError, UnicodeDecodeError) as error:
-        raise ConfigError(f"cannot read the token in {path}: {getattr(error, 'strerror', 'it is not text')}") from None
-    if not token:
-        raise ConfigError(f"the token file {path} is empty")
-    return token
-
-
-def _text(data: bytes) -> str:
-    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-
-
 def _metrics(described: Mapping[str, Mapping[str, Any]], shared: Mapping[str, Any]) -> tuple[Metric, ...]:
     tables = {**described, EVENTS: {"kind": "count", **described.get(EVENTS, {})}}
     if tables[EVENTS]["kind"] != "count":
@@ -128,69 +205,29 @@ def _inherited(table: Mapping[str, Any], shared: Mapping[str, Any]) -> dict[str,
     return {option: value for option, value in shared.items() if option not in unwanted}
 
 
-def flag(panel: str, text: str, metavar: str | None = None, *names: str) -> Any:
-    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
+# How files are read.
 
 
-_metric = functools.partial(flag, "Metrics")
-_narrowing = functools.partial(flag, "Narrowing")
-_access = functools.partial(flag, "Access")
-
-Connect = Annotated[
-    str,
-    typer.Option(
-        metavar="URL",
-        help=f"The coordinator: tcp://, tls:// or unix://. Or else $TALLYWIRE_URL, or {limits.DEFAULT_URL}.",
-        default_factory=default_url,
-        show_default=False,
-    ),
-]
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
-Insecure = Annotated[bool, _access("Listen beyond loopback without TLS and authentication.", None, "--insecure")]
-State = Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the state here, and resume from it.")]
-Top = Annotated[int, typer.Option(min=0, metavar="N", help="How many top items to show.")]
-Quantiles = Annotated[
-    list[float] | None, typer.Option("--quantile", metavar="SHARE", help="A quantile to show, such as 0.99.")
-]
-Last = Annotated[int | None, typer.Option(min=1, metavar="M", help="Only the last M panes of a window.")]
-
-
-def _columns(text: str) -> Any:
-    return _metric(text, "[NAME=]COLUMN")
-
-
-def metric_flags(
-    top: Annotated[list[str] | None, _columns("Track the most frequent items of a column.")] = None,
-    quantiles: Annotated[list[str] | None, _columns("Track the percentiles of a column.")] = None,
-    distinct: Annotated[list[str] | None, _columns("Track the number of different items of a column.")] = None,
-    count: Annotated[list[str] | None, _columns("Count a StatsD counter, or the rows that have a column.")] = None,
-    over: Annotated[str | None, _metric("Answer for a sliding window, such as the last 5m.", "DURATION")] = None,
-    by: Annotated[list[str] | None, _metric("One answer for each value of this column; repeatable.", "COLUMN")] = None,
-    max_labels: Annotated[int | None, _metric("How many values of --by are kept apart (100).", "N")] = None,
-    unit: Annotated[list[str] | None, _metric("The unit of --quantiles, such as ms.", "[NAME=]UNIT")] = None,
-    weight: Annotated[str | None, _metric("A row counts as often as this column says.", "COLUMN")] = None,
-    window: Annotated[str | None, _metric("Keep separate time panes of this length, such as 1h.", "DURATION")] = None,
-    panes: Annotated[int | None, _metric("How many panes --window keeps, or --over slides in (5).", "M")] = None,
-    time: Annotated[str | None, _metric("Use this column's time for --window, not the arrival time.", "COLUMN")] = None,
-    method: Annotated[
-        str | None,
-        _metric("dithered (the default), mirror (with --over), randomized, deterministic, sampling or exact.", "M"),
+def input_flags(
+    format: Annotated[
+        str | None, _input("csv, tsv, jsonl, json, parquet, access, w3c, logfmt or lines.", "NAME")
     ] = None,
-    eps: Annotated[float | None, _metric("The error, as a share of all events (0.01; distinct 0.05).", "E")] = None,
-    delta: Annotated[float | None, _metric("The chance that an answer misses it (0.01).", "D")] = None,
-    tail: Annotated[float | None, _metric("mirror's error, as a share of the values above (0.1).", "T")] = None,
-    precision: Annotated[float | None, _metric("mirror's relative error of a value (0.01).", "P")] = None,
-    horizon: Annotated[int | None, _metric("Make the guarantee hold at all times, up to N events.", "N")] = None,
-    config: Annotated[Path | None, _metric("Take the metrics from a TOML file instead.", "FILE")] = None,
-) -> Configuration:
-    given = {name: value for name, value in locals().items() if value is not None and name != "config"}
-    if config is None:
-        columns = {"count": count, "frequency": top, "rank": quantiles, "distinct": distinct}
-        return from_flags({kind: arguments for kind, arguments in columns.items() if arguments}, given)
-    if given:
-        first = next(iter(given)).replace("_", "-")
-        raise ConfigError(f"--{first} cannot be combined with --config; put it in the file")
-    return from_file(config)
+    encoding: Annotated[str | None, _input("Such as cp1252.", "NAME")] = None,
+    delimiter: Annotated[str | None, _input("The character between fields.", "CHAR")] = None,
+    decimal: Annotated[str | None, _input("The decimal mark: . or ,", "CHAR")] = None,
+    date_order: Annotated[str | None, _input("dmy or mdy.", "ORDER")] = None,
+    timezone: Annotated[str | None, _input("Of times without an offset (UTC).", "ZONE")] = None,
+    header_line: Annotated[int | None, _input("The line that names the columns.", "N")] = None,
+    no_header: Annotated[bool, _input("No line does: the columns are 1, 2, 3...", None, "--no-header")] = False,
+    quoting: Annotated[str | None, _input("Of a quote within quotes: double, backslash or none.", "STYLE")] = None,
+    keep_totals: Annotated[bool, _input("Count rows labelled Total like any other.", None, "--keep-totals")] = False,
+    time_format: Annotated[str | None, _input("unix, days, or a pattern such as %y%m%d.", "FORMAT")] = None,
+    log_format: Annotated[str | None, _input("An nginx log_format or Apache LogFormat string.", "FORMAT")] = None,
+) -> ReadOptions:
+    return ReadOptions(**locals())
+
+
+# Which part of the answers is shown.
 
 
 def narrowing_flags(
@@ -222,8 +259,11 @@ def _label_values(arguments: list[str] | None) -> dict[str, str]:
     return values
 
 
+# Tokens and certificates.
+
+
 class Credentials(NamedTuple):
-    """What `access_flags` gives."""
+    """Credentials are the token and the certificates that a command was given."""
 
     token: str | None
     tls: TLS | None
@@ -239,44 +279,17 @@ def access_flags(
     return Credentials(read_token(token_file), tls)
 
 
-def with_groups(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        members = {name: inspect.signature(group).parameters for name, group in groups.items()}
-
-        @functools.wraps(command)
-        def wrapper(**flags: Any) -> None:
-            built = {name: groups[name](**{key: flags.pop(key) for key in keys}) for name, keys in members.items()}
-            command(**flags, **built)
-
-        own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name not in groups]
-        parameters = [*own, *(parameter for keys in members.values() for parameter in keys.values())]
-        parameters = [parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY) for parameter in parameters]
-        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        return wrapper
-
-    return decorate
+def read_token(path: Path | None) -> str | None:
+    if path is None:
+        return None
+    try:
+        token = _decoded(path.read_bytes()).strip()
+    except (OSError, UnicodeDecodeError) as error:
+        raise ConfigError(f"cannot read the token in {path}: {getattr(error, 'strerror', 'it is not text')}") from None
+    if not token:
+        raise ConfigError(f"the token file {path} is empty")
+    return token
 
 
-# JOINED The flags that say how a file is read.
-
-_input = functools.partial(flag, "Reading files (detected unless given)")
-
-
-def input_flags(
-    format: Annotated[
-        str | None, _input("csv, tsv, jsonl, json, parquet, access, w3c, logfmt or lines.", "NAME")
-    ] = None,
-    encoding: Annotated[str | None, _input("Such as cp1252.", "NAME")] = None,
-    delimiter: Annotated[str | None, _input("The character between fields.", "CHAR")] = None,
-    decimal: Annotated[str | None, _input("The decimal mark: . or ,", "CHAR")] = None,
-    date_order: Annotated[str | None, _input("dmy or mdy.", "ORDER")] = None,
-    timezone: Annotated[str | None, _input("Of times without an offset (UTC).", "ZONE")] = None,
-    header_line: Annotated[int | None, _input("The line that names the columns.", "N")] = None,
-    no_header: Annotated[bool, _input("No line does: the columns are 1, 2, 3...", None, "--no-header")] = False,
-    quoting: Annotated[str | None, _input("Of a quote within quotes: double, backslash or none.", "STYLE")] = None,
-    keep_totals: Annotated[bool, _input("Count rows labelled Total like any other.", None, "--keep-totals")] = False,
-    time_format: Annotated[str | None, _input("unix, days, or a pattern such as %y%m%d.", "FORMAT")] = None,
-    log_format: Annotated[str | None, _input("An nginx log_format or Apache LogFormat string.", "FORMAT")] = None,
-) -> ReadOptions:
-    return ReadOptions(**locals())
+def _decoded(data: bytes) -> str:
+    return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")

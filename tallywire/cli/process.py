@@ -1,4 +1,4 @@
-"""What only a whole program may do: the event loop, signals, logging, limits and the terminal."""
+"""What only a whole program may do: the event loop, signals, logging, the terminal and the garbage collector."""
 
 import contextlib
 import gc
@@ -8,16 +8,20 @@ import resource
 import signal
 import sys
 import time
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import anyio
 import uvloop
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, ProgressColumn, TimeElapsedColumn
 
 from ..actors.tasks import background
 from ..outputs.tables import render
+
+_THAW_SECONDS = 3600.0  # between two collections of everything; so long may the cycles of closed connections stay
+_OLDEST_GENERATION = 2
+_THRESHOLDS = (700, 10, 1)  # a full collection, and so a freeze, after some 20,000 new objects instead of 90,000
 
 
 def run_loop(work: Callable[[anyio.CancelScope], Awaitable[None]]) -> int:
@@ -67,37 +71,20 @@ def show(report: dict[str, Any], *, as_json: bool) -> None:
         Console().print(render(report))
 
 
-@contextlib.contextmanager
-def progress_bar() -> Iterator[Callable[[int], Callable[[int], None]]]:
-    """Give a function that takes the total and returns one that advances the bar."""
-    columns = "tracking", BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+def progress_bar(label: str, amount: ProgressColumn) -> Progress:
+    """A bar on standard error, if that is a terminal. It is there for the length of a `with` block."""
     console = Console(stderr=True)
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
-
-        def start(total: int) -> Callable[[int], None]:
-            for earlier in bar.task_ids:
-                bar.remove_task(earlier)
-            task = bar.add_task("", total=total or None)
-            return lambda done: bar.advance(task, done)
-
-        yield start
-
-
-# JOINED Keeps Python's garbage collector from pausing a coordinator that holds much.
-# JOINED
-# JOINED A full collection walks every object: 200 ms for 30,000 streams. The passing objects of a few large
-# JOINED answers are enough to set one off. So whatever survives a full collection is frozen, and the next
-# JOINED walks only what is newer. A frozen object is still freed when nothing refers to it. Only cycles
-# JOINED among them must wait for a thaw.
-# JOINED
-# JOINED This changes the whole process, so it is for a program to call, and never for the library.
-
-_THAW_SECONDS = 3600.0  # between two collections of everything; so long may the cycles of closed connections stay
-_OLDEST_GENERATION = 2
-_THRESHOLDS = (700, 10, 1)  # a full collection, and so a freeze, after some 20,000 new objects instead of 90,000
+    columns = label, BarColumn(), amount, TimeElapsedColumn()
+    return Progress(*columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal)
 
 
 def keep_collections_short() -> None:
+    """Keep Python's garbage collector from pausing a coordinator that holds much.
+
+    A full collection walks every object: 200 ms for 30,000 streams. The passing objects of a few large answers are
+    enough to set one off. So whatever survives a full collection is frozen, and the next walks only what is newer. A
+    frozen object is still freed when nothing refers to it. Only cycles among them must wait for a thaw.
+    """
     thawed = time.monotonic()
 
     def on_collection(phase: str, info: dict[str, int]) -> None:

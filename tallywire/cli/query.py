@@ -1,4 +1,4 @@
-"""`tallywire query`."""
+"""`tallywire query`: a coordinator's report, narrowed and extended as the flags ask."""
 
 import difflib
 from collections.abc import Iterator, Sequence
@@ -17,12 +17,42 @@ from ..errors import InvalidValue
 from .options import AsJson, Connect, Credentials, Last, Quantiles, Top, access_flags, narrowing_flags, with_groups
 from .process import show
 
-# JOINED `tallywire query`: a report, narrowed and extended as the flags ask.
+
+@with_groups(narrowing=narrowing_flags, access=access_flags)
+def query(
+    connect: Connect,
+    access: Credentials,
+    narrowing: ReportOptions,
+    as_json: AsJson = False,
+    top: Top = 10,
+    quantiles: Quantiles = None,
+    item: Annotated[list[str] | None, typer.Option(help="How often this item occurred.")] = None,
+    heavy_hitters: Annotated[list[float] | None, typer.Option(metavar="SHARE", help="Items of this share.")] = None,
+    rank: Annotated[list[float] | None, typer.Option(metavar="VALUE", help="How many values are smaller.")] = None,
+    others: Annotated[
+        list[str] | None, typer.Option("--ask", metavar="QUERY[=ARG]", help="Any query by its name, such as rate.")
+    ] = None,
+    last: Last = None,
+    by_site: Annotated[bool, typer.Option("--by-site", help="Add each site's own answers.")] = False,
+) -> None:
+    """Print a coordinator's answers."""
+    asked = _QueryFlags(
+        top=top,
+        quantiles=quantiles or QUANTILES,
+        last=last,
+        options={**narrowing, "by_site": by_site},
+        items=item or (),
+        heavy_hitters=heavy_hitters or (),
+        ranks=rank or (),
+        others=others or (),
+    )
+    with Remote(connect, token=access.token, tls=access.tls) as remote:
+        show(_report(remote, asked), as_json=as_json)
 
 
 @dataclass(frozen=True)
-class Questions:
-    """What the flags ask for."""
+class _QueryFlags:
+    """These are the flags of `query` that say what to ask."""
 
     top: int
     quantiles: Sequence[float]
@@ -34,7 +64,7 @@ class Questions:
     others: Sequence[str]  # NAME or NAME=ARGUMENT, for any row of the table of queries
 
 
-def ask(remote: Remote, asked: Questions) -> dict[str, Any]:
+def _report(remote: Remote, asked: _QueryFlags) -> dict[str, Any]:
     others = {text: _parsed(text) for text in asked.others}
     if asked.options.get("label") is not None and not any(metric.by for metric in remote.metrics):
         raise InvalidValue("--label needs a metric that is tracked with --by")
@@ -91,7 +121,7 @@ def _add(section: dict[str, Any], group: str, key: str, answer: Any) -> None:
         section.setdefault("incomplete", []).append(group)
 
 
-def _narrowed(view: View, section: dict[str, Any], asked: Questions) -> View:
+def _narrowed(view: View, section: dict[str, Any], asked: _QueryFlags) -> View:
     """The part of the metric that its section of the report is about."""
     age, at = asked.options.get("age"), asked.options.get("at")
     if "where" in section:
@@ -126,35 +156,3 @@ def _hint(value: str, known: Sequence[str]) -> str:
         return "there is none yet"
     (nearest,) = difflib.get_close_matches(value, known, n=1, cutoff=0)
     return f"the nearest known one is {nearest!r:.80}"
-
-
-@with_groups(narrowing=narrowing_flags, access=access_flags)
-def query(
-    connect: Connect,
-    access: Credentials,
-    narrowing: ReportOptions,
-    as_json: AsJson = False,
-    top: Top = 10,
-    quantiles: Quantiles = None,
-    item: Annotated[list[str] | None, typer.Option(help="How often this item occurred.")] = None,
-    heavy_hitters: Annotated[list[float] | None, typer.Option(metavar="SHARE", help="Items of this share.")] = None,
-    rank: Annotated[list[float] | None, typer.Option(metavar="VALUE", help="How many values are smaller.")] = None,
-    others: Annotated[
-        list[str] | None, typer.Option("--ask", metavar="QUERY[=ARG]", help="Any query by its name, such as rate.")
-    ] = None,
-    last: Last = None,
-    by_site: Annotated[bool, typer.Option("--by-site", help="Add each site's own answers.")] = False,
-) -> None:
-    """Print a coordinator's answers."""
-    asked = Questions(
-        top=top,
-        quantiles=quantiles or QUANTILES,
-        last=last,
-        options={**narrowing, "by_site": by_site},
-        items=item or (),
-        heavy_hitters=heavy_hitters or (),
-        ranks=rank or (),
-        others=others or (),
-    )
-    with Remote(connect, token=access.token, tls=access.tls) as remote:
-        show(ask(remote, asked), as_json=as_json)

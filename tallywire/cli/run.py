@@ -1,17 +1,23 @@
-"""`tallywire run`."""
+"""`tallywire run`: track files, and print the answers.
+
+The sites are a swarm in this process. With `--scheduler`, each file is read by a Dask worker instead, which hosts that
+file's sites, and only the coordinator is here.
+"""
 
 import os
 import secrets
-from collections.abc import Callable, Sequence
-from contextlib import AsyncExitStack, closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AsyncExitStack, closing, contextmanager
 from dataclasses import replace
 from typing import Annotated, Any, NamedTuple
 
 import anyio
 import typer
 from rich.console import Console
+from rich.progress import TaskProgressColumn
 from rich.text import Text
 
+from .. import limits
 from .._cluster import open_cluster
 from ..actors.serve import CoordinatorServer, serve
 from ..actors.site.connect import connect
@@ -23,7 +29,6 @@ from ..inputs import ReadOptions
 from ..outputs.tables import reading_parts
 from ..transports.base import TLS
 from .distribute import (
-    MOST_SITES,
     InputFile,
     Progress,
     RunJob,
@@ -48,158 +53,23 @@ from .options import (
 )
 from .process import progress_bar, run_loop, show
 
-# JOINED `tallywire run`: files through a local swarm.
+# Each of these says how the answers are to be found.
+_METHOD_FLAGS = ("method", "eps", "delta", "horizon", "tail", "precision", "over", "config")
+
 
 # The rows of each file that are surveyed at first. Most files have shown all their sites and decimals by then.
 _SURVEYED_ROWS = 200_000
 
 
-class RunResult(NamedTuple):
-    """The report of a run, and the totals that say whether it may be trusted."""
-
-    report: dict[str, Any]
-    totals: RunTotals
-
-
-async def run_here(
-    job: RunJob,
-    paths: Sequence[str],
-    transport: str,
-    start: Callable[[int], Progress],
-    *,
-    explore: bool,
-    free_method: bool,
-) -> RunResult:
-    """`start` is told how many bytes there are to read.
-
-    With `explore`, a job that only counts rows becomes a first report. With `free_method`, we choose the methods.
-    """
-    events, *others = job.metrics
-    explore = explore and not others and not (events.by or events.weight or events.column)
-    async with input_files(paths, read_twice=explore or job.needs_survey) as files:
-        description: dict[str, Any] = {}
-        if explore:
-            metrics, description = look_at(files, paths, events, job.options)
-            job = replace(job, metrics=metrics)
-        if free_method:
-            job = replace(job, metrics=with_best_methods(job.metrics, files))
-        result = await _run_files(job, files, transport, start)
-    result.report.update(description)
-    return result
-
-
-async def _run_files(
-    job: RunJob, files: Sequence[InputFile], transport: str, start: Callable[[int], Progress]
-) -> RunResult:
-    size = sum(file.size for file in files)
-    plan = await survey(job, files, lambda _: None, _SURVEYED_ROWS)
-    try:
-        return await _track(job, plan, files, transport, start(size))
-    except Unplanned:
-        # Nothing has been shown yet, so it is enough to start again.
-        progress = start(2 * size)
-        return await _track(job, await survey(job, files, progress), files, transport, progress)
-
-
-async def _track(
-    job: RunJob, plan: RunPlan, files: Sequence[InputFile], transport: str, progress: Progress
-) -> RunResult:
-    async with Swarm(job.metrics, len(plan.sites), transport, job.seed) as swarm:
-        totals = await distribute(job, plan, files, swarm.sites, swarm.settle, progress)
-        report = swarm.report() | {"sites": dict.fromkeys(plan.sites, "left")}
-    return RunResult(totals.complete(report), totals)
-
-
-# JOINED `tallywire run --scheduler`: each file is read by a Dask worker, which hosts that file's sites.
-
 # A task is polled, so that a signal need not wait for a thread.
 _POLL_SECONDS = 0.02
 
 
-class _Link(NamedTuple):
-    """How a worker reaches the coordinator."""
+class _RunResult(NamedTuple):
+    """A run's result is its report, and the totals that say whether the report may be trusted."""
 
-    url: str
-    token: str
-    tls: TLS | None
-
-
-def _survey_file(job: RunJob, path: str) -> RunPlan:
-    return anyio.run(survey, job, [InputFile(path, path)], lambda _: None)
-
-
-def _track_file(job: RunJob, plan: RunPlan, path: str, first_site: int, link: _Link) -> RunTotals:
-    async def work() -> RunTotals:
-        async with AsyncExitStack() as stack:
-            sites = []
-            for number in range(first_site, first_site + len(plan.sites)):
-                seed = None if job.seed is None else job.seed << 32 | number
-                site = connect(link.url, f"site-{number}", token=link.token, tls=link.tls, seed=seed)
-                sites.append(await stack.enter_async_context(site))
-
-            async def pause() -> None:
-                for site in sites:
-                    await site.drain()
-
-            return await distribute(job, plan, [InputFile(path, path)], sites, pause, lambda _: None)
-
-    return anyio.run(work)
-
-
-async def _result(future: Any) -> Any:
-    while not future.done():
-        await anyio.sleep(_POLL_SECONDS)
-    try:
-        return await anyio.to_thread.run_sync(future.result)
-    except TallywireError:
-        raise
-    except Exception as error:
-        raise LinkError(f"a Dask task failed: {error!r}") from None
-
-
-async def _plans(cluster: Any, job: RunJob, paths: Sequence[str]) -> list[RunPlan]:
-    """A plan for each file. All have the decimals of the finest, since their weights are added up."""
-    surveys = [cluster.submit(_survey_file, job, path, pure=False) for path in paths]
-    plans: list[RunPlan] = [await _result(task) for task in surveys]
-    decimals = {name: max(plan.decimals[name] for plan in plans) for name in plans[0].decimals}
-    return [RunPlan(plan.sites, decimals) for plan in plans]
-
-
-async def run_on_cluster(
-    job: RunJob, paths: Sequence[str], scheduler: str, listen: str, access: Access, start: Callable[[int], Progress]
-) -> RunResult:
-    """Workers must see the files under the same absolute paths, and be able to reach `listen`."""
-    if "-" in paths:
-        raise ConfigError("--scheduler needs files that the workers can open, not standard input")
-    paths = [os.path.abspath(path) for path in paths]
-    token = find_token(access.token or None, TOKEN_VARIABLE) or secrets.token_hex(16)
-    progress = start(len(paths))
-    # Here the authority is for the workers to use.
-    own_tls = access.tls and TLS(access.tls.cert, access.tls.key)
-    workers_tls = access.tls and TLS(ca=access.tls.ca)
-    options: dict[str, Any] = {"token": token, "read_token": "", "tls": own_tls, "insecure": access.insecure}
-    with closing(await anyio.to_thread.run_sync(open_cluster, scheduler, abandon_on_cancel=True)) as cluster:
-        plans = await _plans(cluster, job, paths)
-        planned = sum(len(plan.sites) for plan in plans)
-        totals = RunTotals(job, plans[0])
-        async with serve(job.metrics, listen, planned, seed=job.seed, **options) as coordinator:
-            assert isinstance(coordinator, CoordinatorServer)
-            link = _Link(coordinator.url, token, workers_tls)
-            tasks = []
-            first_site = 0
-            for path, plan in zip(paths, plans, strict=True):
-                tasks.append(cluster.submit(_track_file, job, plan, path, first_site, link, pure=False, retries=0))
-                first_site += len(plan.sites)
-            for task in tasks:
-                totals.absorb(await _result(task))
-                progress(1)
-            if coordinator.core.sites.joined != planned:
-                raise LinkError("a worker was lost and its file was read again, so rows would count twice; run again")
-            return RunResult(totals.complete(coordinator.report()), totals)
-
-
-# Each of these says how the answers are to be found.
-_METHOD_FLAGS = ("method", "eps", "delta", "horizon", "tail", "precision", "over", "config")
+    report: dict[str, Any]
+    totals: RunTotals
 
 
 @with_groups(tracked=metric_flags, options=input_flags, access=access_flags)
@@ -223,28 +93,41 @@ def run(
     planned = tracked.sites if sites is None and site_by is None else sites
     if planned is not None and site_by is not None:
         raise ConfigError("give either --site-by COLUMN or --sites K")
-    job = RunJob(
-        tracked.metrics, options, site_by, whole(1 if planned is None else planned, MOST_SITES, "--sites"), check, seed
-    )
+    in_turn = whole(1 if planned is None else planned, limits.RUN_SITES, "--sites")
+    job = RunJob(tracked.metrics, options, site_by, in_turn, check, seed)
     # Without sites there is no method to try out, so the user wants only the answers.
     is_plain = planned is None and site_by is None
     free_method = is_plain and not any(context.params.get(name) for name in _METHOD_FLAGS)
 
     async def work(stop: anyio.CancelScope) -> None:
         with stop:
-            with progress_bar() as start:
+            with _progress() as start:
                 if scheduler is None:
-                    result = await run_here(job, files, transport, start, explore=is_plain, free_method=free_method)
+                    result = await _run_here(job, files, transport, start, explore=is_plain, free_method=free_method)
                 else:
                     own = Access(access.token or "", tls=access.tls, insecure=insecure)
-                    result = await run_on_cluster(job, files, scheduler, listen, own, start)
+                    result = await _run_on_cluster(job, files, scheduler, listen, own, start)
             _show(result, len(files), as_json)
 
     if caught := run_loop(work):
         raise typer.Exit(128 + caught)
 
 
-def _show(result: RunResult, files: int, as_json: bool) -> None:
+@contextmanager
+def _progress() -> Iterator[Callable[[int], Progress]]:
+    """Give a function that starts the bar afresh with a total, and returns one that advances it."""
+    with progress_bar("tracking", TaskProgressColumn()) as bar:
+
+        def start(total: int) -> Progress:
+            for earlier in bar.task_ids:
+                bar.remove_task(earlier)
+            task = bar.add_task("", total=total or None)
+            return lambda done: bar.advance(task, done)
+
+        yield start
+
+
+def _show(result: _RunResult, files: int, as_json: bool) -> None:
     """A file that was lost is an error. The answers from the others are still worth printing."""
     if files == 1 or not result.report["rows"]:
         result.totals.check()
@@ -253,3 +136,140 @@ def _show(result: RunResult, files: int, as_json: bool) -> None:
         for part in reading_parts(result.report):
             Console().print(part, soft_wrap=isinstance(part, Text))
     result.totals.check()
+
+
+# In this process.
+
+
+async def _run_here(
+    job: RunJob,
+    paths: Sequence[str],
+    transport: str,
+    start: Callable[[int], Progress],
+    *,
+    explore: bool,
+    free_method: bool,
+) -> _RunResult:
+    """`start` is told how many bytes there are to read.
+
+    With `explore`, a job that only counts rows becomes a first report. With `free_method`, we choose the methods.
+    """
+    events, *others = job.metrics
+    explore = explore and not others and not (events.by or events.weight or events.column)
+    async with input_files(paths, read_twice=explore or job.needs_survey) as files:
+        description: dict[str, Any] = {}
+        if explore:
+            metrics, description = look_at(files, paths, events, job.options)
+            job = replace(job, metrics=metrics)
+        if free_method:
+            job = replace(job, metrics=with_best_methods(job.metrics, files))
+        result = await _run_files(job, files, transport, start)
+    result.report.update(description)
+    return result
+
+
+async def _run_files(
+    job: RunJob, files: Sequence[InputFile], transport: str, start: Callable[[int], Progress]
+) -> _RunResult:
+    size = sum(file.size for file in files)
+    plan = await survey(job, files, lambda _: None, _SURVEYED_ROWS)
+    try:
+        return await _track(job, plan, files, transport, start(size))
+    except Unplanned:
+        # Nothing has been shown yet, so it is enough to start again.
+        progress = start(2 * size)
+        return await _track(job, await survey(job, files, progress), files, transport, progress)
+
+
+async def _track(
+    job: RunJob, plan: RunPlan, files: Sequence[InputFile], transport: str, progress: Progress
+) -> _RunResult:
+    async with Swarm(job.metrics, len(plan.sites), transport, job.seed) as swarm:
+        totals = await distribute(job, plan, files, swarm.sites, swarm.settle, progress)
+        report = swarm.report() | {"sites": dict.fromkeys(plan.sites, "left")}
+    return _RunResult(totals.complete(report), totals)
+
+
+# On a Dask cluster. The workers import this module to run `_survey_file` and `_track_file`.
+
+
+class _CoordinatorAddress(NamedTuple):
+    """This is all that a worker needs to reach the coordinator."""
+
+    url: str
+    token: str
+    tls: TLS | None
+
+
+async def _run_on_cluster(
+    job: RunJob, paths: Sequence[str], scheduler: str, listen: str, access: Access, start: Callable[[int], Progress]
+) -> _RunResult:
+    """Workers must see the files under the same absolute paths, and be able to reach `listen`."""
+    if "-" in paths:
+        raise ConfigError("--scheduler needs files that the workers can open, not standard input")
+    paths = [os.path.abspath(path) for path in paths]
+    token = find_token(access.token or None, TOKEN_VARIABLE) or secrets.token_hex(16)
+    progress = start(len(paths))
+    # Here the authority is for the workers to use.
+    own_tls = access.tls and TLS(access.tls.cert, access.tls.key)
+    workers_tls = access.tls and TLS(ca=access.tls.ca)
+    options: dict[str, Any] = {"token": token, "read_token": "", "tls": own_tls, "insecure": access.insecure}
+    with closing(await anyio.to_thread.run_sync(open_cluster, scheduler, abandon_on_cancel=True)) as cluster:
+        plans = await _plans(cluster, job, paths)
+        planned = sum(len(plan.sites) for plan in plans)
+        totals = RunTotals(job, plans[0])
+        async with serve(job.metrics, listen, planned, seed=job.seed, **options) as coordinator:
+            assert isinstance(coordinator, CoordinatorServer)
+            address = _CoordinatorAddress(coordinator.url, token, workers_tls)
+            tasks = []
+            first_site = 0
+            for path, plan in zip(paths, plans, strict=True):
+                tasks.append(cluster.submit(_track_file, job, plan, path, first_site, address, pure=False, retries=0))
+                first_site += len(plan.sites)
+            for task in tasks:
+                totals.absorb(await _task_result(task))
+                progress(1)
+            if coordinator.core.sites.joined != planned:
+                raise LinkError("a worker was lost and its file was read again, so rows would count twice; run again")
+            return _RunResult(totals.complete(coordinator.report()), totals)
+
+
+async def _plans(cluster: Any, job: RunJob, paths: Sequence[str]) -> list[RunPlan]:
+    """A plan for each file. All have the decimals of the finest, since their weights are added up."""
+    surveys = [cluster.submit(_survey_file, job, path, pure=False) for path in paths]
+    plans: list[RunPlan] = [await _task_result(task) for task in surveys]
+    decimals = {name: max(plan.decimals[name] for plan in plans) for name in plans[0].decimals}
+    return [RunPlan(plan.sites, decimals) for plan in plans]
+
+
+async def _task_result(future: Any) -> Any:
+    while not future.done():
+        await anyio.sleep(_POLL_SECONDS)
+    try:
+        return await anyio.to_thread.run_sync(future.result)
+    except TallywireError:
+        raise
+    except Exception as error:
+        raise LinkError(f"a Dask task failed: {error!r}") from None
+
+
+def _survey_file(job: RunJob, path: str) -> RunPlan:
+    return anyio.run(survey, job, [InputFile(path, path)], lambda _: None)
+
+
+def _track_file(job: RunJob, plan: RunPlan, path: str, first_site: int, address: _CoordinatorAddress) -> RunTotals:
+    async def work() -> RunTotals:
+        async with AsyncExitStack() as stack:
+            sites = []
+            for number in range(first_site, first_site + len(plan.sites)):
+                seed = None if job.seed is None else job.seed << 32 | number
+                site = connect(address.url, f"site-{number}", token=address.token, tls=address.tls, seed=seed)
+                sites.append(await stack.enter_async_context(site))
+
+            async def pause() -> None:
+                for site in sites:
+                    await site.drain()
+
+            return await distribute(job, plan, [InputFile(path, path)], sites, pause, lambda _: None)
+
+    return anyio.run(work)

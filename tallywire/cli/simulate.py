@@ -7,9 +7,11 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
+from rich.progress import MofNCompleteColumn
 
 from ..errors import ConfigError
+from .options import flag
+from .process import progress_bar
 
 Many = list[str] | None
 Text = str | None
@@ -20,11 +22,6 @@ _TRIALS = "Trials"
 _FILE = "Your own file"
 _OUTPUT = "Output"
 
-
-def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
-
-
 _METHODS = (
     "dithered (default), mirror (default with --over), randomized, deterministic, sampling, exact,"
     " module:attribute or path.py:attribute."
@@ -33,39 +30,39 @@ _ARRIVALS = "uniform (default), round-robin, one-site, skewed, bursty, hard-one-
 
 
 def simulate(
-    problem: Annotated[Many, _option(_SWEEP, "NAME", "count (default), frequency or rank.")] = None,
-    method: Annotated[Many, _option(_SWEEP, "NAME", _METHODS)] = None,
-    sites: Annotated[Many, _option(_SWEEP, "K", "Number of sites; 16 by default.", "--sites", "-k")] = None,
-    eps: Annotated[Many, _option(_SWEEP, "E", "Error as a share of n; 0.01 by default.")] = None,
-    delta: Annotated[Many, _option(_SWEEP, "D", "Chance that a query misses it; 0.01 by default.")] = None,
-    n: Annotated[Many, _option(_SWEEP, "N", "Number of elements; 1e6 by default.", "--n", "-n")] = None,
-    arrivals: Annotated[Many, _option(_SWEEP, "NAME", _ARRIVALS)] = None,
-    items: Annotated[Many, _option(_SWEEP, "NAME", "zipf (default) or distinct.")] = None,
-    values: Annotated[Many, _option(_SWEEP, "NAME", "drifting (default), sorted, periodic or tied.")] = None,
-    over: Annotated[Text, _option(_SLIDING, "DURATION", "Track a sliding window, such as 5m.")] = None,
-    rate: Annotated[float | None, _option(_SLIDING, "R", "Elements a second, with --over; 1000 by default.")] = None,
-    tail: Annotated[float | None, _option(_SLIDING, "T", "Error as a share of the tail; 0.1 by default.")] = None,
-    precision: Annotated[float | None, _option(_SLIDING, "P", "Relative error of a value; 0.01 by default.")] = None,
-    config: Annotated[Path | None, _option(_TRIALS, "FILE.toml", "Read the settings; flags override them.")] = None,
-    table1: Annotated[bool, _option(_TRIALS, None, "Measure the paper's Table 1, with exponents.", "--table1")] = False,
-    trials: Annotated[int | None, _option(_TRIALS, "T", "Trials of each case; 1 by default.")] = None,
-    seed: Annotated[int | None, _option(_TRIALS, "S", "Seed of the first trial; 0 by default.")] = None,
-    horizon: Annotated[Text, _option(_TRIALS, "N", "Ask for the guarantee at all times up to N.")] = None,
-    checks: Annotated[int | None, _option(_TRIALS, "C", "Times at which answers are checked; 50 by default.")] = None,
-    one_at_a_time: Annotated[bool, _option(_TRIALS, None, "One call per element. Slow.", "--one-at-a-time")] = False,
-    scheduler: Annotated[Text, _option(_TRIALS, "ADDRESS", "Run the trials on this Dask cluster.")] = None,
-    file: Annotated[Path | None, _option(_FILE, "PATH", "Take the elements from this file.")] = None,
-    site_column: Annotated[Text, _option(_FILE, "COLUMN", "Each row's site.", "--site-column", "--site-by")] = None,
-    value_column: Annotated[Text, _option(_FILE, "COLUMN", "Each row's item or value.")] = None,
-    format: Annotated[Text, _option(_FILE, "NAME", "csv, tsv, jsonl, access or lines; detected by default.")] = None,
-    encoding: Annotated[Text, _option(_FILE, "NAME", "Such as utf-16 or cp1252.")] = None,
-    delimiter: Annotated[Text, _option(_FILE, "CHAR", "What separates the columns.")] = None,
-    decimal: Annotated[Text, _option(_FILE, "CHAR", "The decimal mark.")] = None,
-    header_line: Annotated[int | None, _option(_FILE, "LINE", "The line that names the columns.")] = None,
-    json: Annotated[bool, _option(_OUTPUT, None, "Print JSON.", "--json")] = False,
-    csv: Annotated[bool, _option(_OUTPUT, None, "Print CSV.", "--csv")] = False,
-    plot: Annotated[Path | None, _option(_OUTPUT, "PATH", "Draw words against k, eps and N.")] = None,
-    trace: Annotated[Path | None, _option(_OUTPUT, "PATH", "Draw estimate, bounds and truth over time.")] = None,
+    problem: Annotated[Many, flag(_SWEEP, "count (default), frequency or rank.", "NAME")] = None,
+    method: Annotated[Many, flag(_SWEEP, _METHODS, "NAME")] = None,
+    sites: Annotated[Many, flag(_SWEEP, "Number of sites; 16 by default.", "K", "--sites", "-k")] = None,
+    eps: Annotated[Many, flag(_SWEEP, "Error as a share of n; 0.01 by default.", "E")] = None,
+    delta: Annotated[Many, flag(_SWEEP, "Chance that a query misses it; 0.01 by default.", "D")] = None,
+    n: Annotated[Many, flag(_SWEEP, "Number of elements; 1e6 by default.", "N", "--n", "-n")] = None,
+    arrivals: Annotated[Many, flag(_SWEEP, _ARRIVALS, "NAME")] = None,
+    items: Annotated[Many, flag(_SWEEP, "zipf (default) or distinct.", "NAME")] = None,
+    values: Annotated[Many, flag(_SWEEP, "drifting (default), sorted, periodic or tied.", "NAME")] = None,
+    over: Annotated[Text, flag(_SLIDING, "Track a sliding window, such as 5m.", "DURATION")] = None,
+    rate: Annotated[float | None, flag(_SLIDING, "Elements a second, with --over; 1000 by default.", "R")] = None,
+    tail: Annotated[float | None, flag(_SLIDING, "Error as a share of the tail; 0.1 by default.", "T")] = None,
+    precision: Annotated[float | None, flag(_SLIDING, "Relative error of a value; 0.01 by default.", "P")] = None,
+    config: Annotated[Path | None, flag(_TRIALS, "Read the settings; flags override them.", "FILE.toml")] = None,
+    table1: Annotated[bool, flag(_TRIALS, "Measure the paper's Table 1, with exponents.", None, "--table1")] = False,
+    trials: Annotated[int | None, flag(_TRIALS, "Trials of each case; 1 by default.", "T")] = None,
+    seed: Annotated[int | None, flag(_TRIALS, "Seed of the first trial; 0 by default.", "S")] = None,
+    horizon: Annotated[Text, flag(_TRIALS, "Ask for the guarantee at all times up to N.", "N")] = None,
+    checks: Annotated[int | None, flag(_TRIALS, "Times at which answers are checked; 50 by default.", "C")] = None,
+    one_at_a_time: Annotated[bool, flag(_TRIALS, "One call per element. Slow.", None, "--one-at-a-time")] = False,
+    scheduler: Annotated[Text, flag(_TRIALS, "Run the trials on this Dask cluster.", "ADDRESS")] = None,
+    file: Annotated[Path | None, flag(_FILE, "Take the elements from this file.", "PATH")] = None,
+    site_column: Annotated[Text, flag(_FILE, "Each row's site.", "COLUMN", "--site-column", "--site-by")] = None,
+    value_column: Annotated[Text, flag(_FILE, "Each row's item or value.", "COLUMN")] = None,
+    format: Annotated[Text, flag(_FILE, "csv, tsv, jsonl, access or lines; detected by default.", "NAME")] = None,
+    encoding: Annotated[Text, flag(_FILE, "Such as utf-16 or cp1252.", "NAME")] = None,
+    delimiter: Annotated[Text, flag(_FILE, "What separates the columns.", "CHAR")] = None,
+    decimal: Annotated[Text, flag(_FILE, "The decimal mark.", "CHAR")] = None,
+    header_line: Annotated[int | None, flag(_FILE, "The line that names the columns.", "LINE")] = None,
+    json: Annotated[bool, flag(_OUTPUT, "Print JSON.", None, "--json")] = False,
+    csv: Annotated[bool, flag(_OUTPUT, "Print CSV.", None, "--csv")] = False,
+    plot: Annotated[Path | None, flag(_OUTPUT, "Draw words against k, eps and N.", "PATH")] = None,
+    trace: Annotated[Path | None, flag(_OUTPUT, "Draw estimate, bounds and truth over time.", "PATH")] = None,
 ) -> None:
     """Measure the cost and the error of the methods over seeded trials."""
     from .. import experiments
@@ -136,10 +133,6 @@ def _progress() -> Iterator[Callable[[float, int], None] | None]:
     if not sys.stderr.isatty():
         yield None
         return
-    from rich.console import Console
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
-
-    columns = "trials", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+    with progress_bar("trials", MofNCompleteColumn()) as bar:
         task = bar.add_task("", total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

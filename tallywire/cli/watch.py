@@ -1,4 +1,4 @@
-"""`tallywire watch`."""
+"""`tallywire watch`: a coordinator's answers, live in the terminal. `outputs` draws them."""
 
 import sys
 from typing import Annotated

@@ -7,28 +7,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .. import limits
 from ..errors import ConfigError
 from ..outputs.formatting import printable
-from .methods import METHODS
-from .model import SETTINGS, Row
 from .problems import PROBLEMS
-from .window import Window
+from .runner import SETTINGS, Row
+from .sweep import METHODS
+from .workload import Window
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Destination = str | os.PathLike[str] | None
+_PlotPath = str | os.PathLike[str] | None
 
 _AXES = {"sites": "sites, k", "eps": "eps", "n": "elements, N"}
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#777777", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito
 _MARKERS = "os^DvPX*"
 _DASHES = ("-", "--", ":", "-.")
-_MOST_TRACES = 12
 _DPI = 110
 
 
-def plot_cost(rows: Sequence[Row], path: Destination = None) -> "Figure":
+def plot_cost(rows: Sequence[Row], path: _PlotPath = None) -> "Figure":
     """Words against each of k, eps and N that varies, with a panel for each problem. Saved to `path`, if given."""
     varied = [axis for axis in _AXES if _varies(rows, axis)]
     if not varied:
@@ -48,11 +48,11 @@ def plot_cost(rows: Sequence[Row], path: Destination = None) -> "Figure":
     return _saved(figure, path)
 
 
-def plot_trace(rows: Row | Sequence[Row], path: Destination = None) -> "Figure":
+def plot_trace(rows: Row | Sequence[Row], path: _PlotPath = None) -> "Figure":
     """For each row's first trial, one query's estimate and bounds against the truth, and the same as an error."""
     rows = [rows] if isinstance(rows, Row) else rows
-    if not 0 < len(rows) <= _MOST_TRACES:
-        raise ConfigError(f"a trace plot shows from 1 to {_MOST_TRACES} rows, not {len(rows)}")
+    if not 0 < len(rows) <= limits.PLOTTED_TRACES:
+        raise ConfigError(f"a trace plot shows from 1 to {limits.PLOTTED_TRACES} rows, not {len(rows)}")
     figure = _figure(9.6, 0.7 + 2.6 * len(rows))
     differing = [name for name in SETTINGS if _varies(rows, name)]
     for (whole, relative), row in zip(figure.subplots(len(rows), 2, squeeze=False), rows, strict=True):
@@ -155,7 +155,7 @@ def _figure(width: float, height: float) -> "Figure":
     return Figure((width, height), _DPI, layout="constrained")
 
 
-def _saved(figure: "Figure", path: Destination) -> "Figure":
+def _saved(figure: "Figure", path: _PlotPath) -> "Figure":
     if path is not None:
         check_destination(Path(path))
         try:

@@ -12,8 +12,7 @@ from rich.cells import cell_len
 
 from ..errors import ConfigError
 from ..outputs.formatting import printable
-from .exponents import Fit
-from .model import SETTINGS, Row
+from .runner import SETTINGS, Fit, Row
 
 Record = dict[str, Any]
 
@@ -40,7 +39,7 @@ def render(rows: Sequence[Row] | Sequence[Fit], format: str = "table") -> str:
 
 
 def _json(records: list[Record]) -> str:
-    """A protocol that states no bounds has an infinite width, which JSON can only spell as null."""
+    """A protocol that states no bounds has an infinite width, which JSON can only give as null."""
     finite = [
         {key: None if isinstance(value, float) and not math.isfinite(value) else value for key, value in record.items()}
         for record in records

@@ -1,32 +1,35 @@
-"""The description of an experiment. Every combination of the listed settings is a case."""
+"""What an experiment is to measure: a `Sweep` checks its settings, and `cases` lists their combinations."""
 
+import hashlib
+import importlib
 import math
 import numbers
 import os
+import sys
 import tomllib
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from datetime import timedelta
 from itertools import product
 from pathlib import Path
+from types import ModuleType
 from typing import Any, Self
 
 from .. import limits
-from ..core.metrics import Count, check_name, pane_seconds, whole
+from ..core.metrics import Metric, check_name, whole
+from ..core.metrics.metric import seconds
 from ..errors import ConfigError
 from ..inputs import ReadOptions
 from ..protocols import Protocol
-from .arrivals import ARRIVALS
-from .elements import ITEMS, VALUES
-from .methods import anchored, resolve
-from .model import Case
-from .playback import DataFile, Playback, FileSummary
 from .problems import PROBLEMS
-from .window import Window
+from .workload import ARRIVALS, ITEMS, VALUES, DataFile, FileSummary, Playback, Window, Workload
+
+#: The built-in methods that can pose every problem. Plots give each its colour by its place here.
+METHODS = ("dithered", "randomized", "deterministic", "sampling", "exact", "mirror")
+
 
 _WITHOUT_A_FILE = FileSummary(rows=10**6, sites=16, skipped=0)
 _RATE = 1000  # elements a second, unless given
-_MOST_REPEATS = 10**6  # trials of a case, or checks of a trial; each keeps its result in memory
 _ALWAYS_LISTED = ("problem", "method", "eps", "delta")
 _LISTED_IF_GIVEN = ("sites", "n", "arrivals", "items", "values")
 _CHOICES: dict[str, Collection[str]] = {"problem": PROBLEMS, "arrivals": ARRIVALS, "items": ITEMS, "values": VALUES}
@@ -34,7 +37,9 @@ _CHOICES: dict[str, Collection[str]] = {"problem": PROBLEMS, "arrivals": ARRIVAL
 
 @dataclass(frozen=True, kw_only=True)
 class Sweep:
-    """The settings from `problem` to `values` take one value or a list.
+    """A sweep is the description of an experiment. Every combination of its settings is run.
+
+    The settings from `problem` to `values` take one value or a list.
 
     problem: `count`, `frequency` or `rank`.
     method: a built-in name, a `Protocol`, `module:attribute` or `path.py:attribute`. The default is `dithered`,
@@ -98,7 +103,7 @@ class Sweep:
         if isinstance(settings.get("file"), str):
             settings["file"] = Path(path).parent / settings["file"]
         if "method" in settings:
-            settings["method"] = [anchored(method, Path(path).parent) for method in listed(settings["method"])]
+            settings["method"] = [_anchored(method, Path(path).parent) for method in listed(settings["method"])]
         return cls(**settings | overrides)
 
     def _set(self, name: str, value: Any) -> None:
@@ -118,8 +123,8 @@ class Sweep:
         for name, most in (("sites", limits.SITES), ("n", limits.TOTAL)):
             if getattr(self, name):
                 self._set(name, tuple(whole(value, most, name) for value in getattr(self, name)))
-        self._set("trials", whole(self.trials, _MOST_REPEATS, "trials"))
-        self._set("checks", whole(self.checks, _MOST_REPEATS, "checks"))
+        self._set("trials", whole(self.trials, limits.SWEEP_REPEATS, "trials"))
+        self._set("checks", whole(self.checks, limits.SWEEP_REPEATS, "checks"))
         if self.horizon is not None:
             self._set("horizon", whole(self.horizon, limits.TOTAL, "horizon"))
         if self.rate is not None:
@@ -132,7 +137,7 @@ class Sweep:
         """The metrics themselves refuse what is wrong, and now rather than in the middle of a sweep."""
         options: dict[str, Any] = {name: getattr(self, name) for name in ("horizon", "over", "tail", "precision")}
         for problem, method, eps, delta in product(*(getattr(self, name) for name in _ALWAYS_LISTED)):
-            PROBLEMS[problem].metric("experiment", eps, delta, resolve(method), **options)
+            PROBLEMS[problem].metric("experiment", eps, delta, _resolve(method), **options)
 
     def _check_file(self) -> None:
         if not isinstance(self.read, dict):
@@ -153,12 +158,68 @@ class Sweep:
             raise ConfigError("a frequency or a rank from a file needs a value_column")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Case:
+    """A case is one combination of a sweep's settings. `skipped` counts its file's rows that cannot be used."""
+
+    problem: str
+    method: str | Protocol
+    arrivals: str
+    elements: str
+    sites: int
+    eps: float
+    delta: float
+    n: int
+    horizon: int | None
+    window: Window | None
+    tail: float
+    precision: float
+    checks: int
+    one_at_a_time: bool
+    file: DataFile | None
+    skipped: int
+
+    @property
+    def by_weight(self) -> bool:
+        """Whether a site is only told how many elements it got."""
+        return PROBLEMS[self.problem].column is None and not self.one_at_a_time
+
+    def size_after(self, elements: int) -> int:
+        """How many of the first so many elements the answers are about."""
+        return self.window.size_after(elements) if self.window else elements
+
+    def workload(self, seed: int) -> Workload:
+        problem = PROBLEMS[self.problem]
+        return Workload(
+            seed,
+            sites=self.sites,
+            eps=self.eps,
+            n=self.n,
+            arrivals=self.arrivals,
+            make=problem.generators.get(self.elements),
+            file=self.file,
+            read_as=problem.column,
+        )
+
+    def metric(self) -> Metric:
+        return PROBLEMS[self.problem].metric(
+            "experiment",
+            self.eps,
+            self.delta,
+            _resolve(self.method),
+            horizon=self.horizon,
+            over=self.window.seconds if self.window else None,
+            tail=self.tail,
+            precision=self.precision,
+        )
+
+
 def cases(sweep: Sweep) -> Iterator[Case]:
     file = None
     if sweep.file is not None:
         file = DataFile(os.path.abspath(sweep.file), sweep.site_column, sweep.value_column, ReadOptions(**sweep.read))
     for problem in listed(sweep.problem):
-        summary = Playback(file, PROBLEMS[problem]).summary() if file else _WITHOUT_A_FILE
+        summary = Playback(file, PROBLEMS[problem].column).summary() if file else _WITHOUT_A_FILE
         axes = {
             "arrivals": listed(sweep.site_column or sweep.arrivals or "uniform"),
             "elements": _elements(sweep, problem),
@@ -166,7 +227,7 @@ def cases(sweep: Sweep) -> Iterator[Case]:
             "eps": listed(map(float, listed(sweep.eps))),
             "delta": listed(map(float, listed(sweep.delta))),
             "n": listed(sweep.n or summary.rows),
-            "method": [anchored(method, Path()) for method in listed(sweep.method)],
+            "method": [_anchored(method, Path()) for method in listed(sweep.method)],
         }
         if file and max(axes["n"]) > summary.rows:
             raise ConfigError(f"n is {max(axes['n']):,}, but {file.path!r} has {summary.rows:,} usable rows")
@@ -196,8 +257,7 @@ def _elements(sweep: Sweep, name: str) -> list[Any]:
 def _window(sweep: Sweep) -> Window | None:
     if sweep.over is None:
         return None
-    seconds = pane_seconds(Count("experiment", over=sweep.over, panes=1))
-    return Window(seconds, float(sweep.rate or _RATE))
+    return Window(seconds(sweep.over, "over"), float(sweep.rate or _RATE))
 
 
 def listed(given: Any) -> list[Any]:
@@ -210,3 +270,49 @@ def _check_keys(given: Iterable[str], model: Any, what: str) -> None:
     for key in given:
         if key not in known:
             raise ConfigError(f"{what} has no setting {key!r}; it has {', '.join(known)}")
+
+
+# A method is a built-in name, a `Protocol`, or a reference: `module:attribute` or `path.py:attribute`. A reference
+# stays text until a trial needs it, so that a worker on another machine imports its own copy.
+
+
+def _anchored(method: str | Protocol, directory: Path) -> str | Protocol:
+    """The same method, with a relative path taken from `directory`."""
+    if not isinstance(method, str):
+        return method
+    source, _, attribute = method.rpartition(":")
+    return f"{(directory / source).absolute()}:{attribute}" if source.endswith(".py") else method
+
+
+def _resolve(method: str | Protocol) -> str | Protocol:
+    """The method as a metric takes it. A reference is imported."""
+    if isinstance(method, Protocol) or method in METHODS:
+        return method
+    source, _, attribute = str(method).rpartition(":")
+    if not source:
+        raise ConfigError(
+            f"unknown method {method!r}; choose from {', '.join(METHODS)}, module:attribute and path.py:attribute"
+        )
+    try:
+        module = _load(source) if source.endswith(".py") else importlib.import_module(source)
+    except Exception as error:  # the user's code may raise anything
+        raise ConfigError(f"cannot load {source!r}: {type(error).__name__}: {error}") from error
+    found = getattr(module, attribute, None)
+    if not isinstance(found, Protocol):
+        raise ConfigError(f"{source!r} has no Protocol named {attribute!r}")
+    return found
+
+
+def _load(path: str) -> ModuleType:
+    # The name depends on the content, so that a long-lived worker notices an edit.
+    code = Path(path).read_bytes()
+    name = "tallywire_protocol_" + hashlib.sha256(code).hexdigest()[:16]
+    if name not in sys.modules:
+        module = sys.modules[name] = ModuleType(name)  # dataclasses look their module up while it runs
+        module.__file__ = path
+        try:
+            exec(compile(code, path, "exec"), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

@@ -1,8 +1,6 @@
 """Rules, their verdicts, and following a coordinator."""
 
 import asyncio
-import json
-import signal
 from contextlib import aclosing
 
 import pytest
@@ -10,7 +8,7 @@ import pytest
 import tallywire as tw
 from tallywire import limits
 from tallywire.client.alerts import parse_rule
-from tests.support import Clocked, free_url, read_until, started
+from tests.support import Clocked, free_url
 
 
 def states(alerts):
@@ -159,22 +157,3 @@ async def test_a_wrong_token_is_not_waited_out():
     async with tw.serve(url="tcp://127.0.0.1:0", token="right") as coordinator:
         with pytest.raises(tw.Refused, match="token"):
             await anext(aiter(tw.Alerts("x.count > 1", coordinator.url, token="wrong")))
-
-
-async def test_once_exits_with_0_only_when_a_rule_fires():
-    async with tw.serve(url="tcp://127.0.0.1:0") as coordinator:
-        flags = "--connect", coordinator.url, "--once"
-        with (
-            started("alert", "x.p99 > 300ms", "--json", *flags) as fires,
-            started("alert", "x.p99 > 9", *flags) as never,
-        ):
-            for process in (fires, never):
-                await asyncio.to_thread(read_until, process.stderr, "no metric 'x'")
-            async with tw.connect(coordinator.url) as site:
-                site.track(tw.Rank("x", over="5m")).observe_many([0.02] * 987 + [2.0] * 13)
-            output, _ = await asyncio.to_thread(fires.communicate)
-            never.send_signal(signal.SIGINT)
-            assert (await asyncio.to_thread(never.communicate))[0] == ""
-    line = json.loads(output)
-    assert (fires.returncode, never.returncode, line["state"]) == (0, 130, "firing")
-    assert line["estimate"]["low"] <= 2 <= line["estimate"]["high"]

@@ -1,4 +1,4 @@
-"""What the methods cost when elements arrive one at a time."""
+"""What the methods cost when elements arrive one at a time, and how their answers are scored."""
 
 import math
 from dataclasses import replace
@@ -13,9 +13,9 @@ from tallywire.experiments import Sweep, run
     [
         ("count", 16, 5_500),
         ("count", 256, 23_000),
-        ("count", 1024, 50_000),
-        ("frequency", 16, 13_000),
-        ("rank", 16, 58_000),
+        pytest.param("count", 1024, 50_000, marks=pytest.mark.slow),
+        pytest.param("frequency", 16, 13_000, marks=pytest.mark.slow),
+        pytest.param("rank", 16, 58_000, marks=pytest.mark.slow),
     ],
 )
 def test_dithered_stays_within_its_budget_of_words(problem, sites, most):
@@ -61,3 +61,18 @@ def test_a_count_is_not_fed_element_by_element():
     (row,) = run(Sweep(sites=4, eps=0.1, n=10**14))
     assert row.trace[-1].truth == 10**14
     assert row.error <= 0.1
+
+
+@pytest.mark.parametrize("one_at_a_time", [False, True])
+def test_the_exact_method_agrees_with_the_experiments_own_window(one_at_a_time):
+    settings = {"over": "5s", "rate": 20, "n": 450, "sites": 3, "checks": 15, "one_at_a_time": one_at_a_time}
+    rows = run(Sweep(problem=["count", "frequency", "rank"], method="exact", **settings))
+    assert [(row.error, row.coverage, row.over, row.rate) for row in rows] == [(0, 1, 5, 20)] * 3
+    assert [check.truth for check in rows[0].trace[:6]] == [30, 60, 90, 100, 90, 100]  # five panes of 20
+
+
+@pytest.mark.parametrize("over", [None, "2s"])
+def test_mirror_keeps_its_promises_with_and_without_a_window(over):
+    rows = run(Sweep(problem=["count", "frequency", "rank"], method="mirror", over=over, eps=0.05, sites=2, n=6000))
+    assert [(row.miss_rate, row.coverage) for row in rows] == [(0, 1)] * 3
+    assert all(row.error > 0 and row.messages < row.n / 4 for row in rows)

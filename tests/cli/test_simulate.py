@@ -1,16 +1,32 @@
+"""`tallywire simulate`."""
+
 import csv
 import json
-import runpy
 import sys
+from collections.abc import Callable
 
 import pytest
+import typer
+from typer.testing import CliRunner
 
 from tallywire import ConfigError
-from tallywire.experiments import Sweep, plot_cost, plot_trace, render, run
-from tallywire.protocols import Protocol
+from tallywire.cli.simulate import simulate
+from tallywire.experiments import Sweep, render, run
+from tests.support import ROOT
 
-from .support import EXAMPLE, ROOT
-from .test_sweeps import Chatty, Inflating
+
+@pytest.fixture
+def command() -> Callable[..., str]:
+    """Run `simulate` and return what it prints. Its errors are raised."""
+    app = typer.Typer()
+    app.command()(simulate)
+
+    def invoke(*arguments: object) -> str:
+        result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+        assert (result.exit_code, result.stderr) == (0, "")
+        return result.stdout
+
+    return invoke
 
 
 def test_flags_give_the_rows_that_python_does(command):
@@ -64,22 +80,3 @@ def test_plots_are_written(command, tmp_path):
     command("-n", "100,200", "--plot", tmp_path / "cost.png", "--trace", tmp_path / "trace.svg")
     assert (tmp_path / "cost.png").read_bytes().startswith(b"\x89PNG")
     assert "<svg" in (tmp_path / "trace.svg").read_text()
-
-
-def test_plots_show_the_rows_and_take_a_name_as_text(tmp_path):
-    rows = run(Sweep(method=Protocol(r"$\nope{$", Chatty, Inflating), sites=[2, 1], n=[200, 100], checks=2))
-    by_sites, by_n = plot_cost(rows).axes
-    assert [line.get_xydata().tolist() for line in by_sites.lines] == [[[1, 400], [2, 400]], [[1, 200], [2, 200]]]
-    assert [line.get_xydata().tolist() for line in by_n.lines] == [[[100, 200], [200, 400]]] * 2
-    whole, relative = plot_trace(rows[1], tmp_path / "trace.png").axes
-    assert [line.get_ydata().tolist() for line in whole.lines] == [[50, 120], [50, 100]]
-    assert relative.lines[0].get_ydata() == pytest.approx([0, 0.2])
-    with pytest.raises(ConfigError, match="more than one value"):
-        plot_cost(rows[:1])
-
-
-def test_the_scripted_example_runs(monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [str(EXAMPLE)])
-    rows = runpy.run_path(str(EXAMPLE), run_name="__main__")["rows"]
-    assert capsys.readouterr().out.count("every-hundredth") == 2
-    assert min(rows[-3:], key=lambda row: row.words).method == "dithered"

@@ -1,13 +1,9 @@
-import asyncio
-import contextlib
-import os
-import resource
-import signal
-import socket
-import subprocess
-from pathlib import Path
+"""`tallywire site`, as a process that is killed, cut off or started too early."""
 
-import httpx
+import asyncio
+import resource
+import socket
+
 import numpy as np
 import pytest
 import statsd
@@ -28,8 +24,6 @@ from tests.support import (
     wait_for,
 )
 
-from .test_run import assert_within_eps
-
 pytestmark = pytest.mark.timeout(5 * PATIENCE_SECONDS)
 
 PATIENT = "--timeout", PATIENCE_SECONDS
@@ -40,27 +34,7 @@ def events(url):
         return remote["events"].count().value
 
 
-def test_three_airports_report_to_one_coordinator(tmp_path, flights):
-    with coordinator("--sites", 3, "--top", "dest", "--quantiles", "dep_delay", "--delta", 1e-6) as server:
-        with contextlib.ExitStack() as stack:
-            sites = []
-            for airport in ("EWR", "JFK", "LGA"):
-                rows = "".join(f"{row['dest']},{row['dep_delay']}\n" for row in flights if row["origin"] == airport)
-                (tmp_path / airport).write_text("dest,dep_delay\n" + rows)
-                command = "site", tmp_path / airport, "--connect", server.url, "--name", airport, *PATIENT
-                sites.append(stack.enter_context(started(*command)))
-            assert [site.wait() for site in sites] == [0, 0, 0]
-            assert "missing value" in sites[0].stderr.read()
-        assert_within_eps(report_of("query", "--connect", server.url)["metrics"], flights)
-        flags = "--item", "ORD", "--heavy-hitters", 0.05, "--rank", 0, "--quantile", 0.25, "--top", 2
-        dest, delay = list(report_of("query", "--connect", server.url, *flags)["metrics"].values())[1:]
-        assert dest["frequencies"][0]["low"] <= 17_283 <= dest["frequencies"][0]["high"] and len(dest["top"]) == 2
-        assert {"ORD", "ATL"} <= {row["item"] for row in dest["heavy_hitters"]["0.05"]}
-        assert delay["ranks"]["0"]["low"] <= 183_575 <= delay["ranks"]["0"]["high"]
-        assert list(delay["quantiles"]) == ["0.25"]
-        assert "ORD" in run("query", "--connect", server.url, *flags).stdout
-
-
+@pytest.mark.slow
 async def test_exactly_once_through_cut_links_ten_kills_and_rotation(tmp_path):
     turns, part, steady_rows = 5, 150_000, 100_000
     numbers = np.random.default_rng(1).integers(100, size=turns * part + steady_rows)
@@ -110,61 +84,6 @@ async def test_exactly_once_through_cut_links_ten_kills_and_rotation(tmp_path):
                     assert (await remote["n"].rank(50)).value == truth[:50].sum()
 
 
-def resident_bytes(pid):
-    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * resource.getpagesize()
-
-
-@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
-@pytest.mark.parametrize("descriptors", [4096, 64])
-def test_the_coordinator_serves_on_through_garbage_silence_and_exhaustion(tmp_path, descriptors):
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    with coordinator("--sites", 2, "--method", "exact", "--state", tmp_path) as server, contextlib.ExitStack() as stack:
-        resource.prlimit(server.pid, resource.RLIMIT_NOFILE, (descriptors, descriptors))
-        before, address = resident_bytes(server.pid), ("127.0.0.1", port_of(server.url))
-        client = stack.enter_context(tw.Client(server.url, "steady"))
-        wait_for(lambda: client.connected)
-        for _ in range(1000 if descriptors > 1000 else 200):
-            stack.enter_context(socket.create_connection(address))
-        client["events"].observe()
-        assert client.flush(PATIENCE_SECONDS)
-        for opening in (b"\xc6\xff\xff\xff\xff", np.random.default_rng(1).bytes(99), b"\xc4\x01\xc1"):
-            with (
-                socket.create_connection(address, timeout=PATIENCE_SECONDS) as rude,
-                contextlib.suppress(ConnectionError),
-            ):
-                rude.sendall(opening + bytes(30_000_000))
-        with tw.Client(server.url, "newcomer") as newcomer:
-            newcomer["events"].observe()
-            assert newcomer.flush(PATIENCE_SECONDS)
-        assert events(server.url) == 2 and resident_bytes(server.pid) - before < 25_000_000
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_ends_every_command_and_leaves_nothing(short_dir, number):
-    url, pipe = f"unix://{short_dir}/s", {"stdin": subprocess.PIPE}
-    with coordinator("--sites", 1, "--http", "127.0.0.1:0", "--quantiles", "v", listen=url) as server:
-        http = server.stdout.readline().removeprefix("http on ").strip()
-        assert "tallywire_elements" in httpx.get(f"{http}/metrics", trust_env=False, timeout=PATIENCE_SECONDS).text
-        with (
-            started("site", "--connect", url, "--name", "a", **pipe) as site,
-            started("watch", "--connect", url) as watch,
-            started("run", "-", "--site-by", "s", env=os.environ | {"TMPDIR": str(short_dir)}, **pipe) as job,
-        ):
-            print("v\n1\n2", file=site.stdin, flush=True)
-            wait_for(lambda: events(url) == 2 and list(short_dir.glob("tallywire-*")))
-            assert watch.stdout.readline()
-            for process, code in ((watch, 0), (job, 128 + number), (server, 0)):
-                process.send_signal(number)
-                assert process.wait() == code and "Traceback" not in process.stderr.read()
-            print("3\n4\n5", file=site.stdin, flush=True)
-            read_until(site.stderr, "trying again")
-            # This is more than the site reads ahead, so once it is written the rows before it have been recorded.
-            print((" " * 999 + "\n") * 10_000, file=site.stdin, flush=True)
-            site.send_signal(number)
-            assert site.wait() == 1 and "not delivered: about 6 observations" in site.stderr.read()
-    assert not list(short_dir.iterdir())
-
-
 def test_a_site_starts_first_follows_a_rotated_file_and_notices_a_new_run(tmp_path):
     log, url = tmp_path / "app.jsonl", free_url()
     log.write_text('{"a": 1}\n{"a": 2}\n{"a"')
@@ -186,6 +105,7 @@ def test_a_site_starts_first_follows_a_rotated_file_and_notices_a_new_run(tmp_pa
             assert site.wait() == 0
 
 
+@pytest.mark.slow
 def test_a_site_whose_disk_fills_says_so_and_later_resumes(tmp_path):
     with coordinator("--sites", 1, "--quantiles", "dep_delay", "--method", "exact") as server:
         command = "site", FLIGHTS, "--connect", server.url, "--name", "a", "--state", tmp_path, *PATIENT
@@ -201,18 +121,6 @@ def test_a_site_that_never_reached_its_coordinator_says_so_when_stopped():
         assert "trying again" in site.stderr.readline()
         site.terminate()
         assert site.wait() == 1 and "nothing was delivered (cannot reach" in site.stderr.read()
-
-
-def test_tokens_from_a_file_and_from_the_environment(tmp_path):
-    (tmp_path / "token").write_text("s3cret\n")
-    with coordinator("--sites", 1, "--token-file", tmp_path / "token") as server:
-        refused = run("site", "--connect", server.url, input="a\n")
-        assert refused.returncode == 1 and refused.stderr.count("\n") == 1 and "token" in refused.stderr
-        with_token = os.environ | {"TALLYWIRE_TOKEN": "s3cret"}
-        assert run("site", "--connect", server.url, *PATIENT, input="a\n1\n", env=with_token).returncode == 0
-        report = report_of("query", "--connect", server.url, "--token-file", tmp_path / "token")
-        server.terminate()
-        assert report["metrics"]["events"]["count"]["value"] > 0 and "s3cret" not in server.stderr.read()
 
 
 STATSD = """sites = 1

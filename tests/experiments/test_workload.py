@@ -1,3 +1,5 @@
+"""Arrival patterns, generated elements, and a user's own file."""
+
 import tracemalloc
 
 import numpy as np
@@ -5,8 +7,7 @@ import pytest
 
 from tallywire import ConfigError, InputError
 from tallywire.experiments import Sweep, run
-from tallywire.experiments.arrivals import ARRIVALS
-from tallywire.experiments.elements import ITEMS, VALUES
+from tallywire.experiments.workload import ARRIVALS, ITEMS, VALUES
 
 SPANS = [(0, 1), (1, 8), (8, 1003), (1003, 20_000)]
 
