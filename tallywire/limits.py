@@ -1,5 +1,7 @@
 """Every limit of the protocols, links and actors, with its reason. docs/limits.md says what happens at each."""
 
+import sys
+
 KIB = 1024
 MIB = 1024 * KIB
 
@@ -43,6 +45,7 @@ INTERRUPT_SECONDS = 2.0  # the same, after a signal or a cancellation
 SITE_SECONDS = 15.0  # how long `tallywire site` waits for an absent coordinator, by default
 BACKOFF_SECONDS = (0.05, 5.0)  # first and longest pause between attempts to connect
 KEEPALIVE = (30, 10, 3)  # idle seconds, probe interval, probes: a dead host is noticed in a minute
+UNIX_PATH_BYTES = 107 if sys.platform == "linux" else 103  # sun_path, less its final NUL; macOS and the BSDs have less
 
 # Sites that come and go.
 DEPARTED_SITES = 2048  # incarnations that may come back and continue
@@ -215,31 +218,46 @@ SWEEP_REPEATS = 10**6  # trials of a case, or checks of a trial; each keeps its 
 PLOTTED_TRACES = 12  # rows in one trace plot, which gives each a line of panels
 
 
-# JOINED The limits of the HTTP server, each with its reason. docs/outputs.md says what happens at each.
+# Text for people. Longer text loses its middle; the report has all of it.
+CELL_CHARS = 48  # of an item or a name in a table, so that its numbers fit beside it in 80 columns
+CELL_LABEL_CHARS = 32  # of a label or a site, which has a column beside that one
+UNIT_CHARS = 16  # it follows every number
+EXAMPLE_CHARS = 20  # of a column's sample values, several of which share a line
+SENTENCE_CHARS = 200  # of a description, a path or a reason that has a line to itself
+FULL_TEXT_CHARS = 300  # on the page, and for the chosen metric in `watch`, where text can wrap
+NOTED_SITES, NOTED_SITE_CHARS = 5, 30  # disconnected sites that one note names, and the length of each name
+WATCH_BRIEF_CHARS = 60  # of a name while all metrics share the screen
+WATCH_LABELS = 200  # the largest of a metric; more than anyone scrolls through, and quick to send each second
 
+# The HTTP server. docs/outputs.md says what happens at each limit.
 HTTP_CONNECTIONS = 128  # dozens of browsers and scrapers, and few beside the descriptors that sites need
 HTTP_REQUEST_SECONDS = 30.0  # for a client to send its next request, and again to read the answer
 HTTP_ANSWER_SECONDS = 120.0  # for us to work one out; the largest takes seconds, but shares the time with all others
-HTTP_REQUEST_BYTES = 64 * 1024  # of a request's line and headers: room for the longest item, spelt with escapes
+HTTP_REQUEST_BYTES = 64 * 1024  # of a request's line and headers: room for the longest item, percent-encoded
 ACCEPT_PAUSE_SECONDS = 0.1  # after a failed accept, as when descriptors have run out
 
 # Answers are computed in the coordinator's own event loop, so one request must not ask for too much.
 HTTP_TOP = 1000
 HTTP_QUANTILES = 101
 
+# A large answer is sent in pieces.
 HTTP_PIECE_CHARS = 64 * 1024  # compressed or sent in one go, in about a millisecond
 HTTP_PIECE_LINES = 500  # of /metrics, which is about as much
 COMPRESSED_CHARS = 500  # a shorter answer fits in one packet anyway
 
+# Prometheus.
 SERIES = 500_000  # that one scrape could have: about 50 MB of text, and more than Prometheus takes in its 10 seconds
 SERIES_TEXT_CHARS = 256  # of an item or label in /metrics, where it is repeated on every line
 
+# The page.
 PAGE_METRICS = 40  # drawn at once; the others are links
 PAGE_LABELS = 200  # the largest of one metric, which is twice the default of max_labels
 PAGE_ROWS = 8  # of a table, until the reader asks for all
+PAGE_ITEMS = 8  # the most frequent of a metric, as many as a table has rows
 PAGE_PANES = 100  # the newest, in the menu of periods; an older one can be named in the URL
 PAGE_SITES = 200  # disconnected ones first
 
+# The page's history.
 HISTORY_SECONDS = 15 * 60
 SAMPLE_SECONDS = 2.0  # so a line has 450 samples, about one for each pixel of a chart
 SAMPLING_SHARE = 0.02  # of the coordinator's time; costly metrics are sampled less often

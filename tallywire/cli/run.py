@@ -26,7 +26,7 @@ from ..core.access import TOKEN_VARIABLE, Access, find_token
 from ..core.metrics import whole
 from ..errors import ConfigError, LinkError, TallywireError
 from ..inputs import ReadOptions
-from ..outputs.tables import reading_parts
+from ..outputs.tables import input_summary
 from ..transports.base import TLS
 from .distribute import (
     InputFile,
@@ -133,7 +133,7 @@ def _show(result: _RunResult, files: int, as_json: bool) -> None:
         result.totals.check()
     show(result.report, as_json=as_json)
     if not as_json:
-        for part in reading_parts(result.report):
+        for part in input_summary(result.report):
             Console().print(part, soft_wrap=isinstance(part, Text))
     result.totals.check()
 

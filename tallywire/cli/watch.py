@@ -36,7 +36,7 @@ def watch(
                     top=top,
                     quantiles=quantiles or None,
                     last=last,
-                    narrowing=narrowing,
+                    report_options=narrowing,
                     interval=interval,
                     keys=keys,
                 )

@@ -1,6 +1,9 @@
-"""Numbers for reading: in a fitting unit, and with only the digits that their bounds support.
+"""Text and numbers, formatted for people to read.
 
-Bounds are rounded outwards, so what is printed is as true as what was computed.
+Users' text stays text: nothing in it may move the cursor, start a line or reorder its neighbours.
+
+A number gets a fitting unit, and only the digits that its bounds support. Bounds are rounded outwards, so what is
+printed is as true as what was computed: 0.014 s between 0.01384 and 0.01412 becomes "14.0 ms" and "13.8 to 14.2 ms".
 """
 
 import json
@@ -10,15 +13,17 @@ from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from typing import Any, NamedTuple
 
+from .. import limits
 from ..inputs.units import DURATION, SIZE, UNITS
 
-# JOINED Users' text stays text: nothing in it may move the cursor, start a line or reorder its neighbours.
+# Users' text.
+
 
 _JOINERS = "\u200c\u200d"  # invisible, but part of ordinary Persian words and of emoji
 
 
 def printable(text: str) -> str:
-    """The text on one line, with control and format characters spelt as escapes. Applying it twice changes nothing."""
+    """The text on one line, with control and format characters as escapes. Applying it twice changes nothing."""
     return text if text.isprintable() else "".join(map(_visible, text))
 
 
@@ -28,7 +33,7 @@ def _visible(char: str) -> str:
     return char.encode("unicode_escape").decode()
 
 
-def shortened(text: str, most: int) -> str:
+def _shortened(text: str, most: int) -> str:
     """At most `most` characters. The middle goes, because paths and URLs often differ only at their ends."""
     if len(text) <= most:
         return text
@@ -36,11 +41,14 @@ def shortened(text: str, most: int) -> str:
     return f"{text[: most - 1 - tail]}…{text[len(text) - tail :]}"
 
 
-def shown(item: Any, most: int = 48) -> str:
+def shown(item: Any, most: int = limits.CELL_CHARS) -> str:
     """An item, label or name for one cell. Quotes appear only where there would be nothing to see."""
     if not isinstance(item, str) or not item or item != item.strip(" "):
         item = json.dumps(item, ensure_ascii=False, default=str)
-    return shortened(printable(item), most)
+    return _shortened(printable(item), most)
+
+
+# Estimates.
 
 
 _USUAL_DIGITS = 3  # "14.0 ms": all that anyone reads of a latency, a size or a rate
@@ -48,7 +56,6 @@ _FEWEST_DIGITS = 2  # however wide the bounds are, since one digit would round 1
 _TYPED_DIGITS = 9  # an exact value as short as this was probably typed, as a price is, and is shown whole
 _FLOAT_DIGITS = 15  # any further digit of a float is noise
 _SAME = 1e-12  # bounds that differ by a smaller share do so only through rounding
-_UNIT_CHARS = 16
 _PLAIN_POWERS = range(-6, 16)  # beyond these, a number is written with an exponent
 
 #: The units that a number may be shown in, by their power of ten.
@@ -58,8 +65,8 @@ _LADDERS = {
 }
 
 
-class Worded(NamedTuple):
-    """An answer as text. `range` is empty if the bounds leave no doubt about the digits of `value`."""
+class FormattedEstimate(NamedTuple):
+    """An estimate and its bounds as text. `range` is empty if the bounds leave no doubt about the digits of `value`."""
 
     value: str
     low: str
@@ -68,8 +75,8 @@ class Worded(NamedTuple):
     exact: str | None = None  # the true answer, where a run has checked it
 
 
-class Style(NamedTuple):
-    """How the numbers of one sort of answer are written."""
+class NumberStyle(NamedTuple):
+    """The unit and the precision in which one sort of answer is written."""
 
     unit: str | None = None
     decimals: int | None = None  # of a count; None for what is measured
@@ -77,7 +84,7 @@ class Style(NamedTuple):
 
     @property
     def ladder(self) -> Mapping[int, str] | None:
-        """Minutes and longer units stay as they are given, so "m" may also be metres."""
+        """The units to choose from, by their power of ten. Minutes and longer have none, since "m" may be metres."""
         known = UNITS.get(self.unit or "")
         if known is None or (known.dimension == DURATION and known.times > 1):
             return None
@@ -90,28 +97,28 @@ class Style(NamedTuple):
         return number * UNITS[self.unit].times / UNITS[self.unit].per
 
 
-COUNT = Style(decimals=0)
+COUNT = NumberStyle(decimals=0)
 
 
-def worded(bounds: Mapping[str, Any], style: Style) -> Worded:
+def format_estimate(bounds: Mapping[str, Any], style: NumberStyle) -> FormattedEstimate:
     """`bounds` is an answer of a report, in which an infinite bound is None."""
     value = style.in_base(math.nan if bounds["value"] is None else bounds["value"])
     low = style.in_base(-math.inf if bounds["low"] is None else bounds["low"])
     high = style.in_base(math.inf if bounds["high"] is None else bounds["high"])
-    exact = None if bounds.get("exact") is None else _written(style.in_base(bounds["exact"]), style)
+    exact = None if bounds.get("exact") is None else _format_number(style.in_base(bounds["exact"]), style)
     if high - low <= _SAME * abs(value):
-        text = _written(value, style)
-        return Worded(text, text, text, "", exact)
+        text = _format_number(value, style)
+        return FormattedEstimate(text, text, text, "", exact)
     doubt = min(high / 4 - low / 4, 1e308)  # so rounding outwards widens the bounds by half at most
-    low_text = _written(low, style, doubt, ROUND_FLOOR)
-    high_text = _written(high, style, doubt, ROUND_CEILING)
-    if _written(low, style, doubt) == _written(high, style, doubt):
+    low_text = _format_number(low, style, doubt, ROUND_FLOOR)
+    high_text = _format_number(high, style, doubt, ROUND_CEILING)
+    if _format_number(low, style, doubt) == _format_number(high, style, doubt):
         spread = ""
     elif math.isinf(high):
         spread = "unbounded" if math.isinf(low) else f"at least {low_text}"
     else:
         spread = f"at most {high_text}" if math.isinf(low) else _between(low_text, high_text)
-    return Worded(_written(value, style, doubt), low_text, high_text, spread, exact)
+    return FormattedEstimate(_format_number(value, style, doubt), low_text, high_text, spread, exact)
 
 
 def _between(low: str, high: str) -> str:
@@ -122,14 +129,14 @@ def _between(low: str, high: str) -> str:
     return f"{low} to {high}"
 
 
-def _written(number: float, style: Style, doubt: float = 0, rounding: str = ROUND_HALF_EVEN) -> str:
+def _format_number(number: float, style: NumberStyle, doubt: float = 0, rounding: str = ROUND_HALF_EVEN) -> str:
     if not math.isfinite(number):
         return "?" if math.isnan(number) else "∞" if number > 0 else "-∞"
     # The last digits of a float are noise, which must not push a bound outwards by a whole step.
     digits = Decimal(f"{number:.{_FLOAT_DIGITS}g}" if abs(number) < 1e13 or abs(number) >= 1e16 else number)
     if digits:
         digits = _rounded(digits, style, doubt, rounding)
-    unit = "" if style.unit is None else shown(style.unit, _UNIT_CHARS)
+    unit = "" if style.unit is None else shown(style.unit, limits.UNIT_CHARS)
     if ladder := style.ladder:
         power = max((power for power in ladder if power <= digits.adjusted()), default=min(ladder)) if digits else 0
         digits = digits.scaleb(-power)
@@ -138,14 +145,14 @@ def _written(number: float, style: Style, doubt: float = 0, rounding: str = ROUN
     return f"{text} {unit}".rstrip() + ("/s" if style.per_second else "")
 
 
-def _rounded(digits: Decimal, style: Style, doubt: float, rounding: str) -> Decimal:
+def _rounded(digits: Decimal, style: NumberStyle, doubt: float, rounding: str) -> Decimal:
     rounded = digits.quantize(Decimal(1).scaleb(_last_place(digits, style, doubt)), rounding)
     if rounded and rounded.adjusted() > digits.adjusted():  # 99.99 has become 100.0, which has a digit too many
         return _rounded(rounded, style, doubt, rounding)
     return rounded
 
 
-def _last_place(digits: Decimal, style: Style, doubt: float) -> int:
+def _last_place(digits: Decimal, style: NumberStyle, doubt: float) -> int:
     """The power of ten of the last digit that is shown."""
     first = digits.adjusted()
     usual = first - _USUAL_DIGITS + 1
@@ -163,6 +170,9 @@ def _last_place(digits: Decimal, style: Style, doubt: float) -> int:
         finest = min(usual, 0)
     supported = min(math.floor(math.log10(doubt)), first - _FEWEST_DIGITS + 1) if doubt else finest
     return max(finest, supported, first - _FLOAT_DIGITS)
+
+
+# Plain numbers.
 
 
 def plural(count: float, noun: str) -> str:
@@ -187,7 +197,7 @@ def decimal(number: float) -> str:
 
 
 def size(count: float) -> str:
-    return _written(count, Style("B"))
+    return _format_number(count, NumberStyle("B"))
 
 
 def duration(seconds: float) -> str:

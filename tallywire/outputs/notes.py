@@ -13,7 +13,110 @@ from . import figures, formatting
 from .figures import Document
 from .formatting import printable, shown
 
-# JOINED When a quantile's bounds are too far apart to be of use, and what would bring them together.
+# What a metric's answers are about.
+
+
+def setting_line(metric: Document) -> str:
+    line = f"{metric['kind']}, {shown(metric['method'])}"
+    if metric["method"] == "exact":
+        return line
+    options = ("eps", "tail", "precision") if metric["method"] == "mirror" else ("eps", "delta")
+    return ", ".join([line, *(f"{name}={formatting.decimal(metric[name])}" for name in options if name in metric)])
+
+
+def scope_line(metric: Document) -> str:
+    """The label and the site that the answers are about, if they are not about all."""
+    where = dict(metric.get("where") or {})
+    if "label" in metric and not where:
+        where = {", ".join(figures.label_heads(metric)): metric["label"]}
+    parts = [f"{shown(name)}={shown(value)}" for name, value in where.items()]
+    return ", ".join([*parts, *([f"site {shown(metric['site'])}"] if metric.get("site") else [])])
+
+
+def period(metric: Document) -> str:
+    """The time that the answers cover, in a few words."""
+    window = metric.get("window")
+    if not window:
+        return "all time"
+    length = formatting.duration(window["panes"] * window["seconds"])
+    if "start" in window:
+        return f"{length} from {moment(window['start'])}"
+    return f"{length} until {moment(window['end'])}" if window.get("time") and window.get("end") else f"last {length}"
+
+
+def window_line(metric: Document) -> str:
+    window = metric["window"]
+    pane = formatting.duration(window["seconds"])
+    if "over" in metric:
+        return f"{period(metric)}, in steps of {pane}"
+    clock = shown(window["time"]) if window.get("time") else "arrival time"
+    if "start" in window:
+        return f"the pane of {period(metric)}, by {clock}"
+    line = f"last {formatting.plural(window['panes'], 'pane')} of {pane}, by {clock}"
+    return line if window.get("end") is None else f"{line}, until {moment(window['end'])}"
+
+
+def moment(seconds: float) -> str:
+    try:
+        return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
+    except (ValueError, OverflowError, OSError):  # outside the calendar
+        return f"{seconds:,.0f} s after 1970"
+
+
+# Reasons to doubt a metric's answers.
+
+
+_LISTS = {"top": "top items", "heavy_hitters": "heavy hitters"}
+
+
+def metric_notes(metric: Document) -> list[str]:
+    notes = []
+    if metric.get("where") and metric["count"]["high"] == 0:
+        notes.append(f"No element has {scope_line(metric)}. Without the filter, the known labels are listed.")
+    labels = [*metric.get("labels", {}).values(), *([metric["overflow"]] if figures.overflows(metric) else [])]
+    answers = [bounds for section in (metric, *labels) for bounds in _answers(section)]
+    if any(bounds.get("wide") for bounds in (_answers(metric) if "over" in metric else answers)):
+        causes = "when a site has gone quiet" if "over" in metric else "with more sites than planned, after restarts"
+        notes.append(
+            f"Some bounds are wider than eps={formatting.decimal(metric['eps'])}, as happens {causes},"
+            " or with dropped or overflowing elements. They still hold."
+        )
+    if advice := _resolution_advice(metric, labels):
+        notes.append(advice)
+    notes += _losses(metric)
+    if figures.overflows(metric):
+        notes.append("There are more labels than max_labels. The rest are counted together, as the overflow.")
+    notes += [f"The {_LISTS.get(name, name)} may lack an item." for name in metric.get("incomplete", ())]
+    if misses := sum(map(figures.outside, answers)):
+        notes.append(
+            f"! marks {formatting.plural(misses, 'exact answer')} outside the bounds."
+            f" Each answer may miss with probability delta={formatting.decimal(metric['delta'])}."
+        )
+    return notes
+
+
+def _losses(metric: Document) -> Iterator[str]:
+    if dropped := metric.get("dropped"):
+        yield f"Sites had no room for {formatting.plural(dropped, 'element')}, dropped but within the bounds."
+    if metric.get("missing", 0) > (dropped or 0):
+        yield f"Up to {formatting.plural(metric['missing'], 'element')} in the overflow may belong here too."
+    window = metric.get("window") or {}
+    if late := window.get("late"):
+        yield f"{formatting.plural(late, 'late element')} fell outside the kept panes and went uncounted."
+    if late := window.get("late_reports"):
+        yield f"{formatting.plural(late, 'late report')} arrived for panes that had expired."
+
+
+def _answers(section: Document) -> Iterator[Document]:
+    yield section["count"]
+    for rows in (section.get("top", ()), section.get("frequencies", ()), *section.get("heavy_hitters", {}).values()):
+        yield from rows
+    yield from filter(None, (*section.get("quantiles", {}).values(), *section.get("ranks", {}).values()))
+    yield from filter(None, (section.get("distinct"), section.get("mean"), section.get("sum")))
+
+
+# Quantiles whose bounds are too far apart to be of use, and what would bring them together.
+
 
 _FINER = 10  # a quantile is resolved when eps is this many times smaller than the tail beyond it
 _UPPER_TAIL = 0.9  # from here on, `mirror` at its default `tail` is finer than the default eps
@@ -28,9 +131,9 @@ def _resolution_advice(metric: Document, sections: list[Document]) -> str | None
         error = _rank_error(metric, share)
         labels = sum(_far_apart(section["quantiles"], name, error) for section in sections)
         if _far_apart(metric["quantiles"], name, error):
-            spread = formatting.worded(bounds, figures.value_style(metric)).range
+            spread = formatting.format_estimate(bounds, figures.value_style(metric)).range
             problem = f"{formatting.percentile(share)} could be anywhere from {spread}"
-        elif labels and "tail" not in metric:  # with mirror it is a jump in the values, which no setting mends
+        elif labels and "tail" not in metric:  # with mirror it is a jump in the values, which no setting helps
             problem = (
                 f"The bounds of {formatting.percentile(share)} are far apart for {formatting.plural(labels, 'label')}"
             )
@@ -85,61 +188,7 @@ def _far_apart(quantiles: Document, name: str, error: float) -> bool:
     return bool(high - low > min(gaps))
 
 
-_NAMED_SITES = 5
-_LISTS = {"top": "top items", "heavy_hitters": "heavy hitters"}
-
-
-class Step(NamedTuple):
-    """A sentence, and what there is to type."""
-
-    text: str
-    code: str
-
-
-def metric_notes(metric: Document) -> list[str]:
-    notes = []
-    if metric.get("where") and metric["count"]["high"] == 0:
-        notes.append(f"No element has {narrowing_line(metric)}. Without the filter, the known labels are listed.")
-    labels = [*metric.get("labels", {}).values(), *([metric["overflow"]] if figures.overflows(metric) else [])]
-    answers = [bounds for section in (metric, *labels) for bounds in _answers(section)]
-    if any(bounds.get("wide") for bounds in (_answers(metric) if "over" in metric else answers)):
-        causes = "when a site has gone quiet" if "over" in metric else "with more sites than planned, after restarts"
-        notes.append(
-            f"Some bounds are wider than eps={formatting.decimal(metric['eps'])}, as happens {causes},"
-            " or with dropped or overflowing elements. They still hold."
-        )
-    if advice := _resolution_advice(metric, labels):
-        notes.append(advice)
-    notes += _losses(metric)
-    if figures.overflows(metric):
-        notes.append("There are more labels than max_labels. The rest are counted together, as the overflow.")
-    notes += [f"The {_LISTS.get(name, name)} may lack an item." for name in metric.get("incomplete", ())]
-    if misses := sum(map(figures.outside, answers)):
-        notes.append(
-            f"! marks {formatting.plural(misses, 'exact answer')} outside the bounds."
-            f" Each answer may miss with probability delta={formatting.decimal(metric['delta'])}."
-        )
-    return notes
-
-
-def _losses(metric: Document) -> Iterator[str]:
-    if dropped := metric.get("dropped"):
-        yield f"Sites had no room for {formatting.plural(dropped, 'element')}, dropped but within the bounds."
-    if metric.get("missing", 0) > (dropped or 0):
-        yield f"Up to {formatting.plural(metric['missing'], 'element')} in the overflow may belong here too."
-    window = metric.get("window") or {}
-    if late := window.get("late"):
-        yield f"{formatting.plural(late, 'late element')} fell outside the kept panes and went uncounted."
-    if late := window.get("late_reports"):
-        yield f"{formatting.plural(late, 'late report')} arrived for panes that had expired."
-
-
-def _answers(section: Document) -> Iterator[Document]:
-    yield section["count"]
-    for rows in (section.get("top", ()), section.get("frequencies", ()), *section.get("heavy_hitters", {}).values()):
-        yield from rows
-    yield from filter(None, (*section.get("quantiles", {}).values(), *section.get("ranks", {}).values()))
-    yield from filter(None, (section.get("distinct"), section.get("mean"), section.get("sum")))
+# The report as a whole.
 
 
 def problem_lines(report: Document) -> list[str]:
@@ -153,68 +202,6 @@ def problem_lines(report: Document) -> list[str]:
         times = f"{formatting.plural(problem['times'], 'time')}, last at {moment(problem['last'])}"
         lines.append(f"Not recorded in {shown(problem['name'])}: {printable(problem['cause'])} ({times}).")
     return lines
-
-
-def connecting_steps(url: str) -> list[Step]:
-    """For a coordinator that has no metric to show."""
-    return [
-        Step("Point an application at this coordinator:", f"export TALLYWIRE_URL={printable(url)}"),
-        Step(
-            "Track its requests with one line (or tw.WSGIMiddleware):",
-            "import tallywire as tw\napp = tw.ASGIMiddleware(app)",
-        ),
-        Step(
-            "Or track anything else:",
-            'jobs = tw.Client().track(tw.Rank("jobs", over="5m", unit="s"))\njobs.observe(0.021)',
-        ),
-    ]
-
-
-def setting_line(metric: Document) -> str:
-    line = f"{metric['kind']}, {shown(metric['method'])}"
-    if metric["method"] == "exact":
-        return line
-    options = ("eps", "tail", "precision") if metric["method"] == "mirror" else ("eps", "delta")
-    return ", ".join([line, *(f"{name}={formatting.decimal(metric[name])}" for name in options if name in metric)])
-
-
-def narrowing_line(metric: Document) -> str:
-    """The label and the site that the answers are about, if they are not about all."""
-    where = dict(metric.get("where") or {})
-    if "label" in metric and not where:
-        where = {", ".join(figures.label_heads(metric)): metric["label"]}
-    parts = [f"{shown(name)}={shown(value)}" for name, value in where.items()]
-    return ", ".join([*parts, *([f"site {shown(metric['site'])}"] if metric.get("site") else [])])
-
-
-def period(metric: Document) -> str:
-    """The time that the answers cover, in a few words."""
-    window = metric.get("window")
-    if not window:
-        return "all time"
-    length = formatting.duration(window["panes"] * window["seconds"])
-    if "start" in window:
-        return f"{length} from {moment(window['start'])}"
-    return f"{length} until {moment(window['end'])}" if window.get("time") and window.get("end") else f"last {length}"
-
-
-def window_line(metric: Document) -> str:
-    window = metric["window"]
-    pane = formatting.duration(window["seconds"])
-    if "over" in metric:
-        return f"{period(metric)}, in steps of {pane}"
-    clock = shown(window["time"]) if window.get("time") else "arrival time"
-    if "start" in window:
-        return f"the pane of {period(metric)}, by {clock}"
-    line = f"last {formatting.plural(window['panes'], 'pane')} of {pane}, by {clock}"
-    return line if window.get("end") is None else f"{line}, until {moment(window['end'])}"
-
-
-def moment(seconds: float) -> str:
-    try:
-        return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
-    except (ValueError, OverflowError, OSError):  # outside the calendar
-        return f"{seconds:,.0f} s after 1970"
 
 
 def sites_line(report: Document) -> str:
@@ -231,8 +218,8 @@ def site_notes(report: Document) -> list[str]:
     away = report.get("disconnected", ())
     if not away:
         return []
-    names = ", ".join(shown(name, 30) for name in away[:_NAMED_SITES])
-    more = f" and {len(away) - _NAMED_SITES:,} more" if len(away) > _NAMED_SITES else ""
+    names = ", ".join(shown(name, limits.NOTED_SITE_CHARS) for name in away[: limits.NOTED_SITES])
+    more = f" and {len(away) - limits.NOTED_SITES:,} more" if len(away) > limits.NOTED_SITES else ""
     return [f"Disconnected: {names}{more}. What a site has seen since its link went down is in no bound."]
 
 
@@ -270,5 +257,31 @@ def skipped_lines(skipped: Sequence[Document]) -> list[str]:
         if entry.get("column") is not None:
             what += f" of {shown(entry['column'])}"
         first = f" (first at line {entry['first_line']})" if entry.get("first_line") else ""
-        lines.append(f"Skipped {what} in {shown(str(entry['source']), 200)}: {shown(entry['reason'], 200)}{first}")
+        source, reason = (
+            shown(str(entry["source"]), limits.SENTENCE_CHARS),
+            shown(entry["reason"], limits.SENTENCE_CHARS),
+        )
+        lines.append(f"Skipped {what} in {source}: {reason}{first}")
     return lines
+
+
+class SetupStep(NamedTuple):
+    """One step of connecting an application: a sentence, and the code to type."""
+
+    text: str
+    code: str
+
+
+def setup_steps(url: str) -> list[SetupStep]:
+    """For a coordinator that has no metric to show."""
+    return [
+        SetupStep("Point an application at this coordinator:", f"export TALLYWIRE_URL={printable(url)}"),
+        SetupStep(
+            "Track its requests with one line (or tw.WSGIMiddleware):",
+            "import tallywire as tw\napp = tw.ASGIMiddleware(app)",
+        ),
+        SetupStep(
+            "Or track anything else:",
+            'jobs = tw.Client().track(tw.Rank("jobs", over="5m", unit="s"))\njobs.observe(0.021)',
+        ),
+    ]

@@ -4,7 +4,7 @@ Every cell is a `Text`, never a string, so rich reads no markup in it. Only the 
 users' text give way when the terminal is narrow; a number is never cut.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from rich import box
@@ -12,30 +12,29 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from .. import limits
 from . import figures, formatting, notes
 from .figures import Document, Figure
 from .formatting import printable, shown
 
-_LABEL_CHARS = 32
-_ITEM_CHARS = 48
 _NUMBER_CHARS = 9  # so that the tables of a report mostly line up
 
 #: For the queries of `--ask`. The others count elements.
 _ASKED_STYLES = {"rate": figures.rate_style} | dict.fromkeys(("quantile", "sum", "mean"), figures.value_style)
 
 
-class _Line(NamedTuple):
-    """A row of a table. Without a figure it is a heading within the table."""
+class _TableRow(NamedTuple):
+    """A row of a metric's table. Without a figure it is a heading within the table."""
 
     name: Text
     figure: Figure | None = None
 
 
-class _Group(NamedTuple):
-    """The lines of the whole metric, or of one label or site."""
+class _RowGroup(NamedTuple):
+    """The rows of the whole metric, or of one label or site."""
 
     name: Text
-    lines: Sequence[_Line]
+    rows: Sequence[_TableRow]
 
 
 def render(report: Document) -> RenderableType:
@@ -55,20 +54,20 @@ def render(report: Document) -> RenderableType:
 def _heading(name: str, metric: Document) -> Iterator[Text]:
     yield Text.assemble((shown(name), "bold cyan"), "  ", (notes.setting_line(metric), "dim"))
     if metric.get("description"):
-        yield Text(shown(metric["description"], 200))
-    if narrowing := notes.narrowing_line(metric):
-        yield Text(narrowing, "cyan")
+        yield Text(shown(metric["description"], limits.SENTENCE_CHARS))
+    if scope := notes.scope_line(metric):
+        yield Text(scope, "cyan")
     if metric.get("window"):
         yield Text(notes.window_line(metric), "dim")
 
 
 def _table(metric: Document) -> Table:
     groups = list(_groups(metric))
-    answers = [line.figure for group in groups for line in group.lines if line.figure and line.figure.bounds]
-    has_bounds = metric["method"] != "exact" or any(figure.words and figure.words.range for figure in answers)
+    answers = [row.figure for group in groups for row in group.rows if row.figure and row.figure.bounds]
+    has_bounds = metric["method"] != "exact" or any(figure.formatted and figure.formatted.range for figure in answers)
     checks = [figure.bounds for figure in answers if figure.bounds and "exact" in figure.bounds]
     has_names = len(groups) > 1
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), header_style="dim", border_style="dim")
+    table = _empty_table()
     if has_names:
         table.add_column(Text(_joined(figures.label_heads(metric))), overflow="fold")
     table.add_column(overflow="fold", min_width=None if has_names else 12)
@@ -77,75 +76,85 @@ def _table(metric: Document) -> Table:
     if any(map(figures.outside, checks)):
         table.add_column(no_wrap=True)
     for group in groups:
-        for index, line in enumerate(group.lines or [_Line(Text())]):
+        for index, row in enumerate(group.rows or [_TableRow(Text())]):
             name = [Text() if index else group.name] if has_names else []
-            table.add_row(*name, line.name, *_cells(line.figure, has_bounds))
+            table.add_row(*name, row.name, *_cells(row.figure, has_bounds))
     return table
 
 
+def _empty_table() -> Table:
+    return Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), header_style="dim", border_style="dim")
+
+
 def _joined(names: Sequence[str]) -> str:
-    return " ".join(shown(name, _LABEL_CHARS) for name in names)
+    return " ".join(shown(name, limits.CELL_LABEL_CHARS) for name in names)
 
 
-def _groups(metric: Document) -> Iterator[_Group]:
-    yield _Group(Text("(all)", "italic"), list(_lines(metric, metric)))
+def _groups(metric: Document) -> Iterator[_RowGroup]:
+    yield _RowGroup(Text("(all)", "italic"), list(_rows(metric, metric)))
     for key, section in figures.largest_labels(metric):
-        yield _Group(Text(_joined(figures.label_values(metric, key, section))), list(_lines(metric, section)))
+        yield _RowGroup(Text(_joined(figures.label_values(metric, key, section))), list(_rows(metric, section)))
     if more := metric.get("more_labels"):
-        yield _Group(Text(f"({more:,} more)", "dim italic"), [])
+        yield _RowGroup(Text(f"({more:,} more)", "dim italic"), [])
     if figures.overflows(metric):
-        yield _Group(Text("(overflow)", "italic yellow"), list(_lines(metric, metric["overflow"])))
+        yield _RowGroup(Text("(overflow)", "italic yellow"), list(_rows(metric, metric["overflow"])))
     for site, section in metric.get("sites", {}).items():
-        yield _Group(Text.assemble(("site ", "italic"), shown(site, _LABEL_CHARS)), list(_lines(metric, section)))
+        yield _RowGroup(
+            Text.assemble(("site ", "italic"), shown(site, limits.CELL_LABEL_CHARS)), list(_rows(metric, section))
+        )
 
 
-def _lines(metric: Document, section: Document) -> Iterator[_Line]:
+def _rows(metric: Document, section: Document) -> Iterator[_TableRow]:
     for figure in figures.figures(metric, section):
-        yield _Line(Text(figure.name, "italic"), figure)
+        yield _TableRow(Text(figure.name, "italic"), figure)
     yield from _items(metric, section.get("top", ()))
     for value, bounds in section.get("ranks", {}).items():
-        yield _Line(Text(f"count below {shown(value)}", "italic"), Figure(value, bounds, figures.count_style(metric)))
+        yield _TableRow(
+            Text(f"count below {shown(value)}", "italic"), Figure(value, bounds, figures.count_style(metric))
+        )
     if section.get("frequencies"):
-        yield _Line(Text("asked for:", "italic"))
+        yield _TableRow(Text("asked for:", "italic"))
         yield from _items(metric, section["frequencies"])
     for share, rows in section.get("heavy_hitters", {}).items():
-        yield _Line(Text(f"may reach {formatting.percent(float(share))}:{'' if rows else ' none'}", "italic"))
+        yield _TableRow(Text(f"may reach {formatting.percent(float(share))}:{'' if rows else ' none'}", "italic"))
         yield from _items(metric, rows)
     for question, answer in section.get("asked", {}).items():
         if isinstance(answer, list) or question not in section:  # a rate or a mean may be there already
             yield from _asked(metric, question, answer)
 
 
-def _asked(metric: Document, question: str, answer: Any) -> Iterator[_Line]:
+def _asked(metric: Document, question: str, answer: Any) -> Iterator[_TableRow]:
     """An answer is bounds, nothing, a list of items or a list of labels."""
     name = Text(shown(question), "italic")
     if not isinstance(answer, list):
         style = _ASKED_STYLES.get(question.partition("=")[0], figures.count_style)(metric)
-        yield _Line(name, Figure(question, answer, style))
+        yield _TableRow(name, Figure(question, answer, style))
         return
-    yield _Line(name.append(":" if answer else ": none"))
+    yield _TableRow(name.append(":" if answer else ": none"))
     yield from _items(metric, [row for row in answer if isinstance(row, dict)])
-    yield from (_Line(Text(f"  {shown(label)}")) for label in answer if not isinstance(label, dict))
+    yield from (_TableRow(Text(f"  {shown(label)}")) for label in answer if not isinstance(label, dict))
 
 
-def _items(metric: Document, rows: Sequence[Document]) -> Iterator[_Line]:
-    return (_Line(Text(f"  {figure.name}"), figure) for figure in figures.items(metric, rows, _ITEM_CHARS))
+def _items(metric: Document, rows: Sequence[Document]) -> Iterator[_TableRow]:
+    return (_TableRow(Text(f"  {figure.name}"), figure) for figure in figures.items(metric, rows, limits.CELL_CHARS))
 
 
 def _cells(figure: Figure | None, has_bounds: bool) -> list[Text]:
     if figure is None:
         return []
-    words = figure.words
-    if words is None or figure.bounds is None:
+    formatted = figure.formatted
+    if formatted is None or figure.bounds is None:
         return [Text("no data", "dim")]
-    cells = [Text(words.value, "bold")]
+    cells = [Text(formatted.value, "bold")]
     if has_bounds:
-        cells += [Text(bound, "yellow" if figure.bounds.get("wide") else "") for bound in (words.low, words.high)]
-    if words.exact is None:
+        cells += [
+            Text(bound, "yellow" if figure.bounds.get("wide") else "") for bound in (formatted.low, formatted.high)
+        ]
+    if formatted.exact is None:
         return cells
     if figures.outside(figure.bounds):
-        return [*cells, Text(words.exact, "bold red"), Text("!", "bold red")]
-    return [*cells, Text(words.exact, "green")]
+        return [*cells, Text(formatted.exact, "bold red"), Text("!", "bold red")]
+    return [*cells, Text(formatted.exact, "green")]
 
 
 def _totals(report: Document) -> Table:
@@ -166,36 +175,35 @@ def _notes(lines: Sequence[str]) -> Iterator[Text]:
     return (Text(line, "yellow") for line in lines)
 
 
-# JOINED What `run` says about its files, below the answers: what it assumed, and in a first report their columns.
+# What `run` says about its files, below the answers: what it assumed, and in a first report their columns.
 
-_EXAMPLE_CHARS = 20
 
 # The columns of a web server's log are always much the same, so their names are enough.
 _WEB_LOGS = ("access", "w3c")
 
 
-def reading_parts(report: Mapping[str, Any]) -> Iterator[RenderableType]:
-    """Each is printed in turn. A `Text` is one line, which the terminal may wrap but we do not."""
+def input_summary(report: Document) -> Iterator[RenderableType]:
+    """Parts to print in turn. A `Text` is one line, which the terminal may wrap but we do not."""
     for note in report.get("assumed", ()):
         yield Text(f"Assumed in {printable(note)}", "yellow")
     if report.get("columns") and report["format"] != "lines":
         yield Text()
-        yield _names(report) if report["format"] in _WEB_LOGS else _columns(report)
+        yield _column_names(report) if report["format"] in _WEB_LOGS else _column_table(report)
     if report.get("next"):
         yield Text()
         yield Text.assemble("Go on with:  ", (printable(report["next"]), "bold"))
 
 
-def _names(report: Mapping[str, Any]) -> Text:
+def _column_names(report: Document) -> Text:
     return Text("Columns: " + ", ".join(shown(column["name"]) for column in report["columns"]))
 
 
-def _columns(report: Mapping[str, Any]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, padding=(0, 0, 0, 1), header_style="dim", border_style="dim")
+def _column_table(report: Document) -> Table:
+    table = _empty_table()
     for heading in ("column", "holds", "such as"):
         table.add_column(heading, overflow="fold")
     for column in report["columns"]:
-        examples = "  ".join(shown(example, _EXAMPLE_CHARS) for example in column["examples"])
+        examples = "  ".join(shown(example, limits.EXAMPLE_CHARS) for example in column["examples"])
         table.add_row(Text(printable(column["name"]), "bold cyan"), Text(column["holds"]), Text(examples))
     if report["unlisted_columns"]:
         table.add_row(Text(f"({report['unlisted_columns']:,} more)", "dim italic"))

@@ -21,167 +21,128 @@ from rich.live import Live
 from rich.segment import Segment
 from rich.text import Text
 
+from .. import limits
 from ..actors.tasks import background
 from ..client.remote import AsyncRemote
 from ..errors import InvalidValue, LinkError, Refused, UnknownMetric
 from . import figures, notes
-from .figures import SHARES, Comparison, Document, Figure, Order, Row
+from .figures import SHARES, Comparison, ComparisonRow, Document, Figure, Order
 from .formatting import printable, shown
 from .tables import render
 
-# JOINED Single key presses from a terminal, by name.
+_RESIZE_SECONDS = 0.2  # between two looks at the terminal's size
+_PAUSE_FACTOR = 4  # times as long as an answer took, so that a busy coordinator is asked less often
 
-_SEQUENCE = re.compile(r"\x1b[\[O][0-9;]*[~A-Za-z]|.", re.DOTALL)
-
-# Terminals start a cursor key with "\x1b[" or "\x1bO", according to their mode.
-_CURSOR_KEYS = {"A": "up", "B": "down", "C": "right", "D": "left", "H": "home", "F": "end", "Z": "backtab"}
-_NAMES = {
-    **{f"\x1b{mode}{letter}": name for mode in "[O" for letter, name in _CURSOR_KEYS.items()},
-    "\x1b[1~": "home",
-    "\x1b[4~": "end",
-    "\x1b[5~": "pageup",
-    "\x1b[6~": "pagedown",
-    "\x1b": "escape",
-    "\t": "tab",
-    " ": "space",
-}
+_Ask = Callable[[], Awaitable[Document]]
+_Show = Callable[[Document | None, str | None, str], None]  # the last report, the problem if any, and its time
 
 
-@contextlib.contextmanager
-def listening(descriptor: int, on_key: Callable[[str], None]) -> Iterator[None]:
-    """Call `on_key` from the running loop, with "q" if the terminal has gone. Its settings are restored at the end."""
+async def watch(
+    remote: AsyncRemote,
+    console: Console,
+    *,
+    top: int = 10,
+    quantiles: Sequence[float] | None = None,
+    last: int | None = None,
+    report_options: Mapping[str, Any] | None = None,
+    interval: float = 1.0,
+    keys: int | None = None,
+) -> None:
+    """Run until cancelled, or until `q` is typed on the terminal whose descriptor is `keys`.
 
-    def read() -> None:
-        try:
-            typed = os.read(descriptor, 1024).decode(errors="replace")
-        except OSError:
-            typed = ""
-        for sequence in _SEQUENCE.findall(typed or "q"):
-            on_key(_NAMES.get(sequence, sequence))
-
-    loop = asyncio.get_running_loop()
-    settings = termios.tcgetattr(descriptor)
-    tty.setcbreak(descriptor)
-    loop.add_reader(descriptor, read)
-    os.set_blocking(descriptor, True)  # uvloop has unset it, and standard output shares the flag
-    try:
-        yield
-    finally:
-        loop.remove_reader(descriptor)
-        with contextlib.suppress(termios.error):
-            termios.tcsetattr(descriptor, termios.TCSANOW, settings)
-
-
-# JOINED One metric as lines for `watch`: briefly among the others, or in full.
-# JOINED
-# JOINED Nothing is cut to fit the width. A name that is too long for its column gets a line of its own,
-# JOINED and the caller wraps what is longer still.
-
-_INDENT = "  "
-_GAP = 2
-_BRIEF_CHARS = 60  # of a name among other metrics; one that is chosen has its names at more length
-_FULL_CHARS = 300
-
-
-def panel(name: str, metric: Document, width: int, order: Order | None, most: int | None) -> Iterator[Text]:
-    """`most` limits the rows of each list. Without it, the metric is shown in full, with its bounds."""
-    chars = _FULL_CHARS if most is None else _BRIEF_CHARS
-    about = "  ".join(filter(None, (notes.narrowing_line(metric), notes.period(metric))))
-    yield Text.assemble((shown(name, chars), "bold cyan"), "  ", (about, "dim"))
-    if most is None:
-        yield from _in_full(metric)
+    `report_options` go to `remote.report`. A refused token or a bad question is raised, since waiting cures neither.
+    """
+    ask = partial(remote.report, top, quantiles=quantiles, last=last, **(report_options or {}))
+    if console.is_terminal and not console.is_dumb_terminal:
+        ask = partial(ask, quantiles=quantiles or SHARES, rates=True, by_site=True, most_labels=limits.WATCH_LABELS)
+        await _on_screen(remote.url, ask, console, interval, keys)
     else:
-        names = (*figures.columns_of(metric), "rate", "mean")
-        yield from _headline([figure for figure in figures.figures(metric, metric) if figure.name in names], width)
-    yield from _top_items(metric, width, most, chars)
-    sites = figures.of_sites(metric, order) if most is None or "quantiles" in metric else None
-    for table in (sites, figures.of_labels(metric, order)):
-        if table is not None:
-            yield from [Text()] if most is None else []
-            yield from _compared(table, width, most, chars)
-    yield from (Text(note, "yellow") for note in notes.metric_notes(metric))
+        await _follow(ask, _Printer(remote.url, console).show, interval)
 
 
-def _headline(answers: Sequence[Figure], width: int) -> Iterator[Text]:
-    line = Text()
-    for figure in answers:
-        part = Text.assemble(_INDENT, (f"{figure.name} ", "dim"), (figures.brief(figure), "bold"))
-        if line and line.cell_len + part.cell_len > width:
-            yield line
-            line = Text()
-        line.append(part)
-    yield line
+async def _follow(ask: _Ask, show: _Show, interval: float) -> None:
+    """A rate moves with time alone, so it asks at each interval and does not wait for changes."""
+    report: Document | None = None
+    problem: str | None = None
+    while True:
+        started = time.monotonic()
+        try:
+            report, problem = await ask(), None
+            show(report, None, time.strftime("%H:%M:%S"))
+        except (LinkError, InvalidValue, UnknownMetric) as error:
+            if not _may_pass(error, has_worked=report is not None):
+                raise
+            if problem is None or not isinstance(error, LinkError):  # a lost link keeps the time at which it went
+                problem = str(error)
+                show(report, problem, time.strftime("%H:%M:%S"))
+        await anyio.sleep(interval if problem else max(interval, _PAUSE_FACTOR * (time.monotonic() - started)))
 
 
-def _in_full(metric: Document) -> Iterator[Text]:
-    if metric.get("description"):
-        yield Text(_INDENT + shown(metric["description"], _FULL_CHARS))
-    yield Text(_INDENT + notes.setting_line(metric), "dim")
-    for figure in figures.figures(metric, metric):
-        words = figure.words
-        value, spread = ("no data", "") if words is None else (words.value, words.range)
-        yield Text.assemble(f"{_INDENT}{figure.name:9}", (f"{value:>11}", "bold"), (f"  {spread}", "dim"))
+def _may_pass(error: Exception, *, has_worked: bool) -> bool:
+    """A metric, label or site that was there may come back, as after a restart of the coordinator."""
+    if isinstance(error, Refused):
+        return error.code == "busy"
+    return has_worked or isinstance(error, LinkError)
 
 
-def _top_items(metric: Document, width: int, most: int | None, chars: int) -> Iterator[Text]:
-    items = figures.items(metric, metric.get("top", ())[:most], chars)
-    lines = [
-        [
-            Text(item.name),
-            Text(figures.brief(item), "bold"),
-            Text(figures.share_of(metric, item), "dim"),
-            Text(item.words.range if most is None and item.words else "", "dim"),
-        ]
-        for item in items
-    ]
-    if lines:
-        yield from [Text()] if most is None else []
-        yield from _aligned(lines, width)
+async def _on_screen(url: str, ask: _Ask, console: Console, interval: float, keys: int | None) -> None:
+    screen = Screen(url)
+    live = Live(screen, console=console, screen=True, auto_refresh=False, redirect_stdout=False, redirect_stderr=False)
+
+    def show(report: Document | None, problem: str | None, since: str) -> None:
+        screen.update(report, problem, since)
+        live.refresh()
+
+    def on_key(key: str) -> None:
+        if key in ("q", "Q"):
+            group.cancel_scope.cancel()
+        else:
+            screen.press(key)
+            live.refresh()
+
+    async with background() as group:
+        with live, contextlib.nullcontext() if keys is None else _reading_keys(keys, on_key):
+            group.start_soon(_follow, ask, show, interval)
+            size = console.size
+            while True:
+                await anyio.sleep(_RESIZE_SECONDS)
+                if size != (size := console.size):
+                    live.refresh()
 
 
-def _compared(table: Comparison, width: int, most: int | None, chars: int) -> Iterator[Text]:
-    rows = [*table.rows[:most], *filter(None, [table.overflow])]
-    hidden = len(table.rows[most:] if most else ()) + table.unlisted
-    heads = Text(" ").join(_heading(head, table.order) for head in table.heads)
-    if hidden:
-        heads.append(f"  ({hidden:,} more)", "dim italic")
-    header = [heads, *(_heading(column, table.order) for column in table.columns)]
-    yield from _aligned([header, *(_row(row, chars) for row in rows)], width)
+class _Printer:
+    """The output of `watch` in a pipe. It prints a report only if more than the passing of time has changed it."""
+
+    def __init__(self, url: str, console: Console) -> None:
+        self._screen = Screen(url)
+        self._console = console
+        self._printed: object = None
+
+    def show(self, report: Document | None, problem: str | None, since: str) -> None:
+        essence = problem or _without_rates(report)
+        if essence == self._printed:
+            return
+        self._printed = essence
+        self._screen.update(None, problem, since)
+        self._console.print(self._screen.status(), soft_wrap=True)
+        if report is not None and problem is None:
+            self._console.print(render(report), Text())
 
 
-def _heading(name: str, order: Order) -> Text:
-    if name != order.column:
-        return Text(shown(name), "dim")
-    return Text(shown(name) + ("↑" if order.rising else "↓"), "underline")
+def _without_rates(value: Any) -> Any:
+    """A section is told by its count. Elsewhere "rate" may be the name of a metric or a label."""
+    if not isinstance(value, dict):
+        return value
+    is_section = "low" in value.get("count", ()) if isinstance(value.get("count"), dict) else False
+    return {key: _without_rates(inner) for key, inner in value.items() if not (is_section and key == "rate")}
 
 
-def _row(row: Row, chars: int) -> list[Text]:
-    names = Text(" ".join(shown(name, chars) for name in row.names))
-    if row.slow:
-        names.append(" slow", "bold red")
-    return [names, *(Text(figures.brief(cell), "bold red" if cell.name in row.slow else "") for cell in row.cells)]
+# The screen.
 
 
-def _aligned(lines: Sequence[Sequence[Text]], width: int) -> Iterator[Text]:
-    """Each line is a name, which is set flush left, and numbers, which are set flush right."""
-    longest, *widths = (max(cell.cell_len for cell in column) for column in zip(*lines, strict=True))
-    widths = [own and own + _GAP for own in widths]
-    room = max(min(longest, width - cell_len(_INDENT) - sum(widths)), 0)
-    for name, *cells in lines:
-        if name.cell_len > room:
-            yield Text.assemble(_INDENT, name)
-            name = Text()
-        line = Text.assemble(_INDENT, name, " " * (room - name.cell_len))
-        for cell, own in zip(cells, widths, strict=True):
-            line.append(" " * (own - cell.cell_len)).append(cell)
-        yield line
-
-
-# JOINED What `watch` has on a terminal: the link's state on top, the keys at the bottom, and the answers between.
-
-_FITS = (20, 10, 6, 4, 3, 2)  # rows of each list, tried in turn until the screen holds all metrics
+_ROW_COUNTS = (20, 10, 6, 4, 3, 2)  # rows of each list, tried in turn until the screen holds all metrics
 _BRIEF_PROBLEMS = 2
-_KEYS = "↑↓ scroll  ←→ choose  s sort  r reverse  q quit"
+_KEY_HELP = "↑↓ scroll  ←→ choose  s sort  r reverse  q quit"
 
 _SCROLLS = {"up": -1, "k": -1, "down": 1, "j": 1, "home": -(10**9), "g": -(10**9), "end": 10**9, "G": 10**9}
 _PAGES = {"pageup": -1, "b": -1, "pagedown": 1, "space": 1}
@@ -191,7 +152,10 @@ _Lines = list[list[Segment]]
 
 
 class Screen:
-    """The latest report, and where the reader is in it."""
+    """What `watch` draws on a terminal: the link's state on top, the keys at the bottom, and the answers between.
+
+    It holds the latest report and the reader's place in it, and does no I/O. Print it with a rich `Console`.
+    """
 
     def __init__(self, url: str) -> None:
         self._url = url
@@ -272,146 +236,184 @@ class Screen:
         metrics = self._metrics()
         problems = [Text(line, "red") for line in notes.problem_lines(self._report)]
         if self._chosen in metrics:
-            return [*panel(self._chosen, metrics[self._chosen], width, self._order, None), *problems]
+            return [*_panel(self._chosen, metrics[self._chosen], width, self._order, None), *problems]
         first, rest = problems[:_BRIEF_PROBLEMS], problems[_BRIEF_PROBLEMS:]
         if rest:
             first.append(Text(f"{len(rest):,} more at the end.", "red"))
-        for most in _FITS:
+        for most in _ROW_COUNTS:
             lines = [*first, *(self._overview(metrics, width, most) if metrics else _welcome(self._url))]
             if sum(-(-max(line.cell_len, 1) // width) for line in lines) <= self._room:
                 break
-        return [*lines, Text(), *_ours(self._report), *rest]
+        return [*lines, Text(), *_sites_and_traffic(self._report), *rest]
 
     def _overview(self, metrics: dict[str, Document], width: int, most: int) -> Iterator[Text]:
         for name, metric in metrics.items():
-            yield from panel(name, metric, width, self._order, most)
+            yield from _panel(name, metric, width, self._order, most)
 
     def _footer(self, lines: int, width: int) -> Text:
         below = max(lines - self._scroll - self._room, 0)
         chosen = shown(self._chosen, 16) if self._chosen in self._metrics() else "all"
         place = f"{chosen}, {below:,} below" if below else chosen
-        footer = Text(f"{_KEYS}  {place:>{max(width - len(_KEYS) - 2, 0)}}", "reverse")
+        footer = Text(f"{_KEY_HELP}  {place:>{max(width - len(_KEY_HELP) - 2, 0)}}", "reverse")
         footer.truncate(width)
         return footer
 
 
 def _welcome(url: str) -> Iterator[Text]:
     yield Text("No metrics yet.", "bold")
-    for step in notes.connecting_steps(url):
+    for step in notes.setup_steps(url):
         yield Text()
         yield Text(step.text)
         yield from (Text(f"  {line}", "cyan") for line in step.code.splitlines())
 
 
-def _ours(report: Document) -> Iterator[Text]:
+def _sites_and_traffic(report: Document) -> Iterator[Text]:
     for name, line in ({"Sites": notes.sites_line(report)} | notes.traffic_lines(report)).items():
         yield Text(f"{name}: {line}", "dim")
     yield from (Text(note, "yellow") for note in notes.site_notes(report))
 
 
-_LABELS = 200  # the largest of a metric; more than anyone scrolls through, and quick to send each second
-_RESIZE_SECONDS = 0.2  # between two looks at the terminal's size
-_REST = 4  # times as long as an answer took, so that a busy coordinator is asked less often
-
-_Ask = Callable[[], Awaitable[Document]]
-_Show = Callable[[Document | None, str | None, str], None]  # the last report, the problem if any, and its time
+# One metric on the screen: briefly among the others, or in full. Nothing is cut to fit the width. A name that is too
+# long for its column gets a line of its own, and the screen wraps what is longer still.
 
 
-async def watch(
-    remote: AsyncRemote,
-    console: Console,
-    *,
-    top: int = 10,
-    quantiles: Sequence[float] | None = None,
-    last: int | None = None,
-    narrowing: Mapping[str, Any] | None = None,
-    interval: float = 1.0,
-    keys: int | None = None,
-) -> None:
-    """Run until cancelled, or until `q` is typed on the terminal whose descriptor is `keys`.
+_INDENT = "  "
+_GAP = 2
 
-    A refused token or a bad question is raised, because waiting would not cure it.
-    """
-    ask = partial(remote.report, top, quantiles=quantiles, last=last, **(narrowing or {}))
-    if console.is_terminal and not console.is_dumb_terminal:
-        ask = partial(ask, quantiles=quantiles or SHARES, rates=True, by_site=True, most_labels=_LABELS)
-        await _on_screen(remote.url, ask, console, interval, keys)
+
+def _panel(name: str, metric: Document, width: int, order: Order | None, most: int | None) -> Iterator[Text]:
+    """`most` limits the rows of each list. Without it, the metric is shown in full, with its bounds."""
+    chars = limits.FULL_TEXT_CHARS if most is None else limits.WATCH_BRIEF_CHARS
+    about = "  ".join(filter(None, (notes.scope_line(metric), notes.period(metric))))
+    yield Text.assemble((shown(name, chars), "bold cyan"), "  ", (about, "dim"))
+    if most is None:
+        yield from _in_full(metric)
     else:
-        await _follow(ask, _Snapshots(remote.url, console).show, interval)
+        names = (*figures.columns_of(metric), "rate", "mean")
+        yield from _headline([figure for figure in figures.figures(metric, metric) if figure.name in names], width)
+    yield from _top_items(metric, width, most, chars)
+    sites = figures.compare_sites(metric, order) if most is None or "quantiles" in metric else None
+    for table in (sites, figures.compare_labels(metric, order)):
+        if table is not None:
+            yield from [Text()] if most is None else []
+            yield from _comparison(table, width, most, chars)
+    yield from (Text(note, "yellow") for note in notes.metric_notes(metric))
 
 
-async def _follow(ask: _Ask, show: _Show, interval: float) -> None:
-    """A rate moves with time alone, so it asks at each interval and does not wait for changes."""
-    report: Document | None = None
-    problem: str | None = None
-    while True:
-        started = time.monotonic()
+def _headline(answers: Sequence[Figure], width: int) -> Iterator[Text]:
+    line = Text()
+    for figure in answers:
+        part = Text.assemble(_INDENT, (f"{figure.name} ", "dim"), (figures.brief(figure), "bold"))
+        if line and line.cell_len + part.cell_len > width:
+            yield line
+            line = Text()
+        line.append(part)
+    yield line
+
+
+def _in_full(metric: Document) -> Iterator[Text]:
+    if metric.get("description"):
+        yield Text(_INDENT + shown(metric["description"], limits.FULL_TEXT_CHARS))
+    yield Text(_INDENT + notes.setting_line(metric), "dim")
+    for figure in figures.figures(metric, metric):
+        formatted = figure.formatted
+        value, spread = ("no data", "") if formatted is None else (formatted.value, formatted.range)
+        yield Text.assemble(f"{_INDENT}{figure.name:9}", (f"{value:>11}", "bold"), (f"  {spread}", "dim"))
+
+
+def _top_items(metric: Document, width: int, most: int | None, chars: int) -> Iterator[Text]:
+    items = figures.items(metric, metric.get("top", ())[:most], chars)
+    lines = [
+        [
+            Text(item.name),
+            Text(figures.brief(item), "bold"),
+            Text(figures.share_of(metric, item), "dim"),
+            Text(item.formatted.range if most is None and item.formatted else "", "dim"),
+        ]
+        for item in items
+    ]
+    if lines:
+        yield from [Text()] if most is None else []
+        yield from _aligned(lines, width)
+
+
+def _comparison(table: Comparison, width: int, most: int | None, chars: int) -> Iterator[Text]:
+    rows = [*table.rows[:most], *filter(None, [table.overflow])]
+    hidden = len(table.rows[most:] if most else ()) + table.unlisted
+    heads = Text(" ").join(_heading(head, table.order) for head in table.heads)
+    if hidden:
+        heads.append(f"  ({hidden:,} more)", "dim italic")
+    header = [heads, *(_heading(column, table.order) for column in table.columns)]
+    yield from _aligned([header, *(_row(row, chars) for row in rows)], width)
+
+
+def _heading(name: str, order: Order) -> Text:
+    if name != order.column:
+        return Text(shown(name), "dim")
+    return Text(shown(name) + ("↑" if order.rising else "↓"), "underline")
+
+
+def _row(row: ComparisonRow, chars: int) -> list[Text]:
+    names = Text(" ".join(shown(name, chars) for name in row.names))
+    if row.slow:
+        names.append(" slow", "bold red")
+    return [names, *(Text(figures.brief(cell), "bold red" if cell.name in row.slow else "") for cell in row.cells)]
+
+
+def _aligned(lines: Sequence[Sequence[Text]], width: int) -> Iterator[Text]:
+    """Each line is a name, which is set flush left, and numbers, which are set flush right."""
+    longest, *widths = (max(cell.cell_len for cell in column) for column in zip(*lines, strict=True))
+    widths = [own and own + _GAP for own in widths]
+    room = max(min(longest, width - cell_len(_INDENT) - sum(widths)), 0)
+    for name, *cells in lines:
+        if name.cell_len > room:
+            yield Text.assemble(_INDENT, name)
+            name = Text()
+        line = Text.assemble(_INDENT, name, " " * (room - name.cell_len))
+        for cell, own in zip(cells, widths, strict=True):
+            line.append(" " * (own - cell.cell_len)).append(cell)
+        yield line
+
+
+# The keyboard.
+
+
+_KEY_SEQUENCE = re.compile(r"\x1b[\[O][0-9;]*[~A-Za-z]|.", re.DOTALL)
+
+# Terminals start a cursor key with "\x1b[" or "\x1bO", according to their mode.
+_CURSOR_KEYS = {"A": "up", "B": "down", "C": "right", "D": "left", "H": "home", "F": "end", "Z": "backtab"}
+_KEY_NAMES = {
+    **{f"\x1b{mode}{letter}": name for mode in "[O" for letter, name in _CURSOR_KEYS.items()},
+    "\x1b[1~": "home",
+    "\x1b[4~": "end",
+    "\x1b[5~": "pageup",
+    "\x1b[6~": "pagedown",
+    "\x1b": "escape",
+    "\t": "tab",
+    " ": "space",
+}
+
+
+@contextlib.contextmanager
+def _reading_keys(descriptor: int, on_key: Callable[[str], None]) -> Iterator[None]:
+    """Call `on_key` from the running loop, with "q" if the terminal has gone. Its settings are restored at the end."""
+
+    def read() -> None:
         try:
-            report, problem = await ask(), None
-            show(report, None, time.strftime("%H:%M:%S"))
-        except (LinkError, InvalidValue, UnknownMetric) as error:
-            if not _may_pass(error, has_worked=report is not None):
-                raise
-            if problem is None or not isinstance(error, LinkError):  # a lost link keeps the time at which it went
-                problem = str(error)
-                show(report, problem, time.strftime("%H:%M:%S"))
-        await anyio.sleep(interval if problem else max(interval, _REST * (time.monotonic() - started)))
+            typed = os.read(descriptor, 1024).decode(errors="replace")
+        except OSError:
+            typed = ""
+        for sequence in _KEY_SEQUENCE.findall(typed or "q"):
+            on_key(_KEY_NAMES.get(sequence, sequence))
 
-
-def _may_pass(error: Exception, *, has_worked: bool) -> bool:
-    """A metric, label or site that was there may come back, as after a restart of the coordinator."""
-    if isinstance(error, Refused):
-        return error.code == "busy"
-    return has_worked or isinstance(error, LinkError)
-
-
-async def _on_screen(url: str, ask: _Ask, console: Console, interval: float, keys: int | None) -> None:
-    screen = Screen(url)
-    live = Live(screen, console=console, screen=True, auto_refresh=False, redirect_stdout=False, redirect_stderr=False)
-
-    def show(report: Document | None, problem: str | None, since: str) -> None:
-        screen.update(report, problem, since)
-        live.refresh()
-
-    def on_key(key: str) -> None:
-        if key in ("q", "Q"):
-            group.cancel_scope.cancel()
-        else:
-            screen.press(key)
-            live.refresh()
-
-    async with background() as group:
-        with live, contextlib.nullcontext() if keys is None else listening(keys, on_key):
-            group.start_soon(_follow, ask, show, interval)
-            size = console.size
-            while True:
-                await anyio.sleep(_RESIZE_SECONDS)
-                if size != (size := console.size):
-                    live.refresh()
-
-
-class _Snapshots:
-    """Prints a report only if more than the passing of time has changed it."""
-
-    def __init__(self, url: str, console: Console) -> None:
-        self._screen = Screen(url)
-        self._console = console
-        self._printed: object = None
-
-    def show(self, report: Document | None, problem: str | None, since: str) -> None:
-        essence = problem or _without_rates(report)
-        if essence == self._printed:
-            return
-        self._printed = essence
-        self._screen.update(None, problem, since)
-        self._console.print(self._screen.status(), soft_wrap=True)
-        if report is not None and problem is None:
-            self._console.print(render(report), Text())
-
-
-def _without_rates(value: Any) -> Any:
-    """A section is told by its count. Elsewhere "rate" may be the name of a metric or a label."""
-    if not isinstance(value, dict):
-        return value
-    is_section = "low" in value.get("count", ()) if isinstance(value.get("count"), dict) else False
-    return {key: _without_rates(inner) for key, inner in value.items() if not (is_section and key == "rate")}
+    loop = asyncio.get_running_loop()
+    settings = termios.tcgetattr(descriptor)
+    tty.setcbreak(descriptor)
+    loop.add_reader(descriptor, read)
+    os.set_blocking(descriptor, True)  # uvloop has unset it, and standard output shares the flag
+    try:
+        yield
+    finally:
+        loop.remove_reader(descriptor)
+        with contextlib.suppress(termios.error):
+            termios.tcsetattr(descriptor, termios.TCSANOW, settings)

@@ -1,11 +1,16 @@
-"""The frame codec, and the links that carry frames, chosen by URL."""
+"""The links that carry frames, chosen by the scheme of a URL.
+
+`base` has the interface, which `sockets` and `memory` implement with byte streams. `codec` cuts a stream into frames,
+and `channel` joins the two. `native` has threads and locks that stay real under gevent and eventlet.
+"""
 
 from ..errors import ConfigError
 from .base import TLS, Listener, Transport
 from .memory import MemoryTransport
 from .sockets import TCPTransport, TLSTransport, UnixTransport
 
-# JOINED Which transport serves which URL.
+__all__ = ["TLS", "Listener", "Transport", "register_transport"]
+
 
 _TRANSPORTS: dict[str, Transport] = {
     "memory": MemoryTransport(),
@@ -22,6 +27,7 @@ def register_transport(scheme: str, transport: Transport) -> None:
 
 
 def transport_for(url: str, tls: TLS | None = None) -> Transport:
+    """Raise `ConfigError` if no transport could use this URL with these settings."""
     scheme, separator, _ = str(url).partition("://")
     if not separator or scheme not in _TRANSPORTS:
         raise ConfigError(f"{url!r} must start with one of {', '.join(f'{name}://' for name in _TRANSPORTS)}")
@@ -30,6 +36,3 @@ def transport_for(url: str, tls: TLS | None = None) -> Transport:
     if tls is not None and not transport.encrypted:
         raise ConfigError(f"TLS settings were given, but {scheme}:// is not encrypted; use tls://")
     return transport
-
-
-__all__ = ["TLS", "Listener", "Transport", "register_transport"]

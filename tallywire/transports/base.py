@@ -14,7 +14,7 @@ Path = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class TLS:
-    """PEM files for `tls://`. `cert` and `key` are our own; `key` may be inside `cert`.
+    """The PEM files for `tls://`. `cert` and `key` are our own; `key` may be inside `cert`.
 
     `ca` verifies the other side. A site without it trusts the system's authorities.
     A coordinator with it demands a client certificate.
@@ -47,6 +47,8 @@ def tls_context(tls: TLS | None, *, server: bool) -> ssl.SSLContext:
 
 
 class Listener(ABC):
+    """An open address at which connections arrive. `Transport.listen` returns one."""
+
     #: Where sites reach it, with the real port.
     url: str
 
@@ -66,7 +68,10 @@ class Listener(ABC):
 
 
 class Transport(ABC):
-    """Failures of the network are raised as `OSError`, and an unusable URL as `ConfigError`."""
+    """A way to carry byte streams, for the URLs of one scheme. Subclass it, and call `register_transport`.
+
+    Failures of the network are raised as `OSError`, and an unusable URL as `ConfigError`.
+    """
 
     #: Whether others on the path can neither read nor change the bytes.
     encrypted = False

@@ -27,7 +27,10 @@ def cause(error: BaseException) -> str:
 
 
 class Channel:
-    """One task may receive while another sends. After a cancelled `send`, close it: a frame may be torn."""
+    """A connection that carries whole frames over a transport's byte stream.
+
+    One task may receive while another sends. After a cancelled `send`, close it: a frame may be torn.
+    """
 
     __slots__ = ("frames", "stream")
 

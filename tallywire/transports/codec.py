@@ -64,7 +64,7 @@ def check_nesting(values: Iterable[Any], most: int = limits.NESTING) -> None:
 
 
 class FrameSplitter:
-    """Cuts a byte stream into payloads. A length above `limit` is refused before its payload arrives."""
+    """A buffer that cuts a byte stream into payloads. A length above `limit` is refused before its payload arrives."""
 
     __slots__ = ("_buffer", "limit")
 

@@ -15,8 +15,8 @@ from .base import TLS, Listener, Transport
 _PIPE_BYTES = 256 * limits.KIB  # like a socket's buffer: a sender waits when this much is unread
 
 
-class _Bell:
-    """Wakes one waiting task, from any thread."""
+class _Wakeup:
+    """A signal that one task waits for, and that any thread can give."""
 
     __slots__ = ("_future",)
 
@@ -27,13 +27,13 @@ class _Bell:
         while True:
             self._future = future = asyncio.get_running_loop().create_future()
             try:
-                if ready():  # tested after the future is in place, so no ring can be missed
+                if ready():  # tested after the future is in place, so no wake-up can be missed
                     return
                 await future
             finally:
                 self._future = None
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         future = self._future
         if future is None:
             return
@@ -50,20 +50,24 @@ def _resolve(future: "asyncio.Future[None]") -> None:
 
 
 class _Pipe:
+    """The unread bytes of one direction of a connection."""
+
     __slots__ = ("closed", "data", "readable", "writable")
 
     def __init__(self) -> None:
         self.data = bytearray()
         self.closed = False
-        self.readable, self.writable = _Bell(), _Bell()
+        self.readable, self.writable = _Wakeup(), _Wakeup()
 
     def close(self) -> None:
         self.closed = True
-        self.readable.ring()
-        self.writable.ring()
+        self.readable.wake()
+        self.writable.wake()
 
 
 class _MemoryStream(ByteStream):
+    """One end of a connection: a pipe to read from, and another to write to."""
+
     def __init__(self, incoming: _Pipe, outgoing: _Pipe) -> None:
         self._in, self._out = incoming, outgoing
 
@@ -76,7 +80,7 @@ class _MemoryStream(ByteStream):
         if not data:
             raise anyio.EndOfStream
         del pipe.data[: len(data)]
-        pipe.writable.ring()
+        pipe.writable.wake()
         return data
 
     async def send(self, item: bytes) -> None:
@@ -87,7 +91,7 @@ class _MemoryStream(ByteStream):
             if pipe.closed:
                 raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE))
             pipe.data.extend(item[start : start + _PIPE_BYTES])
-            pipe.readable.ring()
+            pipe.readable.wake()
 
     async def send_eof(self) -> None:
         self._out.close()
@@ -98,14 +102,16 @@ class _MemoryStream(ByteStream):
 
 
 class _MemoryListener(Listener):
+    """A `memory://` address, with the connections that wait to be accepted."""
+
     def __init__(self, url: str, listeners: "dict[str, _MemoryListener]") -> None:
         self.url = url
         self.waiting: list[ByteStream] = []
-        self.bell = _Bell()
+        self.arrival = _Wakeup()
         self._listeners = listeners
 
     async def accept(self) -> ByteStream:
-        await self.bell.until(lambda: self.waiting)
+        await self.arrival.until(lambda: self.waiting)
         return self.waiting.pop(0)
 
     async def aclose(self) -> None:
@@ -115,6 +121,8 @@ class _MemoryListener(Listener):
 
 
 class MemoryTransport(Transport):
+    """The transport for `memory://name`. A forked child starts with no addresses."""
+
     def __init__(self) -> None:
         self._listeners: dict[str, _MemoryListener] = {}
         os.register_at_fork(after_in_child=self._listeners.clear)
@@ -134,5 +142,5 @@ class MemoryTransport(Transport):
             raise OSError(errno.ECONNREFUSED, os.strerror(errno.ECONNREFUSED))
         up, down = _Pipe(), _Pipe()
         listener.waiting.append(_MemoryStream(up, down))
-        listener.bell.ring()
+        listener.arrival.wake()
         return _MemoryStream(down, up)

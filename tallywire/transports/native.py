@@ -50,7 +50,10 @@ def start_thread(work: Callable[[], None], name: str) -> threading.Thread | None
 
 
 class PollSelector(selectors.BaseSelector):
-    """Unlike epoll, poll keeps nothing in the kernel that a forked child would share. eventlet deletes Python's own."""
+    """A selector on the real `poll`, for an event loop in a process that may fork or be patched.
+
+    Unlike epoll, poll keeps nothing in the kernel that a forked child would share. eventlet deletes Python's own.
+    """
 
     def __init__(self) -> None:
         self._poll = _original("select", "poll")()

@@ -1,7 +1,6 @@
-"""A byte stream on a plain non-blocking socket.
+"""The transports over sockets: `tcp://host:port`, `tls://host:port` and `unix:///path`.
 
-It reads at most one chunk ahead, so back-pressure is always on. anyio's own TCP stream
-reads ahead without limit until a `receive` has had to wait.
+No host means loopback. A Unix socket is private to its owner, unless the URL ends in something like `?mode=660`.
 """
 
 import asyncio
@@ -15,7 +14,6 @@ import re
 import socket
 import ssl
 import stat
-import sys
 import weakref
 from typing import Any
 from urllib.parse import urlsplit
@@ -43,7 +41,7 @@ def close_inherited() -> None:
 os.register_at_fork(after_in_child=close_inherited)
 
 
-def prepare(sock: socket.socket) -> socket.socket:
+def _prepare(sock: socket.socket) -> socket.socket:
     _open.add(sock)
     sock.setblocking(False)
     if sock.family != socket.AF_UNIX:
@@ -56,7 +54,13 @@ def prepare(sock: socket.socket) -> socket.socket:
     return sock
 
 
-class SocketStream(ByteStream):
+class _SocketStream(ByteStream):
+    """A byte stream on a plain non-blocking socket.
+
+    It reads at most one chunk ahead, so back-pressure is always on. anyio's own TCP stream reads ahead without limit
+    until a `receive` has had to wait.
+    """
+
     def __init__(self, sock: socket.socket) -> None:
         self._sock = sock
         self._loop = asyncio.get_running_loop()
@@ -123,6 +127,8 @@ class SocketStream(ByteStream):
 
 
 class SocketListener(Listener):
+    """A listener on a bound socket, which it owns."""
+
     def __init__(self, sock: socket.socket, url: str) -> None:
         self._sock = sock
         self.url = url
@@ -136,7 +142,7 @@ class SocketListener(Listener):
             except BlockingIOError:
                 continue
             try:
-                return SocketStream(prepare(sock))
+                return _SocketStream(_prepare(sock))
             except OSError:
                 sock.close()
                 raise
@@ -145,10 +151,10 @@ class SocketListener(Listener):
         _close(self._sock)
 
 
-async def dial(family: int, address: Any) -> SocketStream:
+async def _dial(family: int, address: Any) -> _SocketStream:
     sock = socket.socket(family)
     try:
-        prepare(sock)
+        _prepare(sock)
         while (code := sock.connect_ex(address)) == errno.EAGAIN:  # a Unix socket's backlog is full
             await anyio.sleep(0.02)
         if code == errno.EINPROGRESS:
@@ -161,7 +167,7 @@ async def dial(family: int, address: Any) -> SocketStream:
     except BaseException:
         _close(sock)
         raise
-    return SocketStream(sock)
+    return _SocketStream(sock)
 
 
 def _close(sock: socket.socket) -> None:
@@ -170,7 +176,7 @@ def _close(sock: socket.socket) -> None:
         sock.close()
 
 
-# JOINED `tcp://host:port` and `tls://host:port`. No host means loopback.
+# TCP and TLS.
 
 
 def host_and_port(url: str) -> tuple[str, int]:
@@ -186,7 +192,7 @@ def host_and_port(url: str) -> tuple[str, int]:
     raise ConfigError(f"{shown!r} needs a host and a port from 0 to 65535, as in tcp://127.0.0.1:7400")
 
 
-async def resolve(host: str, port: int) -> list[tuple[int, Any]]:
+async def _resolve(host: str, port: int) -> list[tuple[int, Any]]:
     """Address families and addresses, IPv4 first."""
     try:
         return [(socket.AF_INET if ipaddress.ip_address(host).version == 4 else socket.AF_INET6, (host, port))]
@@ -213,17 +219,17 @@ async def _look_up(host: str, port: int) -> list[Any]:
 
 
 async def is_loopback(host: str) -> bool:
-    return all(ipaddress.ip_address(address[0]).is_loopback for _, address in await resolve(host, 0))
+    return all(ipaddress.ip_address(address[0]).is_loopback for _, address in await _resolve(host, 0))
 
 
 async def bind(url: str, kind: int = socket.SOCK_STREAM) -> tuple[socket.socket, str]:
     """A socket bound to the URL's address, and the URL with the real port."""
     host, port = host_and_port(url)
-    family, address = (await resolve(host, port))[0]
+    family, address = (await _resolve(host, port))[0]
     sock = socket.socket(family, kind)
     try:
         if kind == socket.SOCK_STREAM:
-            prepare(sock).setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            _prepare(sock).setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.bind(address)
     except OSError:
         sock.close()
@@ -232,6 +238,8 @@ async def bind(url: str, kind: int = socket.SOCK_STREAM) -> tuple[socket.socket,
 
 
 class TCPTransport(Transport):
+    """The transport for `tcp://host:port`."""
+
     def check(self, url: str) -> None:
         host_and_port(url)
 
@@ -242,16 +250,23 @@ class TCPTransport(Transport):
         return SocketListener(*await bind(url))
 
     async def connect(self, url: str, tls: TLS | None) -> ByteStream:
-        *others, last = await resolve(*host_and_port(url))
+        *others, last = await _resolve(*host_and_port(url))
         for family, address in others:
             try:
-                return await dial(family, address)
+                return await _dial(family, address)
             except OSError:
                 continue
-        return await dial(*last)
+        return await _dial(*last)
+
+
+async def accept_tls(stream: ByteStream, context: ssl.SSLContext) -> ByteStream:
+    """Frames and HTTP answers state their length, so TLS's closing handshake, which waits on the peer, is left out."""
+    return await TLSStream.wrap(stream, server_side=True, ssl_context=context, standard_compatible=False)
 
 
 class _TLSListener(SocketListener):
+    """A listener that encrypts each connection, with certificates that can be replaced."""
+
     def __init__(self, sock: socket.socket, url: str, context: ssl.SSLContext) -> None:
         super().__init__(sock, url)
         self._context = context
@@ -260,11 +275,12 @@ class _TLSListener(SocketListener):
         self._context = tls_context(tls, server=True)
 
     async def handshake(self, stream: ByteStream) -> ByteStream:
-        # Frames delimit themselves, so TLS's closing handshake, which would wait on a silent peer, is left out.
-        return await TLSStream.wrap(stream, server_side=True, ssl_context=self._context, standard_compatible=False)
+        return await accept_tls(stream, self._context)
 
 
 class TLSTransport(TCPTransport):
+    """The transport for `tls://host:port`, which is TCP with encryption."""
+
     encrypted = True
 
     async def listen(self, url: str, tls: TLS | None) -> Listener:
@@ -282,17 +298,17 @@ class TLSTransport(TCPTransport):
             raise
 
 
-# JOINED `unix:///path`. The socket is private to its owner, unless the URL ends in something like `?mode=660`.
-
-_PATH_BYTES = 107 if sys.platform == "linux" else 103  # sun_path, less its final NUL; macOS and the BSDs have less
+# Unix sockets.
 
 
 def path_and_mode(url: str) -> tuple[str, int]:
     match = re.fullmatch(r"unix://([^\0?]+)(?:\?mode=0?([0-7]{3}))?", url)
     if not match:
         raise ConfigError(f"{url!r} needs a path, as in unix:///run/tallywire.sock")
-    if len(os.fsencode(match[1])) > _PATH_BYTES:
-        raise ConfigError(f"the path of a Unix socket may have {_PATH_BYTES} bytes, and {match[1]!r} is longer")
+    if len(os.fsencode(match[1])) > limits.UNIX_PATH_BYTES:
+        raise ConfigError(
+            f"the path of a Unix socket may have {limits.UNIX_PATH_BYTES} bytes, and {match[1]!r} is longer"
+        )
     return match[1], int(match[2] or "600", 8)
 
 
@@ -329,6 +345,8 @@ def remove_if_stale(path: str) -> None:
 
 
 class _UnixListener(SocketListener):
+    """A listener on a Unix socket. It removes the socket's file and its lock when it closes."""
+
     def __init__(self, sock: socket.socket, url: str, path: str, lock: int) -> None:
         super().__init__(sock, url)
         self._path, self._held, self._inode = os.path.abspath(path), lock, os.lstat(path).st_ino
@@ -342,6 +360,8 @@ class _UnixListener(SocketListener):
 
 
 class UnixTransport(Transport):
+    """The transport for `unix:///path`."""
+
     def check(self, url: str) -> None:
         path_and_mode(url)
 
@@ -354,7 +374,7 @@ class UnixTransport(Transport):
             lock = _lock(path + ".lock")
             undo.callback(_unlock, path + ".lock", lock)
             remove_if_stale(path)
-            sock = undo.enter_context(prepare(socket.socket(socket.AF_UNIX)))
+            sock = undo.enter_context(_prepare(socket.socket(socket.AF_UNIX)))
             sock.bind(path)
             os.chmod(path, mode)  # nobody can connect before listen()
             listener = _UnixListener(sock, f"unix://{path}", path, lock)
@@ -362,4 +382,4 @@ class UnixTransport(Transport):
         return listener
 
     async def connect(self, url: str, tls: TLS | None) -> ByteStream:
-        return await dial(socket.AF_UNIX, path_and_mode(url)[0])
+        return await _dial(socket.AF_UNIX, path_and_mode(url)[0])

@@ -1,4 +1,7 @@
-"""A coordinator over HTTP: Prometheus metrics, a JSON API and a live page. It needs the `http` extra."""
+"""A coordinator over HTTP: Prometheus metrics, a JSON API and a live page.
+
+Serving needs the `http` extra and importing this does not, so `serve_http` imports the other modules when it is called.
+"""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager

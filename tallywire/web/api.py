@@ -1,4 +1,4 @@
-"""`/api/report`, and `/api/NAME` for each row of the table of queries, with its answer spelt as in the report."""
+"""The JSON API: `/api/report`, and `/api/NAME` for each row of the table of queries, formatted as in the report."""
 
 import json
 from collections.abc import Sequence
@@ -15,20 +15,24 @@ from ..core.answers.report import QUANTILES, served_report, spelt
 from ..core.scope import Scope, plain_where, where_label
 from ..errors import InvalidValue
 
-# JOINED A query string as checked values. A misspelt or repeated parameter is an error, never a silent default.
+WHERE_PREFIX = "where."
 
 #: Among the known names, it stands for `where.route`, `where.status` and so on.
-WHERE = "where.NAME"
+_ANY_WHERE = "where.NAME"
 
-_WHERE_PREFIX = "where."
+_PART = ("metric", "label", _ANY_WHERE, "site", "last", "age", "at")  # a metric, and a scope within it
+_ITEM = ("item", "item_json", "item_hex")  # as text; as a number or a list; as bytes
 
 
 class Parameters:
-    """Only the `known` names may occur, and only the `repeatable` ones more than once."""
+    """A query string, read as checked values. A misspelt or repeated parameter is an error, never a silent default.
+
+    Only the `known` names may occur, and only the `repeatable` ones more than once.
+    """
 
     def __init__(self, query: QueryParams, *known: str, repeatable: Sequence[str] = ()) -> None:
         for name in query:
-            if (WHERE if name.startswith(_WHERE_PREFIX) else name) not in known:
+            if (_ANY_WHERE if name.startswith(WHERE_PREFIX) else name) not in known:
                 raise InvalidValue(f"there is no parameter {name!r:.40} here; there are {', '.join(known)}")
             if name not in repeatable and len(query.getlist(name)) > 1:
                 raise InvalidValue(f"the parameter {name!r:.40} is given more than once")
@@ -64,10 +68,6 @@ class Parameters:
             raise InvalidValue(f"{name} must be true or false, not {text!r:.40}")
         return text == "true"
 
-    def where(self) -> dict[str, str]:
-        given = self._query.items()
-        return {name.removeprefix(_WHERE_PREFIX): value for name, value in given if name.startswith(_WHERE_PREFIX)}
-
     def last(self) -> int | None:
         return self.whole("last")
 
@@ -86,14 +86,13 @@ class Parameters:
         return [plain_argument("quantile", number_from_text("quantiles", part)) for part in parts]
 
 
-OPERATIONS = QUERIES
-
-_NARROWING = ("metric", "label", WHERE, "site", "last", "age", "at")
-_ITEM = ("item", "item_json", "item_hex")  # as text; as a number or a list; as bytes
+def where_values(query: QueryParams) -> dict[str, str]:
+    """The `where.NAME` parameters, by the name of the label."""
+    return {name.removeprefix(WHERE_PREFIX): value for name, value in query.items() if name.startswith(WHERE_PREFIX)}
 
 
 async def report(coordinator: CoordinatorServer, query: QueryParams) -> dict[str, Any]:
-    known = ("top", "quantiles", *_NARROWING, "by_site", "rates", "most_labels")
+    known = ("top", "quantiles", *_PART, "by_site", "rates", "most_labels")
     given = Parameters(query, *known, repeatable=("metric", "label"))
     return await served_report(
         coordinator.engine,
@@ -103,7 +102,7 @@ async def report(coordinator: CoordinatorServer, query: QueryParams) -> dict[str
         given.last(),
         metrics=given.texts("metric"),
         label=_label(given),
-        where=given.where(),
+        where=where_values(query),
         site=query.get("site"),
         age=given.whole("age"),
         at=given.time("at"),
@@ -116,9 +115,9 @@ async def report(coordinator: CoordinatorServer, query: QueryParams) -> dict[str
 async def answer(coordinator: CoordinatorServer, operation: str, query: QueryParams) -> dict[str, Any]:
     parameter = QUERIES[operation].parameter
     own = () if parameter is None else _ITEM if parameter is queries.ITEM else (parameter.name,)
-    given = Parameters(query, *_NARROWING, "overflow", *own, repeatable=("label",))
+    given = Parameters(query, *_PART, "overflow", *own, repeatable=("label",))
     metric = coordinator[given.text("metric")].metric
-    where = plain_where(given.where())
+    where = plain_where(where_values(query))
     if (label := _label(given)) is not None:
         where = plain_where(dict(where_label(metric, label) + where))
     times = given.last(), given.whole("age"), given.time("at")

@@ -1,4 +1,7 @@
-"""The routes. All are read-only, and all are coroutines, so that they run in the coordinator's own loop."""
+"""The ASGI application: its routes, who may ask, and how a large answer is sent.
+
+All routes are read-only, and all are coroutines, so that they run in the coordinator's own loop.
+"""
 
 import base64
 import ipaddress
@@ -17,12 +20,14 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Send
+from starlette.types import Scope as ASGIScope
 
 from .. import limits
 from ..actors.serve import CoordinatorServer
 from ..core.access import AccessControl
 from ..core.answers.pacing import Steps, cooperatively, json_text
+from ..core.answers.queries import QUERIES
 from ..core.answers.report import plain_request
 from ..errors import InvalidValue, UnknownMetric
 from . import api, prometheus
@@ -30,9 +35,73 @@ from .api import Parameters
 from .page import Choices, Page
 from .prometheus import Counters
 
-# JOINED Who gets an answer, and the headers that every answer carries.
+_HEALTH_PATHS = ("/healthz", "/health")
 
-HEALTH_PATHS = ("/healthz", "/health")
+_MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+
+
+def application(coordinator: CoordinatorServer, page: Page, *, loopback_name: str | None) -> ASGIApp:
+    counters = Counters(coordinator.core.reader)
+    assets = {
+        file.name: (file.read_bytes(), media_type)
+        for file in (files(__package__) / "static").iterdir()
+        if (media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]))
+    }
+
+    async def health(_: Request) -> Response:
+        return Response('{"status":"ok"}', media_type="application/json")
+
+    async def metrics(request: Request) -> Response:
+        given = Parameters(request.query_params, "top", "quantiles", "last", "metric", repeatable=("metric",))
+        asked = plain_request(given.top(), given.quantiles(), given.last(), {"metrics": given.texts("metric")})
+        series = await cooperatively(prometheus.scrape(coordinator, counters, asked))
+        return await _text_response(request, series.pieces(), prometheus.CONTENT_TYPE)
+
+    async def report(request: Request) -> Response:
+        return await _json_response(request, await api.report(coordinator, request.query_params))
+
+    async def query(request: Request) -> Response:
+        operation = request.path_params["operation"]
+        if operation not in QUERIES:
+            known = ", ".join(("report", *QUERIES))
+            raise HTTPException(404, f"there is no query {operation!r:.40}; there are {known}")
+        return await _json_response(request, await api.answer(coordinator, operation, request.query_params))
+
+    async def data(request: Request) -> Response:
+        return await _json_response(request, await page.data(Choices(request.query_params)))
+
+    async def asset(request: Request) -> Response:
+        name = request.path_params.get("name", "index.html")
+        if name not in assets:
+            raise HTTPException(404)
+        content, media_type = assets[name]
+        return Response(content, media_type=media_type)
+
+    app = Starlette(
+        routes=[
+            *(Route(path, health) for path in _HEALTH_PATHS),
+            Route("/metrics", metrics),
+            Route("/api/report", report),
+            Route("/api/{operation}", query),
+            Route("/", asset),
+            Route("/page/data", data),
+            Route("/page/{name}", asset),
+        ],
+        exception_handlers=dict.fromkeys((HTTPException, InvalidValue, UnknownMetric), _error),
+    )
+    app.router.redirect_slashes = False
+    return _Guard(app, coordinator.access, loopback_name)
+
+
+async def _error(_: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return Response(json.dumps({"error": error.detail}), error.status_code, error.headers, "application/json")
+    status = 404 if isinstance(error, UnknownMetric) else 400
+    return Response(json.dumps({"error": str(error)}), status, media_type="application/json")
+
+
+# Access.
+
 
 _HEADERS = {
     "Content-Security-Policy": (
@@ -46,8 +115,8 @@ _HEADERS = {
 }
 
 
-class Guard:
-    """Checks each request against the access that is in force now.
+class _Guard:
+    """The middleware that checks each request against the access that is in force, and adds `_HEADERS` to each answer.
 
     `loopback_name` is the host that the server was asked to listen on, if that is loopback.
     """
@@ -57,20 +126,20 @@ class Guard:
         self._access = access
         self._loopback_name = loopback_name
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def __call__(self, scope: ASGIScope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 MutableHeaders(scope=message).update(_HEADERS)
             await send(message)
 
-        refusal = None if scope["path"] in HEALTH_PATHS else self._refusal(Headers(scope=scope))
+        refusal = None if scope["path"] in _HEALTH_PATHS else self._refusal(Headers(scope=scope))
         await (refusal or self._app)(scope, receive, send_with_headers)
 
     def _refusal(self, headers: Headers) -> Response | None:
         # Any web site can point its own name at 127.0.0.1, but it has neither our token nor our certificate.
         in_force = self._access.access
         name = None if in_force.token or in_force.tls else self._loopback_name
-        if name and not _is_ours(headers.get("host", name), name):
+        if name and not _is_own_host(headers.get("host", name), name):
             error = "without a token, this server answers only to localhost or an IP address in the Host header"
             return JSONResponse({"error": error}, 403)
         if not self._access.allows(_token(headers.get("authorization", "")), reporting=False):
@@ -79,7 +148,7 @@ class Guard:
         return None
 
 
-def _is_ours(header: str, name: str) -> bool:
+def _is_own_host(header: str, name: str) -> bool:
     try:
         host = urlsplit(f"//{header}").hostname or ""
         if host not in (name, "localhost"):
@@ -101,21 +170,22 @@ def _token(authorization: str) -> str:
     return ""
 
 
-# JOINED Answers that may be large. They are encoded, compressed and sent a piece at a time, while the loop goes on.
+# Answers that may be large are encoded, compressed and sent a piece at a time, while the loop goes on.
+
 
 _TAKES_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(?![.\d]*[1-9]))")  # unless it is named to be refused, with q=0
 _GZIP_FORMAT = 16 + zlib.MAX_WBITS
 
 
-class _InPieces(Response):
-    """Its length is known before it is sent, so a client can tell an answer that was cut short."""
+class _PiecewiseResponse(Response):
+    """A response that is sent in pieces. Its length is known first, so a client can tell if it was cut short."""
 
     def __init__(self, pieces: list[bytes], media_type: str, *, is_gzip: bool) -> None:
         headers = {"Content-Length": str(sum(map(len, pieces))), "Vary": "Accept-Encoding"}
         super().__init__(headers=headers | ({"Content-Encoding": "gzip"} if is_gzip else {}), media_type=media_type)
         self._pieces = pieces
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+    async def __call__(self, scope: ASGIScope, receive: Receive, send: Send) -> None:
         await send({"type": "http.response.start", "status": self.status_code, "headers": self.raw_headers})
         for piece in self._pieces:
             await send({"type": "http.response.body", "body": piece, "more_body": True})
@@ -123,17 +193,17 @@ class _InPieces(Response):
         await send({"type": "http.response.body"})
 
 
-async def json_response(request: Request, document: Any) -> Response:
+async def _json_response(request: Request, document: Any) -> Response:
     text = await json_text(document)
     if len(text) < limits.COMPRESSED_CHARS:
         return Response(text, media_type="application/json")
     pieces = (text[start : start + limits.HTTP_PIECE_CHARS] for start in range(0, len(text), limits.HTTP_PIECE_CHARS))
-    return await text_response(request, pieces, "application/json")
+    return await _text_response(request, pieces, "application/json")
 
 
-async def text_response(request: Request, pieces: Iterable[str], media_type: str) -> Response:
+async def _text_response(request: Request, pieces: Iterable[str], media_type: str) -> Response:
     is_gzip = bool(_TAKES_GZIP.search(request.headers.get("accept-encoding", "")))
-    return _InPieces(await cooperatively(_encoded(pieces, is_gzip)), media_type, is_gzip=is_gzip)
+    return _PiecewiseResponse(await cooperatively(_encoded(pieces, is_gzip)), media_type, is_gzip=is_gzip)
 
 
 def _encoded(pieces: Iterable[str], is_gzip: bool) -> Steps[list[bytes]]:
@@ -145,66 +215,3 @@ def _encoded(pieces: Iterable[str], is_gzip: bool) -> Steps[list[bytes]]:
     if compressor:
         encoded.append(compressor.flush())
     return list(filter(None, encoded))
-
-
-_MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
-
-
-def application(coordinator: CoordinatorServer, page: Page, *, loopback_name: str | None) -> ASGIApp:
-    counters = Counters(coordinator.core.reader)
-    assets = {
-        file.name: (file.read_bytes(), media_type)
-        for file in (files(__package__) / "static").iterdir()
-        if (media_type := _MEDIA_TYPES.get(file.name.rpartition(".")[2]))
-    }
-
-    async def health(_: Request) -> Response:
-        return Response('{"status":"ok"}', media_type="application/json")
-
-    async def metrics(request: Request) -> Response:
-        given = Parameters(request.query_params, "top", "quantiles", "last", "metric", repeatable=("metric",))
-        asked = plain_request(given.top(), given.quantiles(), given.last(), {"metrics": given.texts("metric")})
-        series = await cooperatively(prometheus.scrape(coordinator, counters, asked))
-        return await text_response(request, series.pieces(), prometheus.CONTENT_TYPE)
-
-    async def report(request: Request) -> Response:
-        return await json_response(request, await api.report(coordinator, request.query_params))
-
-    async def query(request: Request) -> Response:
-        operation = request.path_params["operation"]
-        if operation not in api.OPERATIONS:
-            known = ", ".join(("report", *api.OPERATIONS))
-            raise HTTPException(404, f"there is no query {operation!r:.40}; there are {known}")
-        return await json_response(request, await api.answer(coordinator, operation, request.query_params))
-
-    async def data(request: Request) -> Response:
-        return await json_response(request, await page.data(Choices(request.query_params)))
-
-    async def asset(request: Request) -> Response:
-        name = request.path_params.get("name", "index.html")
-        if name not in assets:
-            raise HTTPException(404)
-        content, media_type = assets[name]
-        return Response(content, media_type=media_type)
-
-    app = Starlette(
-        routes=[
-            *(Route(path, health) for path in HEALTH_PATHS),
-            Route("/metrics", metrics),
-            Route("/api/report", report),
-            Route("/api/{operation}", query),
-            Route("/", asset),
-            Route("/page/data", data),
-            Route("/page/{name}", asset),
-        ],
-        exception_handlers=dict.fromkeys((HTTPException, InvalidValue, UnknownMetric), _error),
-    )
-    app.router.redirect_slashes = False
-    return Guard(app, coordinator.access, loopback_name)
-
-
-async def _error(_: Request, error: Exception) -> Response:
-    if isinstance(error, HTTPException):
-        return Response(json.dumps({"error": error.detail}), error.status_code, error.headers, "application/json")
-    status = 404 if isinstance(error, UnknownMetric) else 400
-    return Response(json.dumps({"error": str(error)}), status, media_type="application/json")

@@ -1,4 +1,8 @@
-"""What the page draws. This document belongs to the page and may change in any release; programs use `/api`."""
+"""The data of the live page, which static/page.js fetches from `/page/data` and draws.
+
+Each metric is a card, whose numbers are formatted here as they are for the terminal. The document belongs to the
+page and may change in any release; programs use `/api`.
+"""
 
 import json
 import math
@@ -22,57 +26,52 @@ from ..core.metrics import Metric, pane_seconds
 from ..core.scope import WHOLE, Scope
 from ..errors import InvalidValue, UnknownMetric
 from ..outputs import figures, notes
-from ..outputs.figures import Comparison, Document, Figure, Order, Row
-from ..outputs.formatting import Style, printable, shown
+from ..outputs.figures import Comparison, ComparisonRow, Document, Figure, Order
+from ..outputs.formatting import NumberStyle, printable, shown
+from .api import WHERE_PREFIX, where_values
 
-# JOINED What a reader has chosen on the page. Each choice is a parameter of its URL, so that a link repeats it.
+#: The shares at which a distribution is drawn.
+_CURVE = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999)
 
-WHERE_PREFIX = "where."
-
-
-class Period(NamedTuple):
-    """The newest panes, or the one that holds a time, or with neither, the whole window."""
-
-    last: int | None = None
-    at: float | None = None
+_ROUND_PANES = (1, 2, 3, 5, 10, 15, 30, 60, 120, 360, 1440)  # what the menu offers of a long window
+_BARRED = "p99"  # the column that has bars, where there is one
 
 
 class Choices:
-    """`metric`, `site` and `where.NAME` filter the page. `period.M`, `labels.M`, `sites.M` and `all.M` are about M.
+    """What a reader has chosen on the page. Each choice is a parameter of its URL, so that a link repeats it.
 
-    Other parameters are passed over, since programs that share links add their own.
+    `metric`, `site` and `where.NAME` filter the page. `period.M`, `labels.M`, `sites.M` and `all.M` are about the
+    metric M. Other parameters are passed over, since programs that share links add their own.
     """
 
     def __init__(self, query: QueryParams) -> None:
         self._query = query
-        self.where = {
-            name.removeprefix(WHERE_PREFIX): value for name, value in query.items() if name.startswith(WHERE_PREFIX)
-        }
+        self.where = where_values(query)
         self.site = query.get("site")
         self.metric = query.get("metric")
         #: The server's time of the answers that the page already has.
         self.since = number_from_text("since", query["since"]) if "since" in query else None
 
-    def narrowed(self) -> ReportOptions:
+    def report_options(self) -> ReportOptions:
         return {"metrics": () if self.metric is None else (self.metric,), "where": self.where, "site": self.site}
 
     def filters(self) -> list[dict[str, str]]:
         """Each with the parameter whose removal undoes it."""
-        names = [
-            name for name in self._query if name in ("metric", "site") or name.startswith((WHERE_PREFIX, "period."))
-        ]
-        return [{"name": name, "text": self._worded(name)} for name in names]
+        prefixes = WHERE_PREFIX, "period."
+        names = [name for name in self._query if name in ("metric", "site") or name.startswith(prefixes)]
+        return [{"name": name, "text": self._filter_text(name)} for name in names]
 
-    def period(self, metric: str) -> Period:
+    def with_period(self, metric: str, scope: Scope) -> Scope:
+        """The newest panes, or the one that holds a time, or by default the whole window."""
         text = self.period_text(metric)
         kind, _, argument = text.partition(":")
         if kind == "last":
-            return Period(last=whole_from_text("last", argument))
+            return scope._replace(last=whole_from_text("last", argument))
         if kind == "at":
-            return Period(at=time_from_text("at", argument))
+            return scope._replace(at=time_from_text("at", argument))
         if text:
             raise InvalidValue(f"a period is last:PANES or at:TIME, not {text!r:.40}")
-        return Period()
+        return scope
 
     def period_text(self, metric: str) -> str:
         return self._query.get(f"period.{metric}", "")
@@ -85,23 +84,191 @@ class Choices:
     def shows_all(self, metric: str) -> bool:
         return f"all.{metric}" in self._query
 
-    def _worded(self, name: str) -> str:
+    def _filter_text(self, name: str) -> str:
         if name.startswith("period."):
             return f"period of {shown(name.removeprefix('period.'))}"
         return f"{shown(name.removeprefix(WHERE_PREFIX))}: {shown(self._query[name])}"
 
 
-# JOINED One metric of a report as the page's card. Its numbers are worded here, as they are for the terminal.
+class Page:
+    """The server's side of the live page. It answers the page's requests, and keeps its history while nobody looks."""
 
-_TEXT_CHARS = 300
-_ROUND_PANES = (1, 2, 3, 5, 10, 15, 30, 60, 120, 360, 1440)  # what the menu offers of a long window
-_BARRED = "p99"  # the column that has bars, where there is one
+    def __init__(self, coordinator: CoordinatorServer) -> None:
+        self._coordinator = coordinator
+        self._reader = coordinator.core.reader
+        self._history = History()
+
+    async def keep_history(self) -> None:
+        """Run until cancelled."""
+        while True:
+            started = time.process_time()
+            for metric in self._listed()[: limits.PAGE_METRICS]:
+                try:
+                    await self._report(metric, WHOLE, in_detail=False)
+                except Exception as error:  # it may be gone by now, and a custom protocol must not end the server
+                    log.debug("cannot sample a metric for the page", metric=metric.name, cause=repr(error))
+            await anyio.sleep(max(limits.SAMPLE_SECONDS, (time.process_time() - started) / limits.SAMPLING_SHARE))
+
+    async def data(self, choices: Choices) -> dict[str, Any]:
+        """A choice can outlive what it names. The page then says so, and still offers to undo it."""
+        refusals = []
+        chosen = []
+        try:
+            chosen = self._chosen(choices)
+        except (InvalidValue, UnknownMetric) as error:
+            refusals.append(str(error))
+        report = self._without_metrics()
+        cards = []
+        for metric, scope in chosen[: limits.PAGE_METRICS]:
+            try:
+                scope = choices.with_period(metric.name, scope)
+                own = await self._report(metric, scope, in_detail=True)
+                cards.append(await self._live_card(metric, scope, own["metrics"][metric.name], choices))
+            except (InvalidValue, UnknownMetric) as error:
+                refusals.append(str(error))
+                continue
+            report["metrics"] |= own["metrics"]
+            if not choices.filters():  # the bytes that were sent are those of all elements
+                report["traffic"]["forwarding_bytes"] += own["traffic"]["forwarding_bytes"]
+        problems = [f"Cannot show this: {printable(refusal)}." for refusal in dict.fromkeys(refusals)]
+        steps = [] if chosen or refusals else notes.setup_steps(self._coordinator.url)
+        now = self._reader.clock()
+        return {
+            "filters": choices.filters(),
+            "problems": problems + notes.problem_lines(report),
+            "welcome": [step._asdict() for step in steps],
+            "metrics": dict(enumerate(cards)),  # a list would be encoded without a pause
+            "others": [(metric.name, shown(metric.name)) for metric, _ in chosen[limits.PAGE_METRICS :]],
+            "history": {"now": now, "oldest": now - limits.HISTORY_SECONDS, "is_whole": choices.since is None},
+            "sites": _sites(report),
+            "traffic": list(notes.traffic_lines(report).items()),
+        }
+
+    def _listed(self) -> list[Metric]:
+        """Percentiles first, since they tell of trouble."""
+        with self._reader.lock:
+            listed = [metric for metric in self._reader.metrics() if not self._is_hidden(metric)]
+        return sorted(listed, key=lambda metric: not suits(metric, "quantile"))
+
+    def _is_hidden(self, metric: Metric) -> bool:
+        if metric.name != figures.AUTOMATIC:
+            return False
+        return figures.is_unused_automatic(metric.name, self._reader.status(metric.name)._asdict())
+
+    def _chosen(self, choices: Choices) -> list[tuple[Metric, Scope]]:
+        metrics = self._listed() if choices.metric is None else self._reader.metrics()
+        return chosen_metrics(plain_request(0, None, None, choices.report_options()), metrics)
+
+    async def _report(self, metric: Metric, scope: Scope, *, in_detail: bool) -> Document:
+        """Of one metric. Its figures also go into the history."""
+        report = await served_report(
+            self._coordinator.engine,
+            self._coordinator.traffic,
+            limits.PAGE_ITEMS if in_detail else 0,
+            figures.SHARES,
+            scope.last,
+            metrics=(metric.name,),
+            where=dict(scope.where),
+            site=scope.site,
+            at=scope.at,
+            by_site=in_detail,
+            rates=True,
+            most_labels=limits.PAGE_LABELS if in_detail else 0,
+        )
+        answers: Document | None = report["metrics"].get(metric.name)
+        if answers is None:
+            raise UnknownMetric(f"the metric {metric.name!r} has been removed")
+        sample = HistorySample(self._reader.clock(), json.dumps(_points(answers)))
+        self._history.add(_history_key(metric, scope), sample)
+        return report
+
+    async def _live_card(self, metric: Metric, scope: Scope, answers: Document, choices: Choices) -> dict[str, Any]:
+        """The card, with what no report holds: the history, the distribution and the menu of periods."""
+        card = await cooperatively(_card(metric.name, answers, choices))
+        since = -math.inf if choices.since is None else choices.since
+        card["samples"] = self._history.since(_history_key(metric, scope), since)
+        if "quantiles" in answers:
+            card["curve"] = _curve(answers, await self._quantiles(metric, scope))
+        if pane_seconds(metric):
+            end = self._reader.status(metric.name).end
+            window = {"seconds": pane_seconds(metric), "panes": metric.panes, "time": metric.time, "end": end}
+            card["periods"] = _periods(metric.name, window, not metric.over, choices.period_text(metric.name))
+        return card
+
+    async def _quantiles(self, metric: Metric, scope: Scope) -> dict[float, Document | None]:
+        def work(part: Part) -> dict[float, Document | None]:
+            return {share: spelt(shaped("quantile", result_of(part, "quantile", share))) for share in _CURVE}
+
+        engine = self._coordinator.engine
+        scope = self._reader.pinned(metric, scope)
+        return await cooperatively(engine.work_on(partial(engine.part, metric, scope), work))
+
+    def _without_metrics(self) -> dict[str, Any]:
+        """The rest of a report: sites, traffic and problems."""
+        reporter = Reporter(self._coordinator.engine, plain_request(0, None, None, {}), limited=False)
+        return at_once(reporter.steps(self._coordinator.traffic, ()))
 
 
-def _card_of(name: str, metric: Document, choices: Choices) -> Steps[dict[str, Any]]:
+def _sites(report: Document) -> dict[str, Any]:
+    sites = sorted(report["sites"].items(), key=lambda site: (site[1] != "disconnected", site[1]))[: limits.PAGE_SITES]
+    return {
+        "summary": notes.sites_line(report),
+        "list": [{"name": shown(name, limits.FULL_TEXT_CHARS), "state": state} for name, state in sites],
+        "more": sum(report["site_counts"].values()) - len(sites),
+        "warnings": notes.site_notes(report),
+    }
+
+
+# The history.
+
+
+class HistorySample(NamedTuple):
+    """The charted figures of a metric at one time."""
+
+    time: float
+    points: str  # as JSON, which takes a quarter of the memory and is ready to send
+
+
+class History:
+    """The recent answers, kept by the server so that the page has a past as soon as it opens.
+
+    There is a line of samples for each metric, and for each part of one that somebody has looked at. Past the limit,
+    the line that was extended longest ago goes.
+    """
+
+    def __init__(self) -> None:
+        self._lines: dict[Hashable, deque[HistorySample]] = {}
+
+    def add(self, key: Hashable, sample: HistorySample) -> None:
+        """It is left out if it comes too soon after the last."""
+        line = self._lines.pop(key, deque())
+        self._lines[key] = line
+        if line and sample.time - line[-1].time > limits.HISTORY_GAP_SECONDS:
+            # Nothing is known of the time between, so no line crosses it.
+            line.append(HistorySample(line[-1].time + 1, "{}"))
+        if not line or sample.time - line[-1].time >= limits.SAMPLE_SECONDS:
+            line.append(sample)
+        while line[0].time < sample.time - limits.HISTORY_SECONDS:
+            line.popleft()
+        if len(self._lines) > limits.HISTORY_LINES:
+            del self._lines[next(iter(self._lines))]
+
+    def since(self, key: Hashable, time: float) -> list[HistorySample]:
+        return [sample for sample in self._lines.get(key, ()) if sample.time > time]
+
+
+def _history_key(metric: Metric, scope: Scope) -> Hashable:
+    """A name that has come to mean something else starts a new history."""
+    return metric.name, metric.kind, metric.unit, metric.over, metric.window, scope
+
+
+# One metric of a report as a card.
+
+
+def _card(name: str, metric: Document, choices: Choices) -> Steps[dict[str, Any]]:
     tables = {
-        "sites": figures.of_sites(metric, choices.order("sites", name)),
-        "labels": figures.of_labels(metric, choices.order("labels", name)),
+        "sites": figures.compare_sites(metric, choices.order("sites", name)),
+        "labels": figures.compare_labels(metric, choices.order("labels", name)),
     }
     if "quantiles" not in metric and choices.metric is None:
         tables["sites"] = None  # no site can be slow here, so they are left to the metric's own page
@@ -111,8 +278,8 @@ def _card_of(name: str, metric: Document, choices: Choices) -> Steps[dict[str, A
             drawn.append((yield from _table(title, name, table, choices)))
     return {
         "name": name,
-        "title": shown(name, _TEXT_CHARS),
-        "description": metric["description"] and shown(metric["description"], _TEXT_CHARS),
+        "title": shown(name, limits.FULL_TEXT_CHARS),
+        "description": metric["description"] and shown(metric["description"], limits.FULL_TEXT_CHARS),
         "period": notes.period(metric),
         "setting": notes.setting_line(metric),
         "is_large": "quantiles" in metric or "by" in metric,
@@ -171,16 +338,16 @@ def _timeline(title: str, lines: Sequence[Figure]) -> dict[str, Any]:
     return {"title": title, "names": [figure.name for figure in lines], "units": units}
 
 
-def _units(style: Style, *, may_be_logarithmic: bool) -> dict[str, Any]:
+def _units(style: NumberStyle, *, may_be_logarithmic: bool) -> dict[str, Any]:
     ladder = list(style.ladder.items()) if style.ladder else [(0, "")]
     return {"ladder": ladder, "suffix": "/s" if style.per_second else "", "may_be_logarithmic": may_be_logarithmic}
 
 
 def _point(figure: Figure) -> dict[str, Any]:
-    words = figure.words
-    if figure.bounds is None or words is None:
+    formatted = figure.formatted
+    if figure.bounds is None or formatted is None:
         return {}
-    point: dict[str, Any] = {"text": words.value, "range": words.range}
+    point: dict[str, Any] = {"text": formatted.value, "range": formatted.range}
     for name in ("value", "low", "high"):
         number = math.nan if figure.bounds[name] is None else figure.style.in_base(figure.bounds[name])
         point[name] = float(f"{number:.5g}") if abs(number) < 1e308 else None  # finer than a pixel, and short
@@ -188,10 +355,10 @@ def _point(figure: Figure) -> dict[str, Any]:
 
 
 def _figure(figure: Figure) -> dict[str, Any]:
-    words = figure.words
-    if figure.bounds is None or words is None:
+    formatted = figure.formatted
+    if figure.bounds is None or formatted is None:
         return {"name": figure.name, "text": "–", "range": "", "wide": False}
-    return {"name": figure.name, "text": words.value, "range": words.range, "wide": "wide" in figure.bounds}
+    return {"name": figure.name, "text": formatted.value, "range": formatted.range, "wide": "wide" in figure.bounds}
 
 
 def _items(metric: Document) -> list[dict[str, Any]]:
@@ -204,7 +371,7 @@ def _items(metric: Document) -> list[dict[str, Any]]:
             "share": figures.share_of(metric, item),
             "bar": {name: (longest if row[name] is None else row[name]) / longest for name in ("value", "low", "high")},
         }
-        for item, row in zip(figures.items(metric, rows, _TEXT_CHARS), rows, strict=True)
+        for item, row in zip(figures.items(metric, rows, limits.FULL_TEXT_CHARS), rows, strict=True)
     ]
 
 
@@ -216,14 +383,14 @@ def _table(title: str, metric: str, table: Comparison, choices: Choices) -> Step
     rows = []
     for row in (*listed, *filter(None, [table.overflow])):
         yield None
-        names: list[dict[str, Any]] = [{"text": shown(name, _TEXT_CHARS)} for name in row.names]
+        names: list[dict[str, Any]] = [{"text": shown(name, limits.FULL_TEXT_CHARS)} for name in row.names]
         if row is not table.overflow:
             for name, parameter, value in zip(names, filters, row.names, strict=True):
                 name["choice"] = parameter, value
         rows.append({"names": names, "cells": list(_cells(row, barred, longest)), "slow": bool(row.slow)})
     return {
         "title": title,
-        "heads": [{"name": head, "text": shown(head, _TEXT_CHARS)} for head in table.heads],
+        "heads": [{"name": head, "text": shown(head, limits.FULL_TEXT_CHARS)} for head in table.heads],
         "columns": [{"name": column, "text": column} for column in table.columns],
         "rows": rows,
         "order": table.order._asdict(),
@@ -232,12 +399,12 @@ def _table(title: str, metric: str, table: Comparison, choices: Choices) -> Step
     }
 
 
-def _cells(row: Row, barred: int, longest: float) -> Iterator[dict[str, Any]]:
+def _cells(row: ComparisonRow, barred: int, longest: float) -> Iterator[dict[str, Any]]:
     for place, figure in enumerate(row.cells):
         has_bar = place == barred and longest > 0
         yield {
             "text": figures.brief(figure),
-            "range": figure.words.range if figure.words else "",
+            "range": figure.formatted.range if figure.formatted else "",
             "stands_out": figure.name in row.slow,
             "bar": min(max(figure.number or 0, 0) / longest, 1) if has_bar else None,
         }
@@ -253,184 +420,3 @@ def _more(title: str, metric: str, table: Comparison, listed: int) -> dict[str, 
     if listed < known:
         return {"text": text, "action": f"Show {known:,}", "choice": (f"all.{metric}", "1")}
     return {"text": text, "action": "Show fewer", "choice": (f"all.{metric}", None)}
-
-
-# JOINED Recent answers, kept by the server so that the page has a past as soon as it opens.
-
-
-class Sample(NamedTuple):
-    """A metric's charted figures at one time."""
-
-    time: float
-    points: str  # as JSON, which takes a quarter of the memory and is ready to send
-
-
-class History:
-    """Lines of samples, each for a metric or for a part of one that somebody has looked at.
-
-    Past the limit, the line that was extended longest ago goes.
-    """
-
-    def __init__(self) -> None:
-        self._lines: dict[Hashable, deque[Sample]] = {}
-
-    def add(self, key: Hashable, sample: Sample) -> None:
-        """It is left out if it comes too soon after the last."""
-        line = self._lines.pop(key, deque())
-        self._lines[key] = line
-        if line and sample.time - line[-1].time > limits.HISTORY_GAP_SECONDS:
-            line.append(Sample(line[-1].time + 1, "{}"))  # nothing is known of the time between, so no line crosses it
-        if not line or sample.time - line[-1].time >= limits.SAMPLE_SECONDS:
-            line.append(sample)
-        while line[0].time < sample.time - limits.HISTORY_SECONDS:
-            line.popleft()
-        if len(self._lines) > limits.HISTORY_LINES:
-            del self._lines[next(iter(self._lines))]
-
-    def since(self, key: Hashable, time: float) -> list[Sample]:
-        return [sample for sample in self._lines.get(key, ()) if sample.time > time]
-
-
-_TOP = 8
-_CURVE = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.95, 0.97, 0.98, 0.99, 0.995, 0.998, 0.999)
-
-
-class _Wanted(NamedTuple):
-    """A metric on the page, and the part of it that is shown."""
-
-    metric: Metric
-    scope: Scope
-
-    @property
-    def key(self) -> Hashable:
-        """A name that now means something else starts a new history."""
-        metric = self.metric
-        return metric.name, metric.kind, metric.unit, metric.over, metric.window, self.scope
-
-
-class Page:
-    """Answers the page's requests, and keeps its history while nobody looks."""
-
-    def __init__(self, coordinator: CoordinatorServer) -> None:
-        self._coordinator = coordinator
-        self._reader = coordinator.core.reader
-        self._history = History()
-
-    async def keep_history(self) -> None:
-        """Run until cancelled."""
-        while True:
-            started = time.process_time()
-            for metric in self._listed()[: limits.PAGE_METRICS]:
-                try:
-                    await self._report(_Wanted(metric, WHOLE), in_detail=False)
-                except Exception as error:  # it may be gone by now, and a custom protocol must not end the server
-                    log.debug("cannot sample a metric for the page", metric=metric.name, cause=repr(error))
-            await anyio.sleep(max(limits.SAMPLE_SECONDS, (time.process_time() - started) / limits.SAMPLING_SHARE))
-
-    async def data(self, choices: Choices) -> dict[str, Any]:
-        """A choice can outlive what it names. The page then says so, and still offers to undo it."""
-        refusals = []
-        wanted = []
-        try:
-            wanted = self._wanted(choices)
-        except (InvalidValue, UnknownMetric) as error:
-            refusals.append(str(error))
-        report = self._without_metrics()
-        cards = []
-        for metric, scope in wanted[: limits.PAGE_METRICS]:
-            try:
-                one = _Wanted(metric, scope._replace(**choices.period(metric.name)._asdict()))
-                own = await self._report(one, in_detail=True)
-                cards.append(await self._card(one, own["metrics"][metric.name], choices))
-            except (InvalidValue, UnknownMetric) as error:
-                refusals.append(str(error))
-                continue
-            report["metrics"] |= own["metrics"]
-            if not choices.filters():  # the bytes that were sent are those of all elements
-                report["traffic"]["forwarding_bytes"] += own["traffic"]["forwarding_bytes"]
-        problems = [f"Cannot show this: {printable(refusal)}." for refusal in dict.fromkeys(refusals)]
-        steps = [] if wanted or refusals else notes.connecting_steps(self._coordinator.url)
-        now = self._reader.clock()
-        return {
-            "filters": choices.filters(),
-            "problems": problems + notes.problem_lines(report),
-            "welcome": [step._asdict() for step in steps],
-            "metrics": dict(enumerate(cards)),  # a list would be encoded without a pause
-            "others": [(metric.name, shown(metric.name)) for metric, _ in wanted[limits.PAGE_METRICS :]],
-            "history": {"now": now, "oldest": now - limits.HISTORY_SECONDS, "is_whole": choices.since is None},
-            "sites": _sites(report),
-            "traffic": list(notes.traffic_lines(report).items()),
-        }
-
-    def _listed(self) -> list[Metric]:
-        """Percentiles first, since they tell of trouble."""
-        with self._reader.lock:
-            listed = [metric for metric in self._reader.metrics() if not self._is_hidden(metric)]
-        return sorted(listed, key=lambda metric: not suits(metric, "quantile"))
-
-    def _is_hidden(self, metric: Metric) -> bool:
-        if metric.name != figures.AUTOMATIC:
-            return False
-        return figures.is_unused_automatic(metric.name, self._reader.status(metric.name)._asdict())
-
-    def _wanted(self, choices: Choices) -> list[tuple[Metric, Scope]]:
-        metrics = self._listed() if choices.metric is None else self._reader.metrics()
-        return chosen_metrics(plain_request(0, None, None, choices.narrowed()), metrics)
-
-    async def _report(self, wanted: _Wanted, *, in_detail: bool) -> Document:
-        """Of one metric. Its figures also go into the history."""
-        metric, scope = wanted
-        report = await served_report(
-            self._coordinator.engine,
-            self._coordinator.traffic,
-            _TOP if in_detail else 0,
-            figures.SHARES,
-            scope.last,
-            metrics=(metric.name,),
-            where=dict(scope.where),
-            site=scope.site,
-            at=scope.at,
-            by_site=in_detail,
-            rates=True,
-            most_labels=limits.PAGE_LABELS if in_detail else 0,
-        )
-        answers: Document | None = report["metrics"].get(metric.name)
-        if answers is None:
-            raise UnknownMetric(f"the metric {metric.name!r} has been removed")
-        self._history.add(wanted.key, Sample(self._reader.clock(), json.dumps(_points(answers))))
-        return report
-
-    async def _card(self, wanted: _Wanted, answers: Document, choices: Choices) -> dict[str, Any]:
-        metric = wanted.metric
-        card = await cooperatively(_card_of(metric.name, answers, choices))
-        card["samples"] = self._history.since(wanted.key, -math.inf if choices.since is None else choices.since)
-        if "quantiles" in answers:
-            card["curve"] = _curve(answers, await self._curve(wanted))
-        if pane_seconds(metric):
-            end = self._reader.status(metric.name).end
-            window = {"seconds": pane_seconds(metric), "panes": metric.panes, "time": metric.time, "end": end}
-            card["periods"] = _periods(metric.name, window, not metric.over, choices.period_text(metric.name))
-        return card
-
-    async def _curve(self, wanted: _Wanted) -> dict[float, Document | None]:
-        def work(part: Part) -> dict[float, Document | None]:
-            return {share: spelt(shaped("quantile", result_of(part, "quantile", share))) for share in _CURVE}
-
-        engine = self._coordinator.engine
-        scope = self._reader.pinned(*wanted)
-        return await cooperatively(engine.work_on(partial(engine.part, wanted.metric, scope), work))
-
-    def _without_metrics(self) -> dict[str, Any]:
-        """The rest of a report: sites, traffic and problems."""
-        reporter = Reporter(self._coordinator.engine, plain_request(0, None, None, {}), limited=False)
-        return at_once(reporter.steps(self._coordinator.traffic, ()))
-
-
-def _sites(report: Document) -> dict[str, Any]:
-    sites = sorted(report["sites"].items(), key=lambda site: (site[1] != "disconnected", site[1]))[: limits.PAGE_SITES]
-    return {
-        "summary": notes.sites_line(report),
-        "list": [{"name": shown(name, _TEXT_CHARS), "state": state} for name, state in sites],
-        "more": sum(report["site_counts"].values()) - len(sites),
-        "warnings": notes.site_notes(report),
-    }

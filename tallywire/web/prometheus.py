@@ -1,8 +1,8 @@
-"""`/metrics`: the `tallywire_` series with their bounds, and each metric under its own name.
+"""`/metrics`: the built-in `tallywire_` series with their bounds, and each metric under its own name.
 
-Different answers never share a series: `scope` tells the total and the overflow from a label
-of any spelling, `item_type` tells 1 from "1", and text that is cut short ends in its digest.
-This reads the answers themselves and not the report, whose JSON spells some items alike.
+Different answers never share a series: the label `scope` tells the total and the overflow from a label of any text,
+`item_type` tells 1 from "1", and text that is cut short ends in its digest. This reads the answers themselves and
+not the report, whose JSON encodes some items alike.
 """
 
 import contextlib
@@ -29,55 +29,42 @@ from ..errors import InvalidValue, UnknownMetric
 from ..inputs.units import DURATION, SIZE, UNITS
 from ..protocols.replicated import Totals
 
-# JOINED Totals that never fall. Prometheus takes any fall for a restart, and would add the whole total to a rate.
-
-
-class _Served(NamedTuple):
-    """What the last scrape of a metric was given."""
-
-    definitions: int  # changes when the metric is reset, and when a variant of it comes or goes
-    totals: Mapping[Label, Totals]
-
-
-class Counters:
-    """An estimate may be corrected downwards. Its counter then waits until the estimate has caught up."""
-
-    def __init__(self, reader: Reader) -> None:
-        self._reader = reader
-        self._served: dict[str, _Served] = {}
-
-    def of(self, metric: Metric, *, has_negatives: bool) -> Mapping[Label, Totals] | None:
-        """By label, or None if the metric has no totals. With negative values, a sum that falls is the truth."""
-        totals = self._reader.totals(metric.name)
-        if totals is None:
-            return None
-        definitions, _, _ = self._reader.stamp(metric.name)
-        last = self._served.get(metric.name, _Served(definitions, {}))
-        # A sliding window also starts a label afresh, after a long silence.
-        may_restart = definitions != last.definitions or bool(metric.over)
-        held = {}
-        for label, now in totals.items():
-            before = last.totals.get(label)
-            if before is None or (may_restart and now.elements < before.elements / 2):
-                held[label] = now
-            else:
-                keeps_sum = now.sum < before.sum and not has_negatives
-                held[label] = Totals(max(now.elements, before.elements), before.sum if keeps_sum else now.sum)
-        self._served[metric.name] = _Served(definitions, held)
-        return held
-
-    def forget_removed(self) -> None:
-        for name in self._served.keys() - {metric.name for metric in self._reader.metrics()}:
-            del self._served[name]
-
-
-# JOINED Prometheus's text format, gathered a line at a time. It wants the series of a family together, in any order.
-
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
+_PREFIX = "tallywire_"
 
-class _Family:
-    """The series of one name. `labels` are always the result of `spelt`, or several of those added up."""
+#: The type and the help text of each built-in series. Prometheus shows a help text alone, so each stands alone.
+_BUILT_IN = {
+    "tallywire_elements": ("gauge", "This gauge estimates how many elements a metric has, with bounds."),
+    "tallywire_top": ("gauge", "This gauge estimates how often each of a metric's top items occurred, with bounds."),
+    "tallywire_quantile": ("gauge", "This gauge estimates the q-quantile of a metric's values, with bounds."),
+    "tallywire_distinct": ("gauge", "This gauge estimates how many different items a metric has, with bounds."),
+    "tallywire_dropped_total": ("counter", "This counter counts the elements that sites dropped for lack of room."),
+    "tallywire_late_total": ("counter", "This counter counts the elements that fell outside a metric's kept panes."),
+    "tallywire_late_reports_total": ("counter", "This counter counts the reports that arrived for expired panes."),
+    "tallywire_conflicts": (
+        "gauge",
+        "This gauge counts the conflicting definitions of a metric, whose elements are kept out of its answers.",
+    ),
+    "tallywire_problems_total": ("counter", "This counter counts the times that a site could not record something."),
+    "tallywire_problem_causes_total": (
+        "counter",
+        "This counter counts the times that a site could not record something, by metric and cause.",
+    ),
+    "tallywire_sites": ("gauge", "This gauge counts the sites by the state of their link."),
+    "tallywire_traffic_bytes_total": ("counter", "This counter counts the bytes on all site links, both ways."),
+    "tallywire_traffic_messages_total": (
+        "counter",
+        "This counter counts the protocol messages on all site links, both ways.",
+    ),
+}
+
+
+# The text format.
+
+
+class _SeriesFamily:
+    """The lines of the series that share a name. `labels` are one result of `_format_labels`, or several added up."""
 
     def __init__(self, name: str, kind: str, about: str) -> None:
         self._name = name
@@ -86,23 +73,24 @@ class _Family:
 
     def add(self, labels: str, number: float, ending: str = "") -> None:
         braced = f"{{{labels[:-1]}}}" if labels else ""
-        self.lines.append(f"{self._name}{ending}{braced} {_number(number)}\n")
+        self.lines.append(f"{self._name}{ending}{braced} {_format_number(number)}\n")
 
 
 class Exposition:
-    """One scrape's families."""
+    """The text of one scrape, gathered a line at a time. The format wants each family's lines together."""
 
     def __init__(self) -> None:
-        self._families: dict[str, _Family] = {}
+        self._families: dict[str, _SeriesFamily] = {}
 
-    def family(self, name: str, kind: str, about: str) -> _Family:
+    def family(self, name: str, kind: str, about: str) -> _SeriesFamily:
         """The first to ask for a name gives its help."""
         if name not in self._families:
-            self._families[name] = _Family(name, kind, about)
+            self._families[name] = _SeriesFamily(name, kind, about)
         return self._families[name]
 
-    def add(self, name: str, kind: str, about: str, labels: str, number: float) -> None:
-        self.family(name, kind, about).add(labels, number)
+    def add(self, name: str, labels: str, number: float) -> None:
+        """Add a line to a built-in series."""
+        self.family(name, *_BUILT_IN[name]).add(labels, number)
 
     def pieces(self) -> Iterator[str]:
         for family in self._families.values():
@@ -110,7 +98,7 @@ class Exposition:
                 yield "".join(family.lines[start : start + limits.HTTP_PIECE_LINES])
 
 
-def _formatted(labels: Mapping[str, str]) -> str:
+def _format_labels(labels: Mapping[str, str]) -> str:
     """Each with a comma after it, so that two results can be added."""
     return "".join([f'{name}="{_escaped(_bounded(value))}",' for name, value in labels.items()])
 
@@ -126,19 +114,14 @@ def _bounded(text: str) -> str:
     return f"{text[: limits.SERIES_TEXT_CHARS]}…{hashlib.sha256(text.encode()).hexdigest()[:32]}"
 
 
-def _number(number: float) -> str:
+def _format_number(number: float) -> str:
     if math.isfinite(number):
         return repr(float(number))
     return "NaN" if math.isnan(number) else "+Inf" if number > 0 else "-Inf"
 
 
-# JOINED What a metric and its labels are called in Prometheus. docs/prometheus.md states the rule.
-# JOINED
-# JOINED A name depends on nothing but the metric's own definition, so it stays as other metrics come and
-# JOINED go. Two metrics may therefore get the same name. They never get the same series: one whose own
-# JOINED name cannot be read back from Prometheus's carries it in a label.
+# A metric's own names.
 
-_OURS = "tallywire_"
 _BASE_UNITS = {DURATION: "seconds", SIZE: "bytes"}
 
 # A summary has the bare name, so it must not end as a series of another type does, nor be one that Prometheus adds.
@@ -148,7 +131,7 @@ _RESERVED_LABELS = ("quantile", "le")
 
 
 class SeriesNames(NamedTuple):
-    """The names of one metric's own series."""
+    """The names of the series that a metric has under its own name."""
 
     stem: str  # with the unit, and without an ending such as `_total`
     scale: float  # from the metric's unit to that in the name
@@ -157,15 +140,21 @@ class SeriesNames(NamedTuple):
 
 
 def series_names(metric: Metric, *, is_summary: bool, taken_labels: Collection[str] = ()) -> SeriesNames:
+    """What a metric and its labels are called in Prometheus. docs/prometheus.md states the rule.
+
+    A name depends on nothing but the metric's own definition, so it stays as other metrics come and go. Two metrics
+    may therefore get the same name. They never get the same series: one whose own name cannot be read back from
+    Prometheus's carries it in a label.
+    """
     stem, scale = _with_unit(_legal(metric.name), metric.unit)
-    if not stem[:1].isalpha() or f"{stem}_".startswith(_OURS) or _SCRAPERS_NAMES.fullmatch(stem):
+    if not stem[:1].isalpha() or f"{stem}_".startswith(_PREFIX) or _SCRAPERS_NAMES.fullmatch(stem):
         stem = f"metric_{stem}".rstrip("_")
     if is_summary and "_" in stem and stem.rpartition("_")[2] in _ENDINGS:
         stem += "_values"
     elif not is_summary:
         stem = stem.removesuffix("_total")
     read_back = re.sub(f"_({'|'.join(_BASE_UNITS.values())})$", "", stem)
-    identity = {} if read_back == metric.name else {f"{_OURS}metric": metric.name}
+    identity = {} if read_back == metric.name else {f"{_PREFIX}metric": metric.name}
     return SeriesNames(stem, scale, _legal_labels(label_names(metric), taken_labels), identity)
 
 
@@ -195,38 +184,80 @@ def _legal_labels(names: tuple[str, ...], taken: Collection[str]) -> tuple[str, 
     found: dict[str, str] = {}
     for name in sorted(names, key=lambda name: (_legal(name) != name, name)):
         legal = _legal(name)
-        if not legal[:1].isalpha() or legal.startswith(_OURS) or legal in (*_RESERVED_LABELS, *taken):
+        if not legal[:1].isalpha() or legal.startswith(_PREFIX) or legal in (*_RESERVED_LABELS, *taken):
             legal = f"label_{legal}".rstrip("_")
         numbered = (legal, *(f"{legal}_{number}" for number in range(2, len(names) + 1)))
         found[name] = next(free for free in numbered if free not in found.values())
     return tuple(found[name] for name in names)
 
 
+# Counters.
+
+
+class _LastScrape(NamedTuple):
+    """The totals that the last scrape of a metric was given."""
+
+    definitions: int  # changes when the metric is reset, and when a variant of it comes or goes
+    totals: Mapping[Label, Totals]
+
+
+class Counters:
+    """The totals of each metric as Prometheus counters, which never fall.
+
+    Prometheus takes any fall for a restart, and would add the whole total to a rate. So when an estimate is corrected
+    downwards, its counter waits until the estimate has caught up.
+    """
+
+    def __init__(self, reader: Reader) -> None:
+        self._reader = reader
+        self._last: dict[str, _LastScrape] = {}
+
+    def of(self, metric: Metric, *, has_negatives: bool) -> Mapping[Label, Totals] | None:
+        """By label, or None if the metric has no totals. With negative values, a sum that falls is the truth."""
+        totals = self._reader.totals(metric.name)
+        if totals is None:
+            return None
+        definitions, _, _ = self._reader.stamp(metric.name)
+        last = self._last.get(metric.name, _LastScrape(definitions, {}))
+        # A sliding window also starts a label afresh, after a long silence.
+        may_restart = definitions != last.definitions or bool(metric.over)
+        held = {}
+        for label, now in totals.items():
+            before = last.totals.get(label)
+            if before is None or (may_restart and now.elements < before.elements / 2):
+                held[label] = now
+            else:
+                keeps_sum = now.sum < before.sum and not has_negatives
+                held[label] = Totals(max(now.elements, before.elements), before.sum if keeps_sum else now.sum)
+        self._last[metric.name] = _LastScrape(definitions, held)
+        return held
+
+    def forget_removed(self) -> None:
+        for name in self._last.keys() - {metric.name for metric in self._reader.metrics()}:
+            del self._last[name]
+
+
+# A scrape.
+
+
 _T = TypeVar("_T")
 
 _ITEM_TYPES = {str: "text", int: "integer", bytes: "bytes", tuple: "tuple"}
 _ITEM_LABELS = ("item", "item_type")
-_BOUNDS = [_formatted({"bound": bound}) for bound in ("value", "low", "high")]
-_NOTHING = (math.nan, math.nan, math.nan)  # how Prometheus's own summaries spell an empty quantile
-
-_BOUNDED = {
-    "elements": "How many elements there were, with bounds.",
-    "top": "How often each of the most frequent items occurred, with bounds.",
-    "quantile": "The value with share q at or below it, with bounds.",
-    "distinct": "How many different items there were, with bounds.",
-}
+_BOUNDS = ('bound="value",', 'bound="low",', 'bound="high",')
+_NOTHING = (math.nan, math.nan, math.nan)  # how Prometheus's own summaries write an empty quantile
 
 
-class _Answer(NamedTuple):
-    """One estimate of a part of a metric."""
+class _PartEstimate(NamedTuple):
+    """One estimate for the whole of a metric, one of its labels or its overflow."""
 
-    family: str  # a key of `_BOUNDED`
-    about: str  # the share or the item, as it is spelt
+    family: str  # "elements", "quantile", "distinct" or "top"
+    about: str  # the share or the item, formatted
     bounds: Sequence[float]
 
 
-class _Values(NamedTuple):
-    """What a summary's `_sum` depends on."""
+class _SumTraits(NamedTuple):
+    """The facts about a metric's values that its summary's `_sum` depends on."""
 
     has_sum: bool = False
     has_negatives: bool = False
@@ -237,7 +268,7 @@ def scrape(coordinator: CoordinatorServer, counters: Counters, request: Request)
     reader = engine.reader
     chosen = chosen_metrics(request, reader.metrics())
     found = Exposition()
-    writers = [_MetricSeries(engine, metric, reader.pinned(metric, scope), request, found) for metric, scope in chosen]
+    writers = [_MetricWriter(engine, metric, reader.pinned(metric, scope), request, found) for metric, scope in chosen]
     series = 0
     for writer in writers:
         yield None
@@ -256,8 +287,8 @@ def scrape(coordinator: CoordinatorServer, counters: Counters, request: Request)
     return found
 
 
-class _MetricSeries:
-    """Writes all the series of one metric."""
+class _MetricWriter:
+    """The writer of all the series of one metric, for one scrape."""
 
     def __init__(self, engine: Engine, metric: Metric, scope: Scope, request: Request, into: Exposition) -> None:
         self._engine = engine
@@ -270,7 +301,7 @@ class _MetricSeries:
         shares = shares_for(request, metric)
         self._shares = {quantile_name(share): share for share in shares} if self._is_summary else {}
         taken = _ITEM_LABELS if suits(metric, "top") else ()
-        self._values = _Values()  # known once the whole metric has been written
+        self._sum_traits = _SumTraits()  # known once the whole metric has been written
         self._names = series_names(metric, is_summary=self._is_summary, taken_labels=taken)
 
     def most_series(self) -> int:
@@ -289,7 +320,7 @@ class _MetricSeries:
         yield None
         with self._reader.lock:
             has_same_labels = self._reader.metric(metric.name).by == metric.by  # a deploy may just have added one
-            totals = counters.of(metric, has_negatives=self._values.has_negatives) if has_same_labels else None
+            totals = counters.of(metric, has_negatives=self._sum_traits.has_negatives) if has_same_labels else None
         if totals is not None:
             yield from self._write_totals(totals if metric.by else {None: Totals(), **totals})
         self._write_status()
@@ -315,43 +346,46 @@ class _MetricSeries:
     def _work_on(self, scope: Scope, work: Callable[[Part], _T]) -> Steps[_T]:
         return self._engine.work_on(functools.partial(Part, self._reader, self._metric, scope), work)
 
-    def _answers(self, part: Part) -> list[_Answer]:
-        found = [_Answer("elements", "", result_of(part, "count", None).value)]
+    def _answers(self, part: Part) -> list[_PartEstimate]:
+        found = [_PartEstimate("elements", "", result_of(part, "count", None).value)]
         for name, share in self._shares.items():
-            found.append(_Answer("quantile", name, result_of(part, "quantile", share).value or _NOTHING))
+            found.append(_PartEstimate("quantile", name, result_of(part, "quantile", share).value or _NOTHING))
         if suits(self._metric, "distinct"):
-            found.append(_Answer("distinct", "", result_of(part, "distinct", None).value))
+            found.append(_PartEstimate("distinct", "", result_of(part, "distinct", None).value))
         for item, *bounds in result_of(part, "top", self._top).value if self._top else ():
             text = item if isinstance(item, str) else repr(item)
-            found.append(_Answer("top", _formatted({"item": text, "item_type": _ITEM_TYPES[type(item)]}), bounds))
+            found.append(
+                _PartEstimate("top", _format_labels({"item": text, "item_type": _ITEM_TYPES[type(item)]}), bounds)
+            )
         if self._is_summary and part.scope == self._scope:
-            self._values = _values_of(part)
+            self._sum_traits = _sum_traits_of(part)
         return found
 
     def _write_part(self, label: Label, place: dict[str, str], scope: Scope) -> Steps[None]:
         """Under its own name a metric has each element in one series only, so that they can be added up."""
         yield None
         answers = yield from self._work_on(scope, self._answers)
-        ours = _formatted({"metric": self._metric.name} | place)
+        part_labels = _format_labels({"metric": self._metric.name} | place)
         is_repeated = label is None and self._metric.by is not None
         is_empty_overflow = label == OVERFLOW and not answers[0].bounds[0]
         own = None if is_repeated or is_empty_overflow else self._own_labels(label)
         for answer in answers:
             yield None
-            family = self._into.family(f"tallywire_{answer.family}", "gauge", _BOUNDED[answer.family])
+            name = _PREFIX + answer.family
+            family = self._into.family(name, *_BUILT_IN[name])
             about = f'q="{answer.about}",' if answer.family == "quantile" else answer.about
             for bound, number in zip(_BOUNDS, answer.bounds, strict=True):
-                family.add(ours + about + bound, number)
+                family.add(part_labels + about + bound, number)
             if own is not None:
                 self._write_own(own, answer)
 
     def _own_labels(self, label: Label) -> str:
         if label is None or isinstance(label, int):
-            return _formatted(self._names.identity | ({} if label is None else {"tallywire_overflow": "true"}))
+            return _format_labels(self._names.identity | ({} if label is None else {"tallywire_overflow": "true"}))
         values = label if isinstance(label, tuple) else (label,)
-        return _formatted(self._names.identity | dict(zip(self._names.labels, values, strict=True)))
+        return _format_labels(self._names.identity | dict(zip(self._names.labels, values, strict=True)))
 
-    def _write_own(self, labels: str, answer: _Answer) -> None:
+    def _write_own(self, labels: str, answer: _PartEstimate) -> None:
         stem, scale, _, _ = self._names
         value = answer.bounds[0]
         if answer.family == "quantile":
@@ -372,24 +406,24 @@ class _MetricSeries:
                 continue
             summary = self._into.family(stem, "summary", self._help)
             summary.add(labels, total.elements, "_count")
-            if self._values.has_sum:
+            if self._sum_traits.has_sum:
                 summary.add(labels, total.sum * scale, "_sum")
 
     @functools.cached_property
     def _help(self) -> str:
         metric = self._metric
-        return (metric.description or "").strip() or f"The {metric.kind} metric {metric.name!r} of tallywire."
+        default = f"This series comes from the {metric.kind} metric {metric.name!r} of tallywire."
+        return (metric.description or "").strip() or default
 
     def _write_status(self) -> None:
         status = self._reader.status(self._metric.name)
-        labels = _formatted({"metric": self._metric.name})
+        labels = _format_labels({"metric": self._metric.name})
         add = self._into.add
-        add("tallywire_dropped_total", "counter", "Elements that sites had no room for.", labels, status.dropped)
-        conflicts = "Other definitions of the name, whose elements are kept out of the answers."
-        add("tallywire_conflicts", "gauge", conflicts, labels, len(status.conflicts))
+        add("tallywire_dropped_total", labels, status.dropped)
+        add("tallywire_conflicts", labels, len(status.conflicts))
         if pane_seconds(self._metric):
-            add("tallywire_late_total", "counter", "Elements outside the kept panes.", labels, status.late)
-            add("tallywire_late_reports_total", "counter", "Reports for expired panes.", labels, status.late_reports)
+            add("tallywire_late_total", labels, status.late)
+            add("tallywire_late_reports_total", labels, status.late_reports)
 
 
 def _count(part: Part) -> float:
@@ -397,25 +431,25 @@ def _count(part: Part) -> float:
     return count
 
 
-def _values_of(part: Part) -> _Values:
+def _sum_traits_of(part: Part) -> _SumTraits:
     try:
         result_of(part, "sum", None)
     except Unanswerable:
-        return _Values()
+        return _SumTraits()
     least = result_of(part, "quantile", 0.0).value
-    return _Values(has_sum=True, has_negatives=least is not None and least[0] < 0)
+    return _SumTraits(has_sum=True, has_negatives=least is not None and least[0] < 0)
 
 
 def _write_health(coordinator: CoordinatorServer, reader: Reader, into: Exposition) -> None:
     problems = reader.problems()
     for problem in problems:
-        labels = _formatted({"metric": problem.name, "cause": problem.cause})
-        into.add("tallywire_problem_causes_total", "counter", "The same, by name and cause.", labels, problem.times)
+        labels = _format_labels({"metric": problem.name, "cause": problem.cause})
+        into.add("tallywire_problem_causes_total", labels, problem.times)
     # This one is there from the start, so that increase() sees the first problem too.
     unrecorded = sum(problem.times for problem in problems)
-    into.add("tallywire_problems_total", "counter", "What sites could not record.", "", unrecorded)
+    into.add("tallywire_problems_total", "", unrecorded)
     for state, count in reader.site_counts().items():
-        into.add("tallywire_sites", "gauge", "Sites by the state of their link.", _formatted({"state": state}), count)
+        into.add("tallywire_sites", _format_labels({"state": state}), count)
     traffic = coordinator.traffic
-    into.add("tallywire_traffic_bytes_total", "counter", "Bytes on all site links, both ways.", "", traffic.bytes)
-    into.add("tallywire_traffic_messages_total", "counter", "Protocol messages, both ways.", "", traffic.messages)
+    into.add("tallywire_traffic_bytes_total", "", traffic.bytes)
+    into.add("tallywire_traffic_messages_total", "", traffic.messages)

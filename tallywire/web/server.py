@@ -16,20 +16,19 @@ import anyio
 import h11
 from anyio.abc import ByteStream, TaskGroup
 from anyio.streams.tls import TLSStream
-from starlette.types import ASGIApp, Message, Scope
+from starlette.types import ASGIApp, Message
+from starlette.types import Scope as ASGIScope
 
 from .. import limits
 from .._log import log
 from ..actors.tasks import background
 from ..core.access import AccessControl
-from ..transports.channel import cause
-from ..transports.sockets import SocketListener
-
-_PEER_GONE = (OSError, anyio.EndOfStream, anyio.BrokenResourceError, anyio.ClosedResourceError)
+from ..transports.channel import STREAM_ERRORS, cause
+from ..transports.sockets import SocketListener, accept_tls
 
 
-class _Conversation:
-    """The requests of one connection, one after another."""
+class _Connection:
+    """One client's connection, whose requests are answered one after another."""
 
     def __init__(self, app: ASGIApp, stream: ByteStream, deadline: anyio.CancelScope) -> None:
         self._app = app
@@ -49,7 +48,7 @@ class _Conversation:
             return False
         self._wants_body = request.method != b"HEAD"
         self._allow(limits.HTTP_ANSWER_SECONDS)
-        await self._app(self._scope(request), _receive_nothing, self._send)
+        await self._app(self._asgi_scope(request), _receive_nothing, self._send)
         if self._http.our_state is not h11.DONE or self._http.their_state is not h11.DONE:
             return False
         self._http.start_next_cycle()
@@ -72,7 +71,7 @@ class _Conversation:
             elif not isinstance(event, h11.Data):
                 return request
 
-    def _scope(self, request: h11.Request) -> Scope:
+    def _asgi_scope(self, request: h11.Request) -> ASGIScope:
         path, _, query = request.target.partition(b"?")
         return {
             "type": "http",
@@ -110,8 +109,8 @@ async def _receive_nothing() -> Message:
     return {"type": "http.request", "body": b""}
 
 
-class _Server:
-    """Accepts connections, and keeps their number and their age within the limits."""
+class _HTTPServer:
+    """The server, which accepts connections and keeps their number and their age within the limits."""
 
     def __init__(self, app: ASGIApp, access: AccessControl) -> None:
         self._app = app
@@ -137,22 +136,17 @@ class _Server:
     async def _serve(self, stream: ByteStream, deadline: anyio.CancelScope) -> None:
         """Whatever goes wrong here costs only this connection."""
         try:
-            with deadline, contextlib.suppress(*_PEER_GONE):
-                conversation = _Conversation(self._app, await self._secured(stream), deadline)
-                while await conversation.answer_next():
+            with deadline, contextlib.suppress(*STREAM_ERRORS):
+                context = self._access.tls_context()
+                secured = stream if context is None else await accept_tls(stream, context)
+                connection = _Connection(self._app, secured, deadline)
+                while await connection.answer_next():
                     pass
         except Exception:
             log.exception("an HTTP request failed")
         finally:
             self._deadlines.pop(deadline, None)
             await stream.aclose()  # it never waits, so it also works after a cancellation
-
-    async def _secured(self, stream: ByteStream) -> ByteStream:
-        context = self._access.tls_context()
-        if context is None:
-            return stream
-        # Every answer states its length, so TLS's closing handshake, which would wait on a silent peer, is left out.
-        return await TLSStream.wrap(stream, server_side=True, ssl_context=context, standard_compatible=False)
 
 
 @contextlib.asynccontextmanager
@@ -161,7 +155,7 @@ async def serving(app: ASGIApp, sock: socket.socket, url: str, access: AccessCon
     listener = SocketListener(sock, url)
     try:
         async with background() as group:
-            group.start_soon(_Server(app, access).accept, listener, group)
+            group.start_soon(_HTTPServer(app, access).accept, listener, group)
             yield
     finally:
         await listener.aclose()

@@ -60,3 +60,7 @@ def serve_requests(site, *, slowness=1):
         site["latency"].observe_many(seconds, label=(route, 500 if place == 3 else 200))
         site["paths"].observe(route, weight=len(seconds))
     site["users"].observe_many(range(20))
+
+
+def letters():
+    return simulated(tw.Frequency("letters", method="exact"), ["a"] * 3000 + ["b"] * 20).report()

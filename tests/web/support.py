@@ -1,3 +1,4 @@
+import asyncio
 import contextlib
 import ssl
 from typing import NamedTuple
@@ -47,3 +48,19 @@ async def scrape(web, query=""):
 def pick(samples, name, key, **labels):
     found = [sample for sample in samples if sample.name == name and labels.items() <= sample.labels.items()]
     return {sample.labels.get(key): sample.value for sample in found}
+
+
+def raced(labels):
+    return served(tw.Rank("r", by="x", max_labels=labels, window=60, time="at"), sites=4)
+
+
+async def race(web, labels):
+    """Each site opens labels of its own in each pane, before it hears that the pane is full."""
+
+    async def record(name):
+        async with web.site(name) as site:
+            for pane in range(5):
+                for label in range(labels):
+                    site["r"].observe(1.0, label=f"{name}{pane}/{label}", at=60 * pane)
+
+    await asyncio.gather(*map(record, "abcd"))

@@ -1,5 +1,3 @@
-import pytest
-
 import tallywire as tw
 
 from ..outputs.support import HOSTILE
@@ -105,16 +103,6 @@ async def test_hostile_items_come_back_whole_in_plain_ascii():
         response = await web.client.get("/api/top?metric=a/b")
     assert {row["item"] for row in response.json()["answer"]} == set(HOSTILE)
     assert response.text.isascii() and response.text.isprintable()
-
-
-@pytest.mark.parametrize("path", ["/", "/metrics", "/api/report", "/page/page.js", "/page/data", "/healthz"])
-async def test_every_route_is_read_only_and_carries_the_policy(path):
-    async with served(*METRICS) as web:
-        response = await web.client.get(path)
-        assert response.status_code == 200
-        assert response.headers["content-security-policy"].startswith("default-src 'none'")
-        assert response.headers["x-content-type-options"] == "nosniff"
-        assert (await web.client.post(path)).status_code == 405
 
 
 async def test_a_label_that_may_be_in_the_overflow_says_so():

@@ -1,4 +1,4 @@
-"""`make live`."""
+"""examples/live.py, which `make live` runs."""
 
 import asyncio
 import signal

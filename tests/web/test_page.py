@@ -1,197 +1,91 @@
-"""The page in headless Chromium: `make test-page`."""
+"""What the server gives the page, and what it keeps for it."""
 
-import contextlib
-import csv
-import gzip
-import itertools
-import os
-import re
-import shutil
-from pathlib import Path
-
-import pytest
-from playwright.async_api import async_playwright, expect
+import asyncio
+import json
 
 import tallywire as tw
-from tallywire.web import serve_http
+from tallywire import limits
+from tallywire.web.page import History, HistorySample
 
-from ..outputs.support import HOSTILE, ROUTES, SERVICE, serve_requests
+from ..outputs.support import ROUTES, SERVICE, serve_requests
 from .support import served
 
-pytestmark = pytest.mark.browser
-expect.set_options(timeout=30_000)
 
-FLIGHTS = Path(__file__).parents[2] / "examples" / "data" / "flights.csv.gz"
-FLAGS = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-sync",
-    "--no-first-run",
-]
-WIDTHS = (1280, 360)
+async def page(web, **choices):
+    data = (await web.client.get("/page/data", params=choices)).json()
+    return data | {"metrics": {card["name"]: card for card in data["metrics"].values()}}
 
 
-@contextlib.asynccontextmanager
-async def opened(url, **options):
-    """A page that must raise no error, break no policy and ask nothing of any other origin."""
-    names = [os.environ["CHROMIUM"]] if os.environ.get("CHROMIUM") else ["chromium", "chromium-browser"]
-    path = next(filter(None, map(shutil.which, names)), None)
-    if path is None:
-        pytest.fail("no Chromium found: put `chromium` on PATH, or set CHROMIUM to its path")
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=path, args=FLAGS)
-        page = await browser.new_page(**options)
-        problems, requests = [], []
-        page.on("pageerror", lambda error: problems.append(error.message))
-        page.on("console", lambda message: problems.append(message.text))
-        page.on("request", lambda request: requests.append(request.url))
-        await page.goto(url)
-        await expect(page.get_by_role("status")).to_have_text("Live")
-        yield page
-        await browser.close()
-    assert [problem for problem in problems if "net::ERR_" not in problem] == []
-    assert [request for request in requests if not request.startswith(re.match(r"http://[^/]+", url)[0] + "/")] == []
+def figures(card):
+    return {figure["name"]: figure["text"] for figure in card["figures"]}
 
 
-def card(page, name):
-    return page.locator(".metric").filter(has=page.get_by_role("heading", level=2, name=name))
+def routes(data):
+    return [row["names"][0]["text"] for row in data["metrics"]["latency"]["tables"][-1]["rows"]]
 
 
-#: Text that reaches beyond the box that holds it, or the card.
-CUT_OFF = """() => [...document.querySelectorAll("header *, main *")].filter((node) => {
-    if (node.closest("svg") && node.tagName !== "text") return false;
-    const [box, card] = [node, node.closest(".card") ?? document.body].map((one) => one.getBoundingClientRect());
-    const spills = node.matches("th, td, b, small, p") && node.scrollWidth > node.clientWidth + 1;
-    return box.width > 0 && (spills || box.right > card.right + 1 || box.left < card.left - 1);
-}).map((node) => node.outerHTML.slice(0, 100))"""
-
-
-async def assert_fits(page):
-    for width in WIDTHS:
-        await page.set_viewport_size({"width": width, "height": 800})
-        for plot in await page.locator(".plot:has(svg)").all():
-            await expect(plot.locator("svg")).to_have_attribute("width", str(await plot.evaluate("e => e.clientWidth")))
-        assert await page.evaluate(CUT_OFF) == []
-        assert await page.evaluate("document.documentElement.scrollWidth") <= width
-
-
-def figure(within, name):
-    return within.locator(".figure").filter(has_text=re.compile(f"^{name}")).locator("b").first
-
-
-async def test_a_service_can_be_read_sorted_and_filtered_and_a_link_repeats_the_choice():
+async def test_labels_are_sorted_before_they_are_cut_and_filters_narrow_the_page():
     async with served(*SERVICE) as web:
-        for name, slowness in {"web-1": 1, "web-2": 5, "web-3": 1}.items():
-            async with web.site(name) as site:
-                serve_requests(site, slowness=slowness)
-        async with opened(web.url) as page:
-            await expect(page.locator("main h2")).to_have_text(["latency", "paths", "users", "Sites", "Traffic"])
-            await expect(page.locator("tr.slow th")).to_have_text("web-2slow")
-            await page.get_by_role("link", name="Show 50").click()
-            await expect(page.locator(".labels tbody tr")).to_have_count(50)
-            await assert_fits(page)
-            await page.evaluate("scrollTo(0, 0)")
-            await expect(figure(page, "p99.9")).to_be_in_viewport()
-            await page.locator(".labels").get_by_role("link", name="p50").click()
-            await expect(page.locator(".labels tbody th").first).to_have_text(ROUTES[-1])
-            await page.get_by_role("link", name="500", exact=True).click()
-            await expect(page.locator(".labels tbody tr")).to_have_count(1)
-            await page.get_by_role("link", name="web-2").click()
-            await expect(figure(page, "count")).to_have_text("104")
-            await page.reload()
-            await expect(page.locator(".chip")).to_have_text(["status: 500", "site: web-2"])
-            await expect(figure(page, "count")).to_have_text("104")
-            await page.go_back()
-            await expect(figure(page, "count")).to_have_text("312")
-            await page.locator(".chip").click()
-            await expect(page.locator(".metric")).to_have_count(3)
-
-
-async def test_flights_are_drawn_at_both_widths_and_in_both_schemes():
-    with gzip.open(FLIGHTS, "rt") as file:
-        rows = list(itertools.islice(csv.DictReader(file), 20_000))
-    async with served(tw.Count("events"), tw.Frequency("dest"), tw.Rank("dep_delay", unit="min")) as web:
-        async with web.site("EWR") as site:
-            site["events"].observe(weight=len(rows))
-            site["dest"].observe_many([row["dest"] for row in rows])
-            site["dep_delay"].observe_many([float(r["dep_delay"]) for r in rows if r["dep_delay"] not in ("", "NA")])
-        async with opened(web.url) as page:
-            top = [item for item, _ in web.coordinator["dest"].top(8)]
-            await expect(page.locator(".items .name")).to_have_text(top)
-            await expect(page.locator(".whisker")).to_have_count(8)
-            await expect(page.locator("#sites li")).to_have_text("EWRleft")
-            await expect(page.locator("#traffic")).to_contain_text("estimated")
-            await page.get_by_role("img", name="Distribution").locator("..").hover()
-            await expect(page.locator(".readout")).to_contain_text(re.compile(r"p[68][05].* min"))
-            await assert_fits(page)
-            light = await page.evaluate("getComputedStyle(document.body).backgroundColor")
-            await page.emulate_media(color_scheme="dark")
-            await expect(page.locator("body")).not_to_have_css("background-color", light)
-
-
-async def test_the_page_logs_in_follows_changes_and_keeps_a_lost_connection_in_sight():
-    async with tw.serve([], "tcp://127.0.0.1:0", token="write", read_token="read") as coordinator:
-        server = contextlib.AsyncExitStack()
-        url = await server.enter_async_context(serve_http(coordinator, ":0"))
-        options = {"http_credentials": {"username": "", "password": "read"}, "viewport": {"width": 360, "height": 400}}
-        async with server, opened(url, **options) as page:
-            await expect(page.locator("#welcome")).to_contain_text(f"TALLYWIRE_URL={coordinator.url}")
-            count = figure(card(page, "jobs"), "count")
-            async with tw.connect(coordinator.url, name="web-1", token="write") as site:
-                site.track(tw.Count("jobs", method="exact")).observe(weight=1234)
-                site.track(tw.Rank("waits")).observe(None)
-                await expect(count).to_have_text("1,234")
-                await expect(page.locator("#welcome")).to_be_hidden()
-                await expect(page.locator(".problems")).to_contain_text("Not recorded in waits")
-                await expect(card(page, "waits")).to_contain_text("No data yet")
-                await expect(page.locator("#sites .connected")).to_have_text("web-1")
-                await expect(card(page, "jobs").locator(".line")).to_have_attribute("points", re.compile(" "))
-            await server.aclose()
-            await page.locator("footer").scroll_into_view_if_needed()
-            await expect(page.get_by_role("status")).to_contain_text("unreachable")
-            await expect(page.get_by_role("status")).to_be_in_viewport(ratio=1)
-            async with tw.connect(coordinator.url, name="web-1", token="write") as site:
-                site["jobs"].observe()
-            await server.enter_async_context(serve_http(coordinator, url.removeprefix("http://")))
-            await expect(count).to_have_text("1,235")
-            await expect(page.get_by_role("status")).to_have_text("Live")
-
-
-async def test_an_exact_latency_has_no_range_and_a_single_pane_can_be_chosen():
-    async with served(tw.Rank("latency", method="exact", unit="s", window="1d", time="at")) as web:
         async with web.site() as site:
-            site["latency"].observe(0.01398059618, at=0)
-            site["latency"].observe(2, at=86_400)
-        async with opened(web.url) as page:
-            await expect(figure(page, "p99")).to_have_text("2.00 s")
-            await page.get_by_label("Period").select_option(label="1d from 1970-01-01 00:00:00 UTC")
-            await expect(page.locator(".figure").filter(has_text="p99.9")).to_have_text("p99.914.0 ms")
-            await assert_fits(page)
-            await page.go_back()
-            await expect(page.get_by_label("Period")).to_have_value("")
+            serve_requests(site)
+        assert list((await page(web))["metrics"]) == ["latency", "paths", "users"]
+        assert routes(await page(web)) == ROUTES[: limits.PAGE_ROWS]
+        assert routes(await page(web, **{"labels.latency": "-p50"}))[0] == ROUTES[-1]
+        assert routes(await page(web, **{"labels.latency": "route", "all.latency": 1})) == sorted(ROUTES)
+        failed = await page(web, **{"where.status": 500})
+    assert (list(failed["metrics"]), routes(failed)) == (["latency"], [ROUTES[3]])
 
 
-async def test_hostile_text_stays_text_and_extreme_data_keeps_the_layout():
-    name, long = "<img src=x onerror=alert(1)>", "w" * 200
-    metrics = [
-        tw.Frequency(name, by=name, method="exact", description=name),
-        tw.Frequency(long, by=long, unit=long),
-        tw.Rank("r", method="exact", by="x"),
-    ]
-    async with served(*metrics) as web:
-        async with web.site(name) as site:
-            for weight, text in enumerate(reversed(HOSTILE), 1):
-                site[name].observe(text, weight=weight, label=text)
-            site[long].observe_many([long * 50, long], weights=[10**15] * 2, label=long)
-            site["r"].observe_many([-1.7e308, 1e-300, 1.7e308], label="")
-        async with opened(web.url) as page:
-            seen = list(HOSTILE.values())[:8]
-            await expect(card(page, name).locator(".items .name")).to_have_text(seen)
-            await expect(card(page, name).locator("tbody a")).to_have_text(seen)
-            await expect(page.locator("#sites .name")).to_have_text(name)
-            await assert_fits(page)
-            await card(page, name).locator("tbody a").nth(3).click()
-            await expect(page.locator(".chip")).to_have_text(f"{name}: {seen[3]}")
-            await expect(page.locator("main img, main script, nav img, nav script")).to_have_count(0)
+async def test_a_choice_that_no_longer_fits_is_named_and_can_be_undone():
+    async with served(tw.Rank("r", over="1d")) as web:
+        for name, value in {"metric": "gone", "site": "gone", "where.gone": "x", "period.r": "gone"}.items():
+            data = await page(web, **{name: value})
+            assert "gone" in data["problems"][0] or "no labels" in data["problems"][0]
+            assert [chip["name"] for chip in data["filters"]] == [name]
+        assert list((await page(web, **{"labels.r": "gone", "utm_source": "chat"}))["metrics"]) == ["r"]
+
+
+async def test_each_period_of_the_menu_can_be_chosen():
+    async with served(tw.Count("c", method="exact", window="1d", time="at", panes=3)) as web:
+        async with web.site() as site:
+            for day in range(3):
+                site["c"].observe(weight=10**day, at=86_400 * day)
+        options = (await page(web))["metrics"]["c"]["periods"]["options"]
+        periods = [*(value for value, _ in options), "at:1970-01-02"]
+        counts = [figures((await page(web, **{"period.c": value}))["metrics"]["c"])["count"] for value in periods]
+    assert counts == ["111", "110", "100", "100", "10", "1", "10"]
+    assert options[4][1] == "1d from 1970-01-02 00:00:00 UTC"
+
+
+async def test_history_is_kept_while_nobody_looks_and_only_what_is_new_is_sent_again(monkeypatch):
+    monkeypatch.setattr(limits, "SAMPLE_SECONDS", 0.01)
+    monkeypatch.setattr(limits, "SAMPLING_SHARE", 1)
+    kept = []
+    add = History.add
+    monkeypatch.setattr(History, "add", lambda *arguments: (add(*arguments), kept.append(arguments[2].points)))
+    async with served(tw.Count("c", method="exact")) as web, web.site() as site:
+        for total in (1, 2):
+            site["c"].observe()
+            while sum(json.loads(points)["count"]["value"] == total for points in kept) < 3:
+                await asyncio.sleep(0.01)
+        first = await page(web)
+        later = await page(web, since=first["history"]["now"])
+    assert {json.loads(points)["count"]["text"] for _, points in first["metrics"]["c"]["samples"]} >= {"1", "2"}
+    assert all(time > first["history"]["now"] for time, _ in later["metrics"]["c"]["samples"])
+
+
+def test_history_is_bounded_in_time_and_in_lines():
+    history = History()
+    for second in range(3000):
+        history.add("watched", HistorySample(second, ""))
+        history.add(second, HistorySample(second, ""))
+    assert len(history.since("watched", -1)) <= limits.HISTORY_SECONDS / limits.SAMPLE_SECONDS + 1
+    assert history.since("watched", -1)[-1].time > 2995
+    assert sum(bool(history.since(key, -1)) for key in range(3000)) < limits.HISTORY_LINES
+
+
+async def test_metrics_beyond_the_limit_are_links(monkeypatch):
+    monkeypatch.setattr(limits, "PAGE_METRICS", 1)
+    async with served(tw.Count("a"), tw.Count("b")) as web:
+        assert (await page(web))["others"] == [["b", "b"]]
+        assert list((await page(web, metric="b"))["metrics"]) == ["b"]

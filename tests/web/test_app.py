@@ -1,3 +1,6 @@
+"""Who gets an answer, what every answer carries, and how a large one is sent."""
+
+import asyncio
 import logging
 import ssl
 
@@ -6,10 +9,11 @@ import pytest
 import trustme
 
 import tallywire as tw
+from tallywire import limits
 from tallywire import web as package
 from tallywire.web import serve_http
 
-from .support import client_for, served
+from .support import client_for, race, raced, served
 
 GUARDED = ("/", "/metrics", "/api/report", "/api/count?metric=events", "/page/data", "/page/page.js")
 
@@ -130,3 +134,35 @@ async def test_a_renewed_certificate_is_shown_to_the_next_connection(authority, 
         async with client_for(web.url, trusting(authority)) as client:
             with pytest.raises(httpx.ConnectError):
                 await client.get("/healthz")
+
+
+@pytest.mark.parametrize("path", ["/", "/metrics", "/api/report", "/page/page.js", "/page/data", "/healthz"])
+async def test_every_route_is_read_only_and_carries_the_policy(path):
+    async with served(tw.Frequency("f"), tw.Rank("r", by="route", window=60, time="at")) as web:
+        response = await web.client.get(path)
+        assert response.status_code == 200
+        assert response.headers["content-security-policy"].startswith("default-src 'none'")
+        assert response.headers["x-content-type-options"] == "nosniff"
+        assert (await web.client.post(path)).status_code == 405
+
+
+@pytest.mark.parametrize(("accepted", "encoding"), [("gzip, br", "gzip"), ("identity", None), ("gzip;q=0", None)])
+async def test_a_scrape_is_compressed_if_the_client_takes_that(accepted, encoding):
+    async with served() as web:
+        response = await web.client.get("/metrics", headers={"Accept-Encoding": accepted})
+    assert response.headers.get("content-encoding") == encoding
+    assert "events_total 0.0\n" in response.text
+
+
+@pytest.mark.parametrize("path", ["/metrics", "/page/data", "/api/report"])
+async def test_health_checks_and_acknowledgements_overtake_a_large_answer(path, monkeypatch):
+    monkeypatch.setattr(limits, "SLICE_SECONDS", 0)  # one step a turn, so the order does not depend on the machine
+    async with raced(40) as web, web.site("probe") as site:
+        await race(web, 40)
+        large = asyncio.create_task(web.client.get(path))
+        for _ in range(3):
+            await web.client.get("/healthz")
+        site["r"].observe(1.0, label="late", at=240)
+        await site.flush()
+        assert not large.done()
+        assert (await large).is_success
