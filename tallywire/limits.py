@@ -87,6 +87,7 @@ JOURNAL_BYTES = 1 * MIB  # the journal is folded into the snapshot once it outgr
 # A metric's options. docs/reference.md lists them.
 LABEL_NAMES = 16  # in one `by`; with more, the list of admitted labels might not fit in a frame
 DESCRIPTION_CHARS = 1000  # every site and query client is told the description of every metric
+DURATION_CHARS = 200  # of a duration as text, which a peer may send and which is read term by term
 SHORTEST_PANE, LONGEST_WINDOW = 0.01, 1e10  # seconds; within these, a pane's number fits in 64 bits
 
 

@@ -57,7 +57,7 @@ def test_the_public_names():
 
 LAYERS = [
     {"errors", "limits", "_log"},
-    {"_cluster", "core.seeds", "core.clock", "core.__init__"},
+    {"_cluster", "core.seeds", "core.clock", "core.units", "core.__init__"},
     {"protocols", "transports", "inputs", "core.problems"},
     {"core.estimates", "core.access"},
     {"core.metrics"},

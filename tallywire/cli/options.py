@@ -18,6 +18,7 @@ from ..client.remote import default_url
 from ..core.answers.queries import time_from_text
 from ..core.answers.report import ReportOptions
 from ..core.metrics import KINDS, Metric, checked, from_dict
+from ..core.units import parse_duration
 from ..errors import ConfigError, InvalidValue
 from ..inputs import ReadOptions
 from ..transports.base import TLS
@@ -25,6 +26,23 @@ from ..transports.base import TLS
 
 def flag(panel: str, text: str, metavar: str | None = None, *names: str) -> Any:
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
+
+
+def seconds_flag(least: float, text: str) -> Any:
+    """A flag that takes a number of seconds, or a duration such as 500ms."""
+
+    def parse(given: str | float) -> float:
+        try:
+            seconds: float | None = float(given)
+        except ValueError:
+            seconds = parse_duration(str(given))
+        if seconds is None:
+            raise typer.BadParameter(f"{given!r} is neither seconds nor a duration such as 500ms or 2m.")
+        if seconds < least:
+            raise typer.BadParameter(f"{seconds} is not in the range x>={least}.")
+        return seconds
+
+    return typer.Option(parser=parse, metavar="SECONDS", help=text)
 
 
 def with_groups(**groups: Callable[..., Any]) -> Callable[[Callable[..., None]], Callable[..., None]]:

@@ -20,10 +20,10 @@ from ..core.access import Access
 from ..core.metrics import Distinct, Metric, kind_of, label_names
 from ..core.site.link import SiteLink
 from ..core.site.recorder import Recorder
+from ..core.units import DURATION, UNITS, convert
 from ..errors import ConfigError, InvalidValue, LinkError
 from ..inputs import Sample, parse_statsd
 from ..inputs.statsd import SampleKind
-from ..inputs.units import DURATION, UNITS, convert
 from ..limits import NAME_CHARS, WEIGHT
 from ..transports.channel import cause
 from ..transports.sockets import bind, host_and_port, is_loopback, path_and_mode, remove_if_stale

@@ -4,13 +4,22 @@ import sys
 from typing import Annotated
 
 import anyio
-import typer
 from rich.console import Console
 
 from ..client.remote import AsyncRemote
 from ..core.answers.report import ReportOptions
 from ..outputs.watch import watch as watch_live
-from .options import Connect, Credentials, Last, Quantiles, Top, access_flags, narrowing_flags, with_groups
+from .options import (
+    Connect,
+    Credentials,
+    Last,
+    Quantiles,
+    Top,
+    access_flags,
+    narrowing_flags,
+    seconds_flag,
+    with_groups,
+)
 from .process import run_loop
 
 
@@ -22,7 +31,7 @@ def watch(
     top: Top = 10,
     quantiles: Quantiles = None,
     last: Last = None,
-    interval: Annotated[float, typer.Option(min=0.05, metavar="SECONDS", help="Between two redraws, at least.")] = 1.0,
+    interval: Annotated[float, seconds_flag(0.05, "Between two redraws, at least; 0.05 or more.")] = 1.0,
 ) -> None:
     """Show a coordinator's answers live. The arrow keys scroll and choose a metric, s sorts, and q quits."""
     keys = sys.stdin.fileno() if sys.stdin is not None and sys.stdin.isatty() else None

@@ -1,4 +1,9 @@
-"""Several rules, followed on a coordinator."""
+"""Alerts: rules such as `latency{route=/search}.p99 > 300ms`, followed on a coordinator.
+
+The text of a rule is `METRIC{LABEL=VALUE, ...}.MEASURE > THRESHOLD`. By the bounds of its answer, a rule is surely
+true, surely false, or unsure. It fires when it is surely true and clears when it is surely false, so a value that
+hovers at the threshold causes no flapping.
+"""
 
 import asyncio
 import math
@@ -16,14 +21,16 @@ from ..core.answers.queries import QUERIES, Estimate, Shape, check_sums, plain_a
 from ..core.answers.view import Answers, AsyncView, View
 from ..core.metrics import Metric
 from ..core.scope import Scope, check_scope, plain_where
+from ..core.units import DURATION, SIZE, TIME_UNITS, UNITS, Unit, convert, parse_duration
 from ..errors import ConfigError, InvalidValue, LinkError, Refused, UnknownMetric
 from ..transports.base import TLS
 from .remote import AsyncRemote, Remote
 from .thread import LoopThread
 
-# JOINED The text of a rule: `METRIC{LABEL=VALUE, ...}.MEASURE > THRESHOLD`.
+# Reading a rule.
 
-SHARE = "share"  # the one measure that is no query: an item's frequency over the count
+
+_SHARE = "share"  # the one measure that is no query: an item's frequency over the count
 
 _EXAMPLE = "latency{route=/search}.p99 > 300ms"
 _QUOTED = r""""[^"]*"|'[^']*'"""
@@ -41,12 +48,12 @@ _NAMED_QUANTILES = {"min": 0.0, "median": 0.5, "max": 1.0}
 
 
 class Rule(NamedTuple):
-    """A rule that reads well. Whether it suits its metric is known only once the coordinator has that."""
+    """A rule is the parsed text of one condition. Whether it suits its metric shows once the coordinator has that."""
 
     text: str
     metric: str
     scope: Scope
-    measure: str  # a query's name, or SHARE
+    measure: str  # a query's name, or _SHARE
     arguments: tuple[Any, ...]  # the answers for these are added up; there is mostly one
     sign: str
     threshold: float
@@ -58,12 +65,15 @@ def parse_rule(text: str) -> Rule:
     if not isinstance(text, str):
         raise ConfigError(f"a rule is text such as {_EXAMPLE!r}, not {text!r:.60}")
     try:
-        return _parsed(text.strip())
+        rule = _parsed(text.strip())
+        if rule.measure not in _OF_VALUES:
+            _of_elements(rule)  # this threshold does not depend on the metric, so a mistake in it shows at once
     except InvalidValue as mistake:
-        raise bad_rule(text, mistake) from None
+        raise _bad_rule(text, mistake) from None
+    return rule
 
 
-def bad_rule(text: str, mistake: Exception) -> ConfigError:
+def _bad_rule(text: str, mistake: Exception) -> ConfigError:
     return ConfigError(f"bad rule {text!r:.200}: {mistake}")
 
 
@@ -76,13 +86,20 @@ def _parsed(text: str) -> Rule:
     subject = _SUBJECT.fullmatch(comparison["left"])
     if not subject:
         raise InvalidValue(f"{comparison['left']!r:.80} is not one METRIC.MEASURE, as in {_EXAMPLE!r}")
-    threshold = _THRESHOLD.fullmatch(comparison["right"])
-    if not threshold or not math.isfinite(number := float(threshold["number"].replace("_", ""))):
-        raise InvalidValue(f"the threshold must be a number, perhaps with a unit, not {comparison['right']!r:.40}")
+    threshold, unit = _number_and_unit(comparison["right"])
     scope = _scope(subject["labels"], subject["labels_after"])
     measure, arguments = _measure(subject["measure"], (subject["argument"] or "").strip())
     metric = _unquoted(subject["metric"])
-    return Rule(text, metric, scope, measure, arguments, comparison["sign"], number, threshold["unit"])
+    return Rule(text, metric, scope, measure, arguments, comparison["sign"], threshold, unit)
+
+
+def _number_and_unit(text: str) -> tuple[float, str]:
+    """A duration in another form, such as 1m30s or 0:01:30, becomes seconds."""
+    match = _THRESHOLD.fullmatch(text)
+    number = float(match["number"].replace("_", "")) if match else parse_duration(text)
+    if number is None or not math.isfinite(number):
+        raise InvalidValue(f"the threshold must be a number, perhaps with a unit, not {text!r:.40}")
+    return number, match["unit"] if match else "s"
 
 
 def _scope(*braces: str | None) -> Scope:
@@ -104,10 +121,10 @@ def _scope(*braces: str | None) -> Scope:
 def _measure(name: str, argument: str) -> tuple[str, tuple[Any, ...]]:
     share = _percentile(name) if re.fullmatch(r"p[\d.]+", name) else _NAMED_QUANTILES.get(name)
     known = [query for query, operation in QUERIES.items() if operation.shape == Shape.ESTIMATE]
-    if share is None and name not in (*known, SHARE):
-        choices = ", ".join(("a percentile such as p99", *_NAMED_QUANTILES, *known, SHARE))
+    if share is None and name not in (*known, _SHARE):
+        choices = ", ".join(("a percentile such as p99", *_NAMED_QUANTILES, *known, _SHARE))
         raise InvalidValue(f"there is no measure {name!r:.40}; there are {choices}")
-    query = "frequency" if name == SHARE else name
+    query = "frequency" if name == _SHARE else name
     parameter = QUERIES[query].parameter if share is None else None
     if parameter is None:
         if argument:
@@ -135,7 +152,8 @@ def _unquoted(text: str) -> str:
     return text[1:-1] if re.fullmatch(_QUOTED, text) else text
 
 
-# JOINED A rule's threshold in the unit in which its metric answers.
+# A rule's threshold, in the unit in which its metric answers.
+
 
 _OF_VALUES = ("quantile", "mean", "sum")
 
@@ -143,28 +161,21 @@ _OF_VALUES = ("quantile", "mean", "sum")
 _Units = Mapping[str, tuple[float, float]]
 _COUNTS: _Units = {"": (1, 1), "k": (1e3, 1), "M": (1e6, 1)}
 _SHARES: _Units = {"": (1, 1), "%": (1, 100)}
+_PERIODS = {"": TIME_UNITS["s"]} | {f"/{name}": unit for name, unit in TIME_UNITS.items()}
 _RATES: _Units = {
-    prefix + period: (times, seconds)
+    prefix + name: (times * period.per, period.times)
     for prefix, (times, _) in _COUNTS.items()
-    for period, seconds in {"": 1, "/s": 1, "/m": 60, "/min": 60, "/h": 3600}.items()
+    for name, period in _PERIODS.items()
 }
-_EXAMPLES = {"rate": "100/s or 5k/min", SHARE: "0.05 or 5%"}
+_EXAMPLES = {"rate": "100/s or 5k/min", _SHARE: "0.05 or 5%"}
 
 
-def check_threshold(rule: Rule) -> None:
-    """Raise `InvalidValue` if no metric could make sense of it."""
-    if rule.measure not in _OF_VALUES:
-        _of_elements(rule)
-
-
-def threshold_for(rule: Rule, metric: Metric) -> float:
+def _threshold_for(rule: Rule, metric: Metric) -> float:
     """Raises `InvalidValue` if the rule's unit does not suit the metric."""
     if rule.measure not in _OF_VALUES:
         return _of_elements(rule)
     if rule.unit in ("", metric.unit):
         return rule.threshold
-    from ..inputs.units import DURATION, SIZE, UNITS, Unit, convert
-
     given = UNITS.get(rule.unit)
     if given is None or given.dimension not in (DURATION, SIZE):
         raise InvalidValue(f"{rule.unit!r:.40} is not the unit of {metric.name!r}, nor one of time or size")
@@ -174,7 +185,7 @@ def threshold_for(rule: Rule, metric: Metric) -> float:
     return convert(rule.threshold, given, own)
 
 
-def unit_of(rule: Rule, metric: Metric) -> str:
+def _unit_of(rule: Rule, metric: Metric) -> str:
     """That of the rule's estimate, for display."""
     if rule.measure in _OF_VALUES:
         return metric.unit or ""
@@ -182,21 +193,19 @@ def unit_of(rule: Rule, metric: Metric) -> str:
 
 
 def _of_elements(rule: Rule) -> float:
-    units = {"rate": _RATES, SHARE: _SHARES}.get(rule.measure, _COUNTS)
+    units = {"rate": _RATES, _SHARE: _SHARES}.get(rule.measure, _COUNTS)
     example = _EXAMPLES.get(rule.measure, "500 or 10k")
     if rule.unit not in units:
         raise InvalidValue(f"{rule.measure} cannot be in {rule.unit!r:.40}; write a threshold such as {example}")
     times, per = units[rule.unit]
     threshold = rule.threshold * times / per
-    if rule.measure == SHARE and not 0 <= threshold <= 1:
+    if rule.measure == _SHARE and not 0 <= threshold <= 1:
         raise InvalidValue(f"a share lies from 0 to 1; write a threshold such as {example}")
     return threshold
 
 
-# JOINED One rule's state, without I/O: which queries it needs, and what their answers mean.
-# JOINED
-# JOINED By the bounds, a rule is surely true, surely false, or unsure. It fires when it is surely true and
-# JOINED clears when it is surely false, so a value that hovers at the threshold causes no flapping.
+# Judging a rule. This part does no I/O.
+
 
 State = Literal["firing", "clear", "unsure", "waiting", "lost", "connected"]
 
@@ -206,7 +215,7 @@ _SIGNS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.
 
 
 class Alert(NamedTuple):
-    """Something that has happened to a rule, or to the connection.
+    """An alert is something that has happened to a rule, or to the connection.
 
     state: `firing` or `clear`; `unsure` if the bounds have long lain on both sides of the threshold; `waiting` if
         the rule cannot be judged; `lost` or `connected` for the coordinator.
@@ -223,15 +232,15 @@ class Alert(NamedTuple):
     time: float
 
 
-class Judge:
-    """Raises `ConfigError` for a rule that no metric could suit."""
+class _RuleMonitor:
+    """A rule monitor keeps whether one rule is firing, and what has been said about it.
+
+    It names the queries that the rule needs, and turns their answers into alerts. The constructor raises `ConfigError`
+    for a rule that no metric could suit.
+    """
 
     def __init__(self, text: str) -> None:
         self.rule = parse_rule(text)
-        try:
-            check_threshold(self.rule)
-        except InvalidValue as mistake:
-            raise bad_rule(text, mistake) from None
         self.firing = False
         self.suits_metric = False  # whether it has ever been seen to
         self.verdict: bool | None = None  # None while it is unsure, or cannot be judged
@@ -247,28 +256,28 @@ class Judge:
     def questions(self, metric: Metric) -> list[tuple[str, Any]]:
         """Queries and their arguments. Raises `InvalidValue` if the rule does not suit the metric."""
         rule = self.rule
-        query = "frequency" if rule.measure == SHARE else rule.measure
+        query = "frequency" if rule.measure == _SHARE else rule.measure
         if not suits(metric, query):
             raise InvalidValue(f"{metric.name!r} is a {metric.kind} metric, which has no {rule.measure}")
         if query in ("sum", "mean"):
             check_sums(metric)
         check_scope(metric, rule.scope)
-        threshold_for(rule, metric)
+        _threshold_for(rule, metric)
         self.suits_metric = True
         asked = [(query, argument) for argument in rule.arguments]
         # Reports may come between two queries, so the count is taken on both sides of the frequency.
-        return [("count", None), *asked, ("count", None)] if rule.measure == SHARE else asked
+        return [("count", None), *asked, ("count", None)] if rule.measure == _SHARE else asked
 
     def judged(self, metric: Metric, answers: Sequence[Estimate | None], now: float) -> list[Alert]:
         """Take the answers to `questions`."""
         rule = self.rule
-        estimate = _share(answers) if rule.measure == SHARE else _total(answers)
+        estimate = _share(answers) if rule.measure == _SHARE else _total(answers)
         self._is_waiting = False
-        self.verdict = _verdict(rule, estimate, threshold_for(rule, metric))
+        self.verdict = _verdict(rule, estimate, _threshold_for(rule, metric))
         state = self._next_state(now)
         if state is None:
             return []
-        return [Alert(state, rule.text, estimate, f"{rule.text}: {_worded(estimate, unit_of(rule, metric))}", now)]
+        return [Alert(state, rule.text, estimate, f"{rule.text}: {_worded(estimate, _unit_of(rule, metric))}", now)]
 
     def waits(self, reason: str, now: float) -> list[Alert]:
         """It cannot be judged for now. Whether it is firing stays as it is."""
@@ -292,7 +301,7 @@ class Judge:
         return "firing" if self.firing else "clear"
 
 
-def narrowed(view: _View, rule: Rule) -> _View:
+def _narrowed(view: _View, rule: Rule) -> _View:
     scope = rule.scope
     if scope.where:
         view = view.where(**dict(scope.where))
@@ -348,8 +357,13 @@ def _worded(estimate: Estimate | None, unit: str) -> str:
     return words
 
 
+# Following a coordinator.
+
+
 class Alerts:
-    """`for alert in Alerts("latency.p99 > 300ms"):`, or `async for`, gives an `Alert` when a rule fires or clears.
+    """This is a set of rules, followed on a coordinator.
+
+    `for alert in Alerts("latency.p99 > 300ms"):`, or `async for`, gives an `Alert` when a rule fires or clears.
 
     rules: one rule, or several.
     url, token, tls: as for `Remote`. A coordinator that cannot be reached is reported, and waited for.
@@ -360,27 +374,27 @@ class Alerts:
     def __init__(
         self, rules: str | Iterable[str], url: str | None = None, *, token: str | None = None, tls: TLS | None = None
     ) -> None:
-        self._judges = [Judge(rule) for rule in ([rules] if isinstance(rules, str) else rules)]
-        if not self._judges:
+        self._monitors = [_RuleMonitor(rule) for rule in ([rules] if isinstance(rules, str) else rules)]
+        if not self._monitors:
             raise ConfigError("give at least one rule")
         self._remote = partial(AsyncRemote, url, token=token, tls=tls)
-        self._is_sound = False  # whether some rule suited its metric in an earlier round
+        self._has_suited = False  # whether some rule suited its metric in an earlier round
 
     @property
     def verdicts(self) -> dict[str, bool | None]:
         """By rule, whether it was surely true or surely false at the last look. None if neither."""
-        return {judge.rule.text: judge.verdict for judge in self._judges}
+        return {monitor.rule.text: monitor.verdict for monitor in self._monitors}
 
     def check(self, answers: Answers | Remote) -> list[Alert]:
         """Judge every rule once, on a `Simulation`, `Swarm`, `Coordinator` or `Remote`. Return what has changed."""
         alerts = []
-        for judge in self._judges:
+        for monitor in self._monitors:
             try:
-                view = answers[judge.rule.metric]
-                found = [narrowed(view, judge.rule).ask(*question) for question in judge.questions(view.metric)]
-                alerts += judge.judged(view.metric, found, time.time())
+                view = answers[monitor.rule.metric]
+                found = [_narrowed(view, monitor.rule).ask(*question) for question in monitor.questions(view.metric)]
+                alerts += monitor.judged(view.metric, found, time.time())
             except (InvalidValue, UnknownMetric) as obstacle:
-                alerts += self._hindered(judge, obstacle)
+                alerts += self._hindered(monitor, obstacle)
         self._end_round()
         return alerts
 
@@ -414,10 +428,10 @@ class Alerts:
                             async for alert in alerts:
                                 yield alert
             except LinkError as error:
-                if isinstance(error, Refused) and error.code != "busy" and not self._is_sound:
+                if isinstance(error, Refused) and error.code != "busy" and not self._has_suited:
                     raise
-                for judge in self._judges:
-                    judge.verdict = None
+                for monitor in self._monitors:
+                    monitor.verdict = None
                 if not is_lost:
                     is_lost = True
                     yield Alert("lost", None, None, str(error), time.time())
@@ -425,7 +439,7 @@ class Alerts:
 
     async def _follow(self, remote: AsyncRemote) -> AsyncGenerator[Alert, None]:
         """Until one of the rules' metrics comes or goes. While one is absent, any change may bring it."""
-        names = {judge.rule.metric for judge in self._judges}
+        names = {monitor.rule.metric for monitor in self._monitors}
         are_known = all(name in remote for name in names)
         changed: Collection[str] = names
         async with aclosing(remote.updates(*names if are_known else ())) as updates:
@@ -435,7 +449,7 @@ class Alerts:
                     for alert in await self._round(remote, changed):
                         yield alert
                     await asyncio.sleep(limits.ALERT_PAUSE_SECONDS)
-                    is_timed = any(judge.is_timed for judge in self._judges)
+                    is_timed = any(monitor.is_timed for monitor in self._monitors)
                     await asyncio.wait([update], timeout=limits.ALERT_RATE_SECONDS if is_timed else None)
                     changed = ()
                     if update.done():
@@ -449,24 +463,24 @@ class Alerts:
 
     async def _round(self, remote: AsyncRemote, changed: Collection[str]) -> list[Alert]:
         alerts = []
-        for judge in self._judges:
-            if judge.rule.metric not in changed and not judge.is_timed and judge.rule.metric in remote:
+        for monitor in self._monitors:
+            if monitor.rule.metric not in changed and not monitor.is_timed and monitor.rule.metric in remote:
                 continue
             try:
-                view = remote[judge.rule.metric]
-                questions = judge.questions(view.metric)
-                found = [await narrowed(view, judge.rule).ask(*question) for question in questions]
-                alerts += judge.judged(view.metric, found, time.time())
+                view = remote[monitor.rule.metric]
+                questions = monitor.questions(view.metric)
+                found = [await _narrowed(view, monitor.rule).ask(*question) for question in questions]
+                alerts += monitor.judged(view.metric, found, time.time())
             except (InvalidValue, UnknownMetric) as obstacle:
-                alerts += self._hindered(judge, obstacle)
+                alerts += self._hindered(monitor, obstacle)
         self._end_round()
         return alerts
 
-    def _hindered(self, judge: Judge, obstacle: Exception) -> list[Alert]:
+    def _hindered(self, monitor: _RuleMonitor, obstacle: Exception) -> list[Alert]:
         """A rule that does not suit its metric is a mistake at first. Later it must not end the other rules."""
-        if isinstance(obstacle, InvalidValue) and not judge.suits_metric and not self._is_sound:
-            raise bad_rule(judge.rule.text, obstacle) from None
-        return judge.waits(str(obstacle), time.time())
+        if isinstance(obstacle, InvalidValue) and not monitor.suits_metric and not self._has_suited:
+            raise _bad_rule(monitor.rule.text, obstacle) from None
+        return monitor.waits(str(obstacle), time.time())
 
     def _end_round(self) -> None:
-        self._is_sound = self._is_sound or any(judge.suits_metric for judge in self._judges)
+        self._has_suited = self._has_suited or any(monitor.suits_metric for monitor in self._monitors)

@@ -13,6 +13,7 @@ from decimal import Decimal
 import numpy as np
 from numpy.typing import NDArray
 
+from ..core.units import BARE, BASES, DURATION, UNITS, Unit, convert, split_terms
 from ..limits import MANY_VALUES, STRAY_SHARE, WEIGHT
 from .columns import (
     MISSING,
@@ -27,7 +28,6 @@ from .columns import (
     why_no_value,
 )
 from .model import Column, Floats, Numeral
-from .units import BARE, BASES, DURATION, UNITS, Unit, convert, split_terms
 
 # One number.
 

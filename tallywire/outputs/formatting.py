@@ -14,7 +14,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from typing import Any, NamedTuple
 
 from .. import limits
-from ..inputs.units import DURATION, SIZE, UNITS
+from ..core.units import DURATION, SIZE, UNITS
 
 # Users' text.
 

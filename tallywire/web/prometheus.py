@@ -24,9 +24,9 @@ from ..core.answers.report import Request, chosen_metrics, label_key, quantile_n
 from ..core.coordinator.reader import Reader
 from ..core.metrics import Metric, label_names, pane_seconds
 from ..core.scope import Scope, where_label
+from ..core.units import DURATION, SIZE, UNITS
 from ..core.wire import OVERFLOW, Label
 from ..errors import InvalidValue, UnknownMetric
-from ..inputs.units import DURATION, SIZE, UNITS
 from ..protocols.replicated import Totals
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

@@ -1,4 +1,8 @@
-"""What to track, and how well. Each kind of metric has one file, and `kinds.py` has the table of them."""
+"""What to track, and how well.
+
+`metric` has the options that all metrics share, `kinds` has the kinds of metric and their stored form, and `elements`
+checks what callers record.
+"""
 
 from .kinds import KINDS, Count, Distinct, Frequency, Rank, checked, described, from_dict, to_dict
 from .metric import (

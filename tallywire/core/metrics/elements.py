@@ -16,20 +16,13 @@ from ... import limits
 from ...errors import InvalidValue
 from ...protocols import shapes
 from ...protocols.batch import Batch, Ints
+from ..units import per_second
 
 PLAIN_PARTS = {str, bytes, int}
 PLAIN_NUMBERS = {float, int}
 
-_NANOSECONDS = {
-    "ns nanoseconds": 1,
-    "us µs μs usec microseconds": 10**3,
-    "ms msec millis milliseconds": 10**6,
-    "s sec secs second seconds": 10**9,
-    "min mins minute minutes": 60 * 10**9,
-    "h hr hrs hour hours": 3600 * 10**9,
-    "d day days": 86_400 * 10**9,
-}
-_PER_SECOND = {name: 10**9 / length for names, length in _NANOSECONDS.items() for name in names.split()}
+
+ENTRY_BYTES = 80  # what an item costs in memory beside its text
 _SECOND = np.timedelta64(1, "s")
 
 
@@ -43,6 +36,9 @@ def shown(value: Any) -> str:
         return reprlib.repr(value)[:60]
     except ValueError:  # it holds an integer that is too long to print
         return f"this {type(value).__name__}"
+
+
+# Single elements.
 
 
 def plain_item(value: Any) -> shapes.Item:
@@ -83,11 +79,6 @@ def plain_value(value: Any, unit: str | None = None) -> float:
     raise InvalidValue(f"a value must be a finite number, not {shown(value)}")
 
 
-def per_second(unit: str | None) -> float:
-    """How many of this unit of time make a second. For any other unit it is 1, so durations stay in seconds."""
-    return _PER_SECOND.get(unit or "s", 1.0)
-
-
 def in_unit(duration: Any, unit: str | None) -> Any:
     """A timedelta, a timedelta64 or an array of those, as floats. Months and years raise `TypeError`."""
     seconds = duration.total_seconds() if isinstance(duration, timedelta) else duration / _SECOND
@@ -122,9 +113,7 @@ def _is_integer(value: Any) -> bool:
     return isinstance(value, int | np.integer) and not isinstance(value, bool | np.timedelta64)
 
 
-# JOINED What the batches of all kinds have in common: the caller's container, the weights, and a bound on their memory.
-
-ENTRY_BYTES = 80  # what an item costs in memory beside its text
+# Batches of any kind: the caller's container, the weights, and a bound on their memory.
 
 
 def sized(values: Any) -> Any:

@@ -1,4 +1,7 @@
-"""The table of kinds, and a metric's form on the wire, on disk and in TOML."""
+"""The kinds of metric, and a metric's form on the wire, on disk and in TOML.
+
+Each kind is a subclass of `Metric`, after the functions that check its elements and make batches of them.
+"""
 
 import contextlib
 import operator
@@ -32,7 +35,7 @@ from .elements import (
 )
 from .metric import Kind, Metric, acknowledged_methods, delta_at_one_time, method_name, pane_seconds
 
-# JOINED The kind `count`. Its events have no element.
+# Events, which have no element.
 
 
 def _event(metric: Metric, value: Any) -> None:
@@ -50,7 +53,7 @@ def _gathered_events(events: list[Any]) -> Batch:
 
 
 class Count(Metric):
-    """How many events there were. It answers `count()` and `rate()`. `Metric` describes the options."""
+    """A count tracks how many events there were. It answers `count()` and `rate()`. See `Metric` for options."""
 
     kind = "count"
     traits = Kind(
@@ -64,7 +67,7 @@ class Count(Metric):
     )
 
 
-# JOINED The kind `frequency`. Its elements are items: text, bytes, integers, or tuples of those.
+# Items: text, bytes, integers, or tuples of those.
 
 
 def _item(metric: Metric, value: Any) -> shapes.Item:
@@ -131,7 +134,10 @@ def _of_tally(counts: dict[Any, int]) -> Batch:
 
 
 class Frequency(Metric):
-    """How often each item occurred. It adds `frequency()`, `top()` and `heavy_hitters()`. See `Metric` for options."""
+    """A frequency tracks how often each item occurred.
+
+    It adds `frequency()`, `top()` and `heavy_hitters()`. See `Metric` for options.
+    """
 
     kind = "frequency"
     traits = Kind(
@@ -147,12 +153,11 @@ class Frequency(Metric):
     )
 
 
-# JOINED The kind `distinct`. Its elements are items, as for a frequency.
-
-
 @dataclass(frozen=True)
 class Distinct(Metric):
-    """How many different items there were. It adds `distinct()`. `Metric` describes the options, but here:
+    """A distinct count tracks how many different items there were.
+
+    It adds `distinct()`. `Metric` describes the options, but here:
 
     eps: the error, as a share of the number of different items.
     method: `hyperloglog`, or `exact`, which forwards every item. Any other built-in method means `hyperloglog`.
@@ -184,7 +189,7 @@ class Distinct(Metric):
             )
 
 
-# JOINED The kind `rank`. Its elements are finite numbers, or durations.
+# Values: finite numbers, or durations.
 
 
 def _number(metric: Metric, value: Any) -> float:
@@ -221,7 +226,10 @@ def _all_at_once(values: Any, unit: str | None) -> Floats | None:
 
 
 class Rank(Metric):
-    """How numbers are distributed. It adds `quantile()`, `rank()`, `sum()` and `mean()`. See `Metric` for options."""
+    """A rank tracks how numbers are distributed.
+
+    It adds `quantile()`, `rank()`, `sum()` and `mean()`. See `Metric` for options.
+    """
 
     kind = "rank"
     traits = Kind(
@@ -238,7 +246,10 @@ class Rank(Metric):
     )
 
 
-#: A new kind is a file beside these four, and an entry here.
+# The table of kinds, and a metric as a dict.
+
+
+#: A new kind is a class beside these four, and an entry here.
 KINDS: dict[str, type[Metric]] = {kind.kind: kind for kind in (Count, Frequency, Rank, Distinct)}
 
 # Peers of wire format 1 compare definitions and know neither of these, so they are left out at their defaults.
@@ -295,7 +306,8 @@ def described(options: Mapping[str, Any]) -> Metric:
     return metric
 
 
-# JOINED When two definitions of one name are the same, and when their elements can share an answer.
+# When two definitions of one name are the same, and when their elements can share an answer.
+
 
 Identity = tuple[tuple[str, Any], ...]
 

@@ -1,8 +1,7 @@
-"""The options that every kind of metric has, and what follows from them."""
+"""The options that every kind of metric has, and what follows from them: its panes, its protocol and its labels."""
 
 import copy
 import numbers
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from datetime import timedelta
@@ -19,9 +18,8 @@ from ...protocols.reading import Reading
 from ...protocols.replicated import ReplicatedProtocol, ReplicatedSetting, as_acknowledged
 from ...protocols.shapes import text_bytes
 from ..estimates import Combined
+from ..units import parse_duration
 from .elements import plain_part, shown
-
-# JOINED What sets one kind of metric apart. Code outside this package asks a `Kind`, and never compares a kind's name.
 
 #: Gives the protocol of a method, for a promise at one time or, with `all_times=True`, at all times together.
 MakeProtocol = Callable[..., Protocol]
@@ -29,7 +27,10 @@ MakeProtocol = Callable[..., Protocol]
 
 @dataclass(frozen=True, kw_only=True)
 class Kind:
-    """Each subclass of `Metric` has one, as its `traits`."""
+    """A kind is all that sets one subclass of `Metric` apart. Each has one, as its `traits`.
+
+    Code outside this package asks a `Kind`, and never compares a kind's name.
+    """
 
     #: One element in its plain form. It raises `InvalidValue`, as `batch` does.
     element: Callable[["Metric", Any], Any]
@@ -64,62 +65,9 @@ def acknowledged_methods(kind: str, methods: Sequence[str] = METHODS) -> dict[st
     return {method: partial(built_in, method, kind) for method in methods}
 
 
-# JOINED Checks of single options. Each returns the option in its plain form, or raises `ConfigError`.
-
-_DURATION = re.compile(r"(\d+(?:\.\d+)?) *(ms|s|m|h|d|)")
-_DURATION_SECONDS = {"ms": 0.001, "": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
-
-
-def check_name(name: object, what: str, most: int = NAME_CHARS) -> None:
-    if not isinstance(name, str) or not 0 < len(name) <= most or text_bytes(name) < 0:
-        raise ConfigError(f"{what} must be text of 1 to {most:,} characters, not {shown(name)}")
-
-
-def whole(value: Any, most: int, what: str) -> int:
-    if not _is_number(value) or not 1 <= value <= most or value % 1:
-        raise ConfigError(f"{what} must be a whole number from 1 to {most:,}, not {shown(value)}")
-    return int(value)
-
-
-def within(value: Any, low: float, high: float, what: str) -> float:
-    if not _is_number(value) or not low <= value <= high:
-        raise ConfigError(f"{what} must be a number from {low:g} to {high:g}, not {shown(value)}")
-    return float(value)
-
-
-def seconds(duration: Any, what: str) -> float:
-    """From seconds, a timedelta, or text such as "5m"."""
-    if isinstance(duration, timedelta):
-        duration = duration.total_seconds()
-    elif isinstance(duration, str):
-        match = _DURATION.fullmatch(duration.strip())
-        if not match:
-            raise ConfigError(f"{what} must be a duration such as 30s, 5m, 1h or 1d, not {shown(duration)}")
-        duration = float(match[1]) * _DURATION_SECONDS[match[2]]
-    return within(duration, limits.SHORTEST_PANE, limits.LONGEST_WINDOW, f"{what}, in seconds,")
-
-
-def names_of_labels(by: Any) -> str | tuple[str, ...] | None:
-    """None for no name, text for one, and a tuple for several."""
-    if by is None:
-        return None
-    names = tuple(by) if isinstance(by, tuple | list) else (by,)
-    if len(names) > limits.LABEL_NAMES:
-        raise ConfigError(f"`by` may name {limits.LABEL_NAMES} labels, not {len(names):,}")
-    for place, name in enumerate(names):
-        check_name(name, "`by`")
-        if name in names[:place]:
-            raise ConfigError(f"`by` names the label {name!r} twice")
-    return names[0] if len(names) == 1 else names or None
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
 @dataclass(frozen=True)
 class Metric:
-    """What to track, and how well. This is the base of `Count`, `Frequency`, `Rank` and `Distinct`.
+    """A metric says what to track, and how well. This is the base of `Count`, `Frequency`, `Rank` and `Distinct`.
 
     name: what sites record it under and queries ask for.
     eps: the error, as a share of the number of elements.
@@ -194,7 +142,7 @@ def _plain_options(metric: Metric) -> dict[str, Any]:
         "horizon": None if metric.horizon is None else whole(metric.horizon, TOTAL, "horizon"),
         "window": None if metric.window is None else seconds(metric.window, "window"),
         "panes": whole(metric.panes, PANES, "panes"),
-        "by": names_of_labels(metric.by),
+        "by": _plain_by(metric.by),
         "max_labels": whole(metric.max_labels, LABELS, "max_labels"),
         "over": None if metric.over is None else seconds(metric.over, "over"),
         "tail": within(metric.tail, limits.TAIL_MIN, limits.TAIL_MAX, "tail"),
@@ -230,6 +178,58 @@ def _check_sliding(metric: Metric) -> None:
         raise ConfigError(f"over= slides in at most {limits.SLIDING_PANES} panes, not {metric.panes:,}")
     if pane_seconds(metric) < limits.SHORTEST_PANE:
         raise ConfigError(f"the panes of {name} would be shorter than {limits.SHORTEST_PANE} s; give fewer")
+
+
+# Checks of single options. Each returns the option in its plain form, or raises `ConfigError`.
+
+
+def check_name(name: object, what: str, most: int = NAME_CHARS) -> None:
+    if not isinstance(name, str) or not 0 < len(name) <= most or text_bytes(name) < 0:
+        raise ConfigError(f"{what} must be text of 1 to {most:,} characters, not {shown(name)}")
+
+
+def whole(value: Any, most: int, what: str) -> int:
+    if not _is_number(value) or not 1 <= value <= most or value % 1:
+        raise ConfigError(f"{what} must be a whole number from 1 to {most:,}, not {shown(value)}")
+    return int(value)
+
+
+def within(value: Any, low: float, high: float, what: str) -> float:
+    if not _is_number(value) or not low <= value <= high:
+        raise ConfigError(f"{what} must be a number from {low:g} to {high:g}, not {shown(value)}")
+    return float(value)
+
+
+def seconds(duration: Any, what: str) -> float:
+    """From seconds, a timedelta, or text such as "5m"."""
+    if isinstance(duration, timedelta):
+        duration = duration.total_seconds()
+    elif isinstance(duration, str):
+        if (parsed := parse_duration(duration)) is None:
+            raise ConfigError(f"{what} must be a duration such as 30s, 5m, 1h or 1d, not {shown(duration)}")
+        duration = parsed
+    return within(duration, limits.SHORTEST_PANE, limits.LONGEST_WINDOW, f"{what}, in seconds,")
+
+
+def _plain_by(by: Any) -> str | tuple[str, ...] | None:
+    """None for no name, text for one, and a tuple for several."""
+    if by is None:
+        return None
+    names = tuple(by) if isinstance(by, tuple | list) else (by,)
+    if len(names) > limits.LABEL_NAMES:
+        raise ConfigError(f"`by` may name {limits.LABEL_NAMES} labels, not {len(names):,}")
+    for place, name in enumerate(names):
+        check_name(name, "`by`")
+        if name in names[:place]:
+            raise ConfigError(f"`by` names the label {name!r} twice")
+    return names[0] if len(names) == 1 else names or None
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+# What follows from the options.
 
 
 def kind_of(metric: Metric) -> Kind:
@@ -279,8 +279,10 @@ def _replicated_setting(metric: Metric) -> ReplicatedSetting:
     return ReplicatedSetting(metric.eps, delta_at_one_time(metric), panes, metric.tail, metric.precision)
 
 
-# JOINED A label is text for a metric with one name in `by`, and a tuple of text for one with several.
+# Labels.
 
+
+#: Text for a metric with one name in `by`, and a tuple of text for one with several.
 Label = str | tuple[str, ...]
 
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import AsyncGenerator, Callable, Generator
 from typing import Any, TypeVar, cast
 
-from ..metrics.elements import per_second
+from ..units import per_second
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -11,13 +11,13 @@ from collections.abc import Collection
 from itertools import islice, pairwise
 from typing import NamedTuple
 
+from ...core.units import split_terms
 from ...errors import InputError
 from ...limits import SAMPLE_ROWS
 from ..columns import CODE_PAGE_NOTE, as_western, is_missing
 from ..model import ReadOptions
 from ..numbers import is_number, mark_shown, tidy
 from ..times import is_time
-from ..units import split_terms
 from .parser import Detection, Layout, UnknownColumn, fold, holds
 from .records import RULE, Dialect, Record, is_blank, is_rule, split_records, swallows_rows, where_totals_are
 

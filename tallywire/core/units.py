@@ -1,14 +1,18 @@
 """Numbers that carry a unit: 12ms, 1m30s, 0:01:30, 1.5 kB, $19.99, 45%.
 
 Each unit belongs to a dimension, whose values are converted to one base. A currency is a dimension of its own.
+This is the one table of units, for options, flags, alert rules and the columns of files alike.
 """
 
 import re
 from typing import NamedTuple, TypeVar
 
-from .model import Floats
+import numpy as np
+from numpy.typing import NDArray
 
-_Amount = TypeVar("_Amount", float, Floats)
+from .. import limits
+
+_Amount = TypeVar("_Amount", float, NDArray[np.float64])
 
 DURATION = "duration"
 SIZE = "size"
@@ -47,6 +51,10 @@ _NAMES = {
     **{sign: Unit(sign) for sign in "$€£¥₹%"},
 }
 UNITS = {name: unit for names, unit in _NAMES.items() for name in names.split()}
+TIME_UNITS = {name: unit for name, unit in UNITS.items() if unit.dimension == DURATION}
+
+# As the unit of a metric's values, "m" may be metres.
+_PER_SECOND = {name: unit.per / unit.times for name, unit in TIME_UNITS.items() if name != "m"}
 
 BASES = {DURATION: "seconds", SIZE: "bytes (a kB is 1,000)"}
 
@@ -74,6 +82,31 @@ def split_terms(text: str) -> list[Term]:
         at = match.end()
     adds_up = len(terms) == 1 or all(UNITS[term.unit].dimension == DURATION for term in terms)
     return terms if at == len(text) and adds_up else []
+
+
+def parse_duration(text: str) -> float | None:
+    """The seconds in a duration that a person typed, or None if it is not one. A bare number is seconds.
+
+    A file's column has other rows to show whether 1,500 ms is long or short. This text has none, so it takes no comma
+    in a number.
+    """
+    text = " ".join(text.split())
+    if len(text) > limits.DURATION_CHARS:
+        return None
+    text = re.sub(r"(\d)_*", lambda digit: str(int(digit[1])), text)  # as Python reads 1_000, and digits of any script
+    terms = split_terms(text + "s" if re.fullmatch(_NUMBER, text) else text)
+    if not terms or UNITS[terms[0].unit].dimension != DURATION:
+        return None
+    try:
+        # Not `convert`: a window is part of a metric's stored definition, in which 700ms is 700 · 0.001 to the bit.
+        return sum(float(number) * (UNITS[unit].times / UNITS[unit].per) for number, unit in terms)
+    except ValueError:
+        return None
+
+
+def per_second(unit: str | None) -> float:
+    """How many of a metric's unit make a second. It is 1 unless that is a unit of time, so durations stay seconds."""
+    return _PER_SECOND.get(unit or "s", 1.0)
 
 
 def convert(value: _Amount, unit: Unit, target: Unit) -> _Amount:
