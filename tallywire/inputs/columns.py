@@ -24,16 +24,12 @@ MISSING = "missing value"
 NOT_SCALAR = "an object or array, not one value"
 NOT_TEXT = "not valid text (see --encoding)"
 
-
 TEXT_TOO_LONG = f"text longer than {ITEM_BYTES:,} bytes"
-
 
 MISSING_WORDS = ("", "-", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", "\\N")
 _MISSING_FOLDED = frozenset(word.casefold() for word in MISSING_WORDS)
 
-
 _SURROGATE = re.compile("[\ud800-\udfff]")
-
 
 # Why values were left out: the indexes of their distinct strings, for each reason.
 Faults = dict[str, list[int]]

@@ -22,9 +22,7 @@ TOO_LONG = f"line longer than {MAX_ROW_BYTES >> 20} MiB"
 CUT_BY_ROTATION = "half a line, cut off by rotation"
 LATE_TAIL = "rest of a line that was read before it was finished"
 
-
 DOCUMENT_NOTE = "it was read as a JSON document, so a line number counts its objects"
-
 
 # A log that is truncated under a writer who keeps its offset starts with zeros. No encoding begins with this many.
 _HOLE = bytes(4)

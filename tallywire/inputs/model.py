@@ -23,8 +23,7 @@ from ..limits import QUOTED_CHARACTERS
 
 Floats = NDArray[np.float64]
 
-
-# Of the layout of `Chunk.cursor`, which sites store.
+# The version of `Chunk.cursor`, which is a stored format.
 CURSOR_VERSION = 1
 
 

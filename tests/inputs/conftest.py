@@ -1,5 +1,7 @@
 import pytest
 
+from tests.inputs.support import read, skips, values
+
 
 @pytest.fixture
 def save(tmp_path):
@@ -11,3 +13,15 @@ def save(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def column(save):
+    """Read some cells as one column, and return its values and its skips."""
+
+    def run(kind, cells, gap=",", **options):
+        path = save(f"id{gap}v\n" + "".join(f'r{gap}"{cell}"\n' for cell in cells))
+        chunks = read(path, f"v:{kind}", **options)
+        return values(chunks, f"v:{kind}"), [skip[1:] for skip in skips(chunks)]
+
+    return run

@@ -1,14 +1,20 @@
-"""Read an input whole, into plain lists that a test can compare."""
+"""Small inputs, and ways to read one into plain lists that a test can compare."""
 
 import math
 import queue
 import threading
 import time
-from pathlib import Path
 
 from tallywire.inputs import Column, ReadOptions, Text, merge_skips, read_chunks
 
-FLIGHTS = Path(__file__).parents[2] / "examples" / "data" / "flights.csv.gz"
+CLEAN_TABLE = "city,code,ms\nZürich,007,1.5\nNA,2,20\nNone,3,1234.25\n"
+JSON_LINES = r"""{"req": {"path": "/a", "ms": 1.50}, "tags": ["x"], "k.dot": true, "id": 12345678901234567890}
+
+{"req": {"Path": "/b", "ms": "2"}, "id": null}
+{"req": {"path": "\udcff", "ms": NaN}, "id": {"deep": 1}}
+{"cut":
+[1]
+"""
 
 
 def columns(*specs):
@@ -43,6 +49,27 @@ def notes(chunks):
 
 def read(path, *specs, cursor=None, **options):
     return list(read_chunks(str(path), columns(*specs), ReadOptions(**options), cursor=cursor))
+
+
+def read_columns(path, *specs, **options):
+    chunks = read(path, *specs, **options)
+    return {spec: values(chunks, spec) for spec in specs}
+
+
+def assert_columns(path, expected, **options):
+    assert read_columns(path, *expected, **options) == expected
+
+
+def count_rows(chunks):
+    return sum(chunk.rows for chunk in chunks)
+
+
+def table(cells, gap=",", beside="r"):
+    return f"id{gap}v\n" + "".join(f'"{beside}"{gap}"{cell}"\n' for cell in cells)
+
+
+def thousandths(count):
+    return [f"{1 + n % 900}.{n % 1000:03}" for n in range(count)]
 
 
 class Live:

@@ -1,4 +1,4 @@
-"""A log is rotated while its reader is away, or too slow to see it."""
+"""A log is rotated while it is followed, while its reader is away, or too quickly for it to see."""
 
 import bz2
 import gzip
@@ -6,6 +6,7 @@ import lzma
 import os
 import shutil
 import threading
+import time
 
 import pytest
 from hypothesis import given, settings
@@ -13,7 +14,72 @@ from hypothesis import strategies as st
 
 from tallywire.errors import InputError
 from tallywire.inputs import read_chunks
-from tests.inputs.support import columns, read, values
+from tests.inputs.support import Live, columns, read, skips, values
+
+
+def test_follow_reads_every_whole_line_once(save):
+    path = save("", "app.log")
+    with Live(path, "line", follow=True) as live:
+        with path.open("ab", buffering=0) as log:
+            log.write(b"one\ntw")
+            live.expect(1)
+            log.write(b"o\n")
+            live.expect(2)
+            log.truncate(0)
+            log.write(b"three, which is longer than all before\n")
+            live.expect(3)
+            path.rename(path.with_suffix(".1"))
+            path.touch()
+            time.sleep(0.1)
+            log.write(b"four\nhal")
+            path.write_text("five\n")
+        live.expect(5)
+    assert values(live.chunks, "line") == ["one", "two", "three, which is longer than all before", "four", "five"]
+    assert skips(live.chunks) == [(None, "half a line, cut off by rotation", 1, 3)]
+
+
+def test_follow_passes_the_hole_left_by_a_writer_that_keeps_its_offset(save):
+    path = save("", "app.log")
+    with Live(path, "line", follow=True) as live, path.open("wb", buffering=0) as log:
+        log.write(b"old line\n" * 10_000)
+        live.expect(10_000)
+        log.truncate(0)
+        log.write(b"new\n")
+        live.expect(10_001)
+    assert values(live.chunks, "line")[-2:] == ["old line", "new"]
+
+
+@pytest.mark.parametrize("successor", ["a,b\n3,y\n", "b,a\ny,3\n", "3,y\n"])
+def test_a_rotated_table_may_repeat_change_or_omit_its_header(save, successor):
+    path = save("a,b\n1,x\n2,x\n")
+    with Live(path, "b", follow=True) as live:
+        live.expect(2)
+        path.write_text(successor)
+        live.expect(3)
+    assert (values(live.chunks, "b"), skips(live.chunks)) == (["x", "x", "y"], [])
+
+
+def test_follow_waits_for_the_end_of_a_quoted_row(save):
+    path = save('a,b\n1,x\n2,"two\n')
+    with Live(path, "b", follow=True) as live, path.open("ab", buffering=0) as file:
+        live.expect(1)
+        file.write(b'lines"\n')
+        live.expect(2)
+    assert values(live.chunks, "b") == ["x", "two\nlines"]
+
+
+@pytest.mark.parametrize(("renamed", "expected"), [(True, ["two", "three"]), (False, ["three"])])
+def test_follow_resumes_across_a_rotation_that_it_missed(save, renamed, expected):
+    path = save("one\n", "app.log")
+    cursor = read(path, "line")[-1].cursor
+    if renamed:
+        path.write_text("one\ntwo\n")
+        path.rename(path.with_suffix(".1"))
+    path.write_text("three\n")
+    with Live(path, "line", follow=True, cursor=cursor) as live:
+        live.expect(len(expected))
+    assert values(live.chunks, "line") == expected
+
 
 COMPRESSORS = {".gz": gzip.compress, ".bz2": bz2.compress, ".xz": lzma.compress}
 

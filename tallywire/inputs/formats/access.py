@@ -33,7 +33,7 @@ from .parser import Fields, Layout, Parser, Places, fold, holds
 # The two open-ended parts of a line: the head before its time, and the extra fields after its agent.
 
 
-ADDRESS_CHARACTERS = re.compile(r"[0-9a-fA-F.:]*+")
+_ADDRESS_CHARACTERS = re.compile(r"[0-9a-fA-F.:]*+")
 
 _ADDRESS = r"(?:\d{1,3}(?:\.\d{1,3}){3}(?::\d+)?|[0-9a-fA-F]{0,4}(?::[0-9a-fA-F]{0,4}){2,7}(?:\.\d{1,3}){0,3})"
 _IS_ADDRESS = re.compile(rf"(?!\d\d:\d\d:\d\d(?:\.\d+)?$){_ADDRESS}", re.ASCII).fullmatch
@@ -49,7 +49,7 @@ _BARE = rf'[^\s,]++(?:(?:,|, | : )(?!{_KEY}=|")[^\s,]++)*+'
 _EXTRA = re.compile(rf'(?:({_KEY})=)?(?:"({QUOTED})"|\[([^\[\]]*+)\](?!\S)|({_BARE})|(?<==))', re.ASCII)
 _FRACTION = re.compile(r"\d{1,6}\.\d++", re.ASCII)  # more digits than that are a Unix time
 
-REQUEST_TIME_KEYS = ("request_time", "rt")
+_REQUEST_TIME_KEYS = ("request_time", "rt")
 _FORWARDED_KEYS = ("forwarded_for", "xff", "x_forwarded_for", "http_x_forwarded_for")
 
 
@@ -75,7 +75,7 @@ def _read_head(head: str) -> LineHead:
     before = words[first - 1] if first else ""
     host = before if _is_host(words, first - 1) else ""
     # Some formats put the host after the client.
-    if not ADDRESS_CHARACTERS.fullmatch(client) and _IS_ADDRESS(before):
+    if not _ADDRESS_CHARACTERS.fullmatch(client) and _IS_ADDRESS(before):
         host, client = client, before
     ident = words[last + 1] if last + 1 < len(words) else ""
     user = " ".join(words[last + 2 :])
@@ -95,7 +95,7 @@ def _find_client(words: list[str]) -> int | None:
 
 
 def _bare_address(word: str) -> str:
-    if ADDRESS_CHARACTERS.fullmatch(word) or len(word) > _LONGEST_WORD:
+    if _ADDRESS_CHARACTERS.fullmatch(word) or len(word) > _LONGEST_WORD:
         return word
     return match[1] if (match := _AROUND_ADDRESS.fullmatch(word)) else word
 
@@ -138,7 +138,7 @@ def _request_time(rest: str) -> str:
     """nginx's `$request_time`: by its key, or else the first fraction, as formats put it before the upstream's."""
     extras = list(_read_extras(rest))
     for extra in extras:
-        if extra.key in REQUEST_TIME_KEYS:
+        if extra.key in _REQUEST_TIME_KEYS:
             return extra.value
     fractions = [extra for extra in extras if not extra.key and _FRACTION.fullmatch(extra.value)]
     return min(fractions, key=lambda extra: extra.quoted).value if fractions else ""
@@ -187,7 +187,7 @@ _OPTIONAL_COLUMNS = {
     "request_time": LogColumn("extra", _request_time),
     "extra": LogColumn("extra", _whole_extra),
 }
-_NAMED_COLUMNS = {fold(name): part for name, part in (_COLUMNS | _OPTIONAL_COLUMNS).items()}
+_NAMED_COLUMNS = {fold(name): recipe for name, recipe in (_COLUMNS | _OPTIONAL_COLUMNS).items()}
 
 
 def is_standard_column(name: str) -> bool:
@@ -210,7 +210,7 @@ def _field(match: re.Match[str], field: str) -> str:
 
 def _small_sizes(sizes: Text) -> Floats | None:
     """None if one is too long for a float to hold exactly."""
-    if any(len(size) > SIZE_DIGITS for size in sizes.values):
+    if any(len(size) > _SIZE_DIGITS for size in sizes.values):
         return None
     return np.array([float(size or "nan") for size in sizes.values]).take(sizes.codes)
 
@@ -230,20 +230,20 @@ class AccessParser(Parser):
     def columns(sample: Sequence[str]) -> list[str]:
         matches = [match for line in sample if (match := _FROM_TIME.search(line))]
         names = list(_COLUMNS)
-        for name, part in _OPTIONAL_COLUMNS.items():
-            if any(part.take(_field(match, part.field)) for match in matches[:SAMPLE_ROWS]):
+        for name, recipe in _OPTIONAL_COLUMNS.items():
+            if any(recipe.take(_field(match, recipe.field)) for match in matches[:SAMPLE_ROWS]):
                 names.append(name)
         for rest in dict.fromkeys(_field(match, "extra") for match in matches):
             for place, extra in zip(range(1, LISTED_COLUMNS), _read_extras(rest), strict=False):
-                is_taken = fold(extra.key) in _NAMED_COLUMNS and extra.key not in REQUEST_TIME_KEYS
+                is_taken = fold(extra.key) in _NAMED_COLUMNS and extra.key not in _REQUEST_TIME_KEYS
                 names.append(f"extra.{extra.key or place}" if is_taken or not extra.key else extra.key)
         return list(dict.fromkeys(names))
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
         super().__init__(layout)
         self._columns = {name: _column_named(name, layout.names) for name in wanted}
-        timed = [name for name, part in self._columns.items() if part is _OPTIONAL_COLUMNS["request_time"]]
-        self.units = {name: "s" for name in wanted if name in timed or name in REQUEST_TIME_KEYS}
+        timed = [name for name, recipe in self._columns.items() if recipe is _OPTIONAL_COLUMNS["request_time"]]
+        self.units = {name: "s" for name in wanted if name in timed or name in _REQUEST_TIME_KEYS}
         if timed and "extra.1" in layout.names and "rt" not in layout.names:
             self.notes.append("request_time is taken to be the first fraction after the agent (see --log-format)")
 
@@ -261,17 +261,17 @@ class AccessParser(Parser):
         is_row = regular.is_regular.copy()
         is_row[other_rows] = True
         is_regular = regular.is_regular[is_row]
-        for name, part in self._columns.items():
+        for name, recipe in self._columns.items():
             exact = fields.columns[name]
             assert isinstance(exact, Text)
-            if name in numbers and part.field == "bytes" and (sizes := _small_sizes(exact)) is not None:
+            if name in numbers and recipe.field == "bytes" and (sizes := _small_sizes(exact)) is not None:
                 column = np.empty(len(is_regular))
                 column[is_regular] = regular.sizes()
                 column[~is_regular] = sizes
                 fields.columns[name] = column
             else:
-                standard_name = fold(name) if part is _NAMED_COLUMNS.get(fold(name)) else None
-                fields.columns[name] = _interleave(is_regular, regular.column(standard_name, part), exact)
+                standard_name = fold(name) if recipe is _NAMED_COLUMNS.get(fold(name)) else None
+                fields.columns[name] = _interleave(is_regular, regular.column(standard_name, recipe), exact)
         fields.lines = np.flatnonzero(is_row)
         fields.used = regular.count
         fields.fast = True
@@ -288,8 +288,8 @@ class AccessParser(Parser):
             elif text.strip():
                 unreadable.append((NOT_ACCESS, line))
         fields = Fields({}, rows, len(texts), unreadable=unreadable)
-        for name, part in self._columns.items():
-            fields.columns[name] = part.of(encode([_field(match, part.field) for match in matches]))
+        for name, recipe in self._columns.items():
+            fields.columns[name] = recipe.of(encode([_field(match, recipe.field) for match in matches]))
         return fields
 
 
@@ -297,7 +297,7 @@ class AccessParser(Parser):
 # each line. It only ever declines: a line of any other shape is left to `_FROM_TIME`.
 
 
-Mask = NDArray[np.bool_]
+_Mask = NDArray[np.bool_]
 
 # Zeros around the block, so that a look to either side of a place needs no check. No look reaches further.
 _MARGIN = 64
@@ -309,7 +309,7 @@ class Spans(NamedTuple):
     starts: Places
     ends: Places
 
-    def where(self, mask: Mask) -> "Spans":
+    def where(self, mask: _Mask) -> "Spans":
         return self if mask.all() else Spans(self.starts[mask], self.ends[mask])
 
 
@@ -327,10 +327,10 @@ class PaddedBlock:
     def find_all(self, character: str) -> Places:
         return np.flatnonzero(self.codes == ord(character))
 
-    def has(self, places: Places, text: str) -> Mask:
+    def has(self, places: Places, text: str) -> _Mask:
         """Whether a text of at most eight bytes begins at each place."""
         if len(text) == 1:
-            found: Mask = self.codes.take(places) == ord(text)
+            found: _Mask = self.codes.take(places) == ord(text)
             return found
         return _begin_with(self.words(places), text)
 
@@ -384,22 +384,22 @@ class PaddedBlock:
         return codes, encoded.dictionary.to_pylist()
 
 
-def _begin_with(words: NDArray[np.uint64], text: str) -> Mask:
-    found: Mask = words & np.uint64(256 ** len(text) - 1) == np.uint64(int.from_bytes(text.encode(), "little"))
+def _begin_with(words: NDArray[np.uint64], text: str) -> _Mask:
+    found: _Mask = words & np.uint64(256 ** len(text) - 1) == np.uint64(int.from_bytes(text.encode(), "little"))
     return found
 
 
-def _is_digit(codes: NDArray[np.uint8]) -> Mask:
+def _is_digit(codes: NDArray[np.uint8]) -> _Mask:
     return codes - np.uint8(ord("0")) < 10
 
 
-def _distance_back(found: Mask) -> Places:
+def _distance_back(found: _Mask) -> Places:
     """For rows from `PaddedBlock.before`: how many bytes lie after the last one found. 0 also if none is."""
     distances: Places = found[:, ::-1].argmax(axis=1)
     return distances
 
 
-def _interleave(is_first: Mask, first: Text, second: Text) -> Text:
+def _interleave(is_first: _Mask, first: Text, second: Text) -> Text:
     """One column from two, which hold the rows where `is_first` is true and those where it is false."""
     if not len(second.codes):
         return first
@@ -420,7 +420,7 @@ _TIME_REACH = 32
 _ADDRESS_REACH = 48
 
 # A float holds every number of this many digits exactly.
-SIZE_DIGITS = 15
+_SIZE_DIGITS = 15
 
 _COMMON_METHODS = ("GET", "POST", "HEAD", "PUT", "DELETE", "OPTIONS", "PATCH")
 _PROTOCOL_BYTES = len(" HTTP/1.1")
@@ -429,7 +429,7 @@ _PROTOCOL_BYTES = len(" HTTP/1.1")
 class _RequestSpans(NamedTuple):
     """These are the spans of each request's parts, which mean something only where it `is_plain`."""
 
-    is_plain: Mask
+    is_plain: _Mask
     method: Spans
     url: Spans
     protocol: Spans
@@ -452,17 +452,17 @@ class RegularLines:
         for line in self.other_lines.tolist():
             yield self._bytes.data[self._lines.starts[line] : self._lines.ends[line]]
 
-    def column(self, name: str | None, part: LogColumn) -> Text:
+    def column(self, name: str | None, recipe: LogColumn) -> Text:
         """A column of the regular lines. Some, known by `name`, can be cut out without a look at their whole field."""
-        field = self._fields[part.field]
+        field = self._fields[recipe.field]
         if name == "client":
             is_cut, cut = self._clients()
         elif name in ("method", "url", "protocol", "path", "query"):
             is_cut = self._request.is_plain
             cut = self._bytes.text(self._request_part(name).where(is_cut))
         else:
-            return part.of(self._bytes.text(field))
-        return _interleave(is_cut, cut, part.of(self._bytes.text(field.where(~is_cut))))
+            return recipe.of(self._bytes.text(field))
+        return _interleave(is_cut, cut, recipe.of(self._bytes.text(field.where(~is_cut))))
 
     def sizes(self) -> Floats:
         return self._bytes.whole_numbers(self._fields["bytes"])
@@ -517,12 +517,12 @@ class RegularLines:
         return Spans(starts, ends)
 
     def _find_size(self, starts: Places, line_ends: Places) -> Spans:
-        digits = _is_digit(self._bytes.after(starts, SIZE_DIGITS + 1)).argmin(axis=1)
+        digits = _is_digit(self._bytes.after(starts, _SIZE_DIGITS + 1)).argmin(axis=1)
         ends = starts + digits + self._bytes.has(starts, "-")
         self.is_regular &= (starts < ends) & ((ends == line_ends) | self._bytes.has(ends, " "))
         return Spans(starts, ends)
 
-    def _clients(self) -> tuple[Mask, Text]:
+    def _clients(self) -> tuple[_Mask, Text]:
         """The clients of the heads that end in `address - -`, with no list of proxies."""
         text = self._bytes
         head = self._fields["head"]
@@ -532,8 +532,8 @@ class RegularLines:
         starts_word = (starts == head.starts) | (text.has(starts - 1, " ") & ~text.has(starts - 2, ","))
         is_cut = text.has(ends, " - -") & (head.starts <= starts) & (starts < ends) & starts_word
         clients = text.text(Spans(starts, ends).where(is_cut))
-        if not ADDRESS_CHARACTERS.fullmatch("".join(clients.values)):
-            is_address = np.array([bool(ADDRESS_CHARACTERS.fullmatch(value)) for value in clients.values])
+        if not _ADDRESS_CHARACTERS.fullmatch("".join(clients.values)):
+            is_address = np.array([bool(_ADDRESS_CHARACTERS.fullmatch(value)) for value in clients.values])
             is_cut[is_cut] = is_address[clients.codes]
             clients = text.text(Spans(starts, ends).where(is_cut))
         return is_cut, clients

@@ -133,7 +133,6 @@ UNITS_ROW = "row of units below the header"
 
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
 
-
 _ADDRESS = re.compile(r"\d{1,3}(?:\.\d{1,3}){3}|[^@\s]+@[^@\s]+\.\w+|https?://\S+")
 
 _YEARS = range(1900, 2101)

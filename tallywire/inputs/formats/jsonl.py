@@ -23,7 +23,6 @@ from .parser import Detection, Fields, Layout, LineSpans, Parser, UnknownColumn,
 # The keys and indexes that lead to a value, as the file has them.
 Route = tuple[str | int, ...]
 
-
 NOT_OBJECT = "not a JSON object"
 
 _PREFIX_NOTE = "each line was read as JSON from its first { on (see --format)"

@@ -147,9 +147,9 @@ def compile_format(given: str) -> CompiledFormat:
         raise ConfigError(f"--log-format {given!r} has no $variable or %directive; in a shell, put it in single quotes")
     groups = {name: variables.index(name) + 1 for name in variables}
     columns = {name: LogColumn(name) for name in groups}
-    for alias, parts in _ALIASES.items():
-        if part := next((part for part in parts if part.field in groups), None):
-            columns[alias] = part
+    for alias, recipes in _ALIASES.items():
+        if recipe := next((recipe for recipe in recipes if recipe.field in groups), None):
+            columns[alias] = recipe
     return CompiledFormat(re.compile(_line_pattern(tokens), re.ASCII), groups, columns)
 
 
@@ -252,9 +252,9 @@ class LogFormatParser(LineByLineParser):
         matches = [self._match(text) if text.strip() else None for text in texts]
         fields = Fields({}, [line for line, match in enumerate(matches) if match], len(texts))
         fields.unreadable = [(NO_MATCH, line) for line, text in enumerate(texts) if not matches[line] and text.strip()]
-        for name, part in self._columns.items():
-            group = self._format.groups[part.field]
-            fields.columns[name] = part.of(encode([match[group] for match in matches if match]))
+        for name, recipe in self._columns.items():
+            group = self._format.groups[recipe.field]
+            fields.columns[name] = recipe.of(encode([match[group] for match in matches if match]))
         return fields
 
     def _match(self, text: str) -> re.Match[str] | None:

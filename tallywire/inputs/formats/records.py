@@ -16,12 +16,10 @@ from .parser import Layout
 
 RULE = "line of dashes"
 
-
 # What a blank row may consist of, besides delimiters. The last is the end-of-file mark of DOS.
 BLANKS = " \t\r\x1a"
 
 _ESCAPE = re.compile(r'\\(["\\])|"(")')
-
 
 # A value of two lines can easily have a comma in each. One of more lines, with exactly a row's commas in each, is odd.
 _SUSPECT_LINES = 3

@@ -1,14 +1,56 @@
+"""Inputs that are empty or unreadable, and resuming from a cursor."""
+
 import gzip
+import random
 
 import msgpack
 import pytest
 
 from tallywire.errors import InputError
-from tests.inputs.support import read, skips, values
+from tests.inputs.support import JSON_LINES, read, skips, values
+
+
+@pytest.mark.parametrize("content", [b"", b"\n \n", b"\xef\xbb\xbf", gzip.compress(b"", mtime=0), b"a,b\n", b"a,b"])
+def test_an_empty_file_has_no_rows(save, content):
+    assert values(read(save(content), "a"), "a") == []
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "message"),
+    [
+        ("a,b\n1,2\n", "t.csv", "no column 'nope'; the columns are 'a', 'b'"),
+        ("a;b\n1;2\n", "t", "no column 'nope'; the columns are 'a', 'b'"),
+        (JSON_LINES, "j", "the columns are 'req.path', 'req.ms', 'tags.0', 'k.dot', 'id'"),
+        ("some words\n", "l", "the columns are 'line'"),
+        (gzip.compress(b"nope\n1\n")[:-5], "t.gz", "gzip data is cut short"),
+        (b"\x1f\x8b" + b"junk" * 9, "t.gz", "gzip data is damaged"),
+        (random.Random(1).randbytes(5000), "t.csv", "binary data"),
+        (bytes(5000), "t.csv", "binary data"),
+        (b"PK\x03\x04", "t.xlsx", "spreadsheet"),
+    ],
+    ids=range(9),
+)
+def test_an_unreadable_file_gives_one_line(save, content, name, message):
+    path = save(content, name)
+    with pytest.raises(InputError) as caught:
+        read(path, "nope")
+    assert str(caught.value).startswith(f"{path}: ")
+    assert message in str(caught.value)
+    assert "\n" not in str(caught.value)
+
+
+def test_a_path_that_is_no_file(tmp_path):
+    with pytest.raises(InputError, match="absent: no such file"):
+        read(tmp_path / "absent")
+    with pytest.raises(InputError, match="is a directory"):
+        read(tmp_path)
+
 
 # In UTF-16, the middle of these two characters has the bytes of a line feed.
 TRAP = "\u0a15\u4e00"
+
 ROWS = [f'"{TRAP}\n{n}";1.{n % 1000:03}' for n in range(14_000)]
+
 TABLE = "\r\n".join(["Title", "k;v", *["first;0,5"] * 2000, *ROWS, "ragged", ""])
 
 

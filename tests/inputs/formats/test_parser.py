@@ -1,4 +1,4 @@
-"""The fast paths give what the exact ones give: values, skips with their lines, notes and refusals."""
+"""Plain lines, and that the fast paths give what the exact ones give: values, skips, notes and refusals."""
 
 import json
 from unittest import mock
@@ -13,7 +13,17 @@ from tallywire.inputs.formats.jsonl import JsonParser
 from tallywire.inputs.formats.table import TableParser
 from tests.inputs.support import notes, read, skips, values
 
+
+def test_plain_lines(save):
+    path = save(b"one, two\n\n three \r\nbad \xff\nlast", "notes.txt")
+    chunks = read(path, "line")
+    assert values(chunks, "line") == ["one, two", "three", None, "last"]
+    assert skips(chunks) == [("line", "not valid text (see --encoding)", 1, 4)]
+    assert sum(chunk.rows for chunk in read(path)) == 4
+
+
 EXAMPLES = settings(max_examples=250, deadline=None, derandomize=True, database=None)
+
 SPECS = st.sampled_from(
     [["a"], ["b"], ["a", "b"], [], ["b:number"], ["a", "b:number"], ["b", "b:number"], ["b:weight"], ["a:number"]]
 )
@@ -43,10 +53,15 @@ def assert_agree(parser, path, specs, **options):
 
 
 ORDINARY = st.sampled_from(["x", "1", "25", "1.5", "1.250", "-3", "1e3", "NA", "", '"q"', '"p,q"', '"u""v"', '"7"'])
+
 ODD_VALUES = ["a", "b", " ", "0x1F", "+4", " 5", "inf", "nan", ".5", "5.", "12ms", "é", "---", "Total", "3-", "1_0"]
+
 ODD_MARKS = ['""', '"', 'w"', ' "s,t"', '"m\nn"', '"a"b', '"\\""', "\r", "\x1a", "\ufeff", "\0"]
+
 ODD = st.sampled_from(ODD_VALUES + ODD_MARKS)
+
 CELLS = st.one_of(ORDINARY, ORDINARY, ORDINARY, ODD)
+
 ROWS = st.one_of(*[st.lists(CELLS, min_size=3, max_size=3)] * 5, st.just([]), st.lists(CELLS, max_size=4))
 
 
@@ -76,9 +91,11 @@ JSON_VALUES = st.sampled_from(
         '"\t"',
     ]
 )
+
 OBJECTS = st.lists(st.tuples(st.sampled_from(["a", "b", "a", "b", "B", "c"]), JSON_VALUES), max_size=3).map(
     lambda members: "{" + ", ".join(f"{json.dumps(key)}: {value}" for key, value in members) + "}"
 )
+
 LINES = st.one_of(*[OBJECTS] * 6, st.sampled_from(["", " ", "{}{}", '{"a":', "{}}", "[1]", '{"a": 1},', ' {"b": 2} ']))
 
 

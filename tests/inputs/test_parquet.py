@@ -1,9 +1,7 @@
-"""JSON that is not one object a line, and Parquet."""
+"""Parquet, read with and without pyarrow."""
 
 import datetime
 import decimal
-import gzip
-import json
 import sys
 
 import pyarrow as pa
@@ -11,56 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from tallywire.errors import InputError
-from tests.inputs.support import notes, read, skips, values
-
-ROWS = [{"k": f'a}},{{"[\\{n % 3}\\', "req": {"ms": n / 4, "tags": [{"x": 1}, 2]}} for n in range(4000)]
-DOCUMENTS = {
-    "one line": json.dumps(ROWS).encode(),
-    "indented": json.dumps(ROWS, indent=2).replace("\n", "\r\n").encode(),
-    "utf-16": json.dumps(ROWS, indent=1).encode("utf-16"),
-    "gzip": gzip.compress(json.dumps(ROWS).encode(), 1),
-    "two arrays": f"{json.dumps(ROWS[:7])}\n{json.dumps(ROWS[7:])}\n".encode(),
-    "indented objects": "\n".join(json.dumps(row, indent=2) for row in ROWS).encode(),
-}
-
-
-@pytest.mark.parametrize("way", DOCUMENTS)
-def test_a_json_document_is_streamed_and_resumed(save, way):
-    path = save(DOCUMENTS[way], "rows")
-    chunks = read(path, "k", "req.ms:number")
-    assert values(chunks, "k") == [row["k"] for row in ROWS]
-    assert values(chunks, "req.ms:number") == [row["req"]["ms"] for row in ROWS]
-    assert len(chunks) > 2 and skips(chunks) == []
-    assert values(read(path, "k", cursor=chunks[0].cursor), "k") == values(chunks[1:], "k")
-
-
-def test_an_array_may_be_longer_than_any_line(save):
-    chunks = read(save(json.dumps([{"k": "x" * 500, "n": n} for n in range(10_000)]), "a.json"), "n:number")
-    assert values(chunks, "n:number") == list(range(10_000))
-
-
-def test_what_is_no_object_in_an_array_is_reported(save):
-    chunks = read(save('[{"k": 1}, null, {"k": 2}, {"k": 3}, {"k": "cut', "a.json"), "k")
-    assert (values(chunks, "k"), skips(chunks)) == (["1", "2", "3"], [(None, "not a JSON object", 2, 2)])
-    assert "counts its objects" in notes(chunks)
-
-
-@pytest.mark.parametrize(("count", "indent"), [(3, None), (3, 2), (10_000, 2)])
-def test_rows_wrapped_in_an_object_get_advice(save, count, indent):
-    path = save(json.dumps({"data": [{"k": "x" * 500}] * count}, indent=indent), "a.json")
-    with pytest.raises(InputError, match="jq -c"):
-        read(path, "k")
-
-
-@pytest.mark.parametrize("prefix", ["web  | ", "Mar 13 10:00:00 web1 app[7]: ", "2024-03-13T10:00:00Z\t"])
-def test_json_after_a_prefix(save, prefix):
-    path = save("".join(f'{prefix}{{"path":"/{name}"}}\n' for name in "abc"), "compose.txt")
-    assert values(read(path, "path"), "path") == ["/a", "/b", "/c"]
-    assert sum(chunk.rows for chunk in read(path)) == 3
-
-
-def test_a_table_with_a_column_of_json_is_a_table(save):
-    assert values(read(save('id|body\n1|{"a":1}\n2|{"a":2}\n', "t"), "id"), "id") == ["1", "2"]
+from tests.inputs.support import read, skips, values
 
 
 @pytest.fixture(params=["with pyarrow", "without pyarrow"])

@@ -1,13 +1,10 @@
-"""Access logs, W3C logs and logfmt. The files in logs/ were written by nginx and Apache."""
+"""Access logs, in the stock formats and in the user's own. The files in logs/ were written by nginx and Apache."""
 
-import bz2
 import gzip
 import json
-import lzma
 import sys
 from pathlib import Path
 
-import msgpack
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -17,26 +14,15 @@ from tallywire.errors import ConfigError, InputError
 from tallywire.inputs.feed import Block
 from tallywire.inputs.formats.access import AccessParser
 from tallywire.inputs.formats.parser import Layout
-from tests.inputs.support import read, skips, values
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
+from tests.inputs.support import assert_columns, read, read_columns, skips, values
 
 REAL = Path(__file__).parent / "logs"
+
 REST = '[13/Mar/2024:10:00:00 +0000] "GET /a HTTP/1.1" 200 5 "-" "UA"'
+
 LINE = f"192.0.2.1 - - {REST}"
+
 PATHS = ["/a.txt", "/a.txt", "/a.txt", "/api/orders"]
-
-
-def table(path, *specs, **options):
-    chunks = read(path, *specs, **options)
-    return {spec: values(chunks, spec) for spec in specs}
-
-
-def assert_columns(path, expected, **options):
-    assert table(path, *expected, **options) == expected
 
 
 def test_the_columns_of_an_access_log(save):
@@ -68,7 +54,7 @@ the server restarted
 
 @pytest.mark.parametrize("name", sorted(path.name for path in REAL.glob("*.log") if "own" not in path.name))
 def test_what_the_real_servers_wrote_needs_no_flags(name):
-    found = table(REAL / name, "path", "method", "status", "client", "time:time")
+    found = read_columns(REAL / name, "path", "method", "status", "client", "time:time")
     assert found["path"] == [*PATHS, None]
     assert found["method"] == ["GET", "GET", "HEAD", "POST", None]
     assert found["status"] == ["200", "200", "200", "200" if "nginx" in name else "404", "400"]
@@ -106,10 +92,13 @@ NGINX_OWN = (
     "$time_iso8601|$remote_addr|$request_method $request_uri|$status|$bytes_sent|$request_time"
     "|$upstream_response_time|$http_user_agent"
 )
+
 NGINX_TIMED = """log_format timed '$remote_addr - $remote_user [$time_local] "$request" '
     '$status $body_bytes_sent "$http_referer" '
     '"$http_user_agent" "$http_x_forwarded_for" $request_time $upstream_response_time';"""
+
 APACHE_OWN = r"%{%Y-%m-%d %H:%M:%S}t\t%a\t%m %U%q\t%>s\t%b\t%D\t%{User-Agent}i"
+
 APACHE_TIMED = r'LogFormat "%h %l %u %t \"%r\" %>s %b \"%{Referer}i\" \"%{User-Agent}i\" %T %D" timed'
 
 
@@ -124,12 +113,12 @@ APACHE_TIMED = r'LogFormat "%h %l %u %t \"%r\" %>s %b \"%{Referer}i\" \"%{User-A
 )
 def test_a_servers_own_format_string(name, log_format):
     specs = "client", "path", "query", "agent", "request_time:number", "time:time"
-    found = table(REAL / name, *specs, log_format=log_format)
+    found = read_columns(REAL / name, *specs, log_format=log_format)
     if "nginx" in name:
-        seconds = table(REAL / "nginx-keyed.log", "rt:number")["rt:number"]
+        seconds = read_columns(REAL / "nginx-keyed.log", "rt:number")["rt:number"]
     else:
         seconds = [float(f"{line.split()[-1]}e-6") for line in (REAL / "apache-timed.log").read_text().splitlines()]
-    stock = table(REAL / name.replace("own", "timed"), "agent", "time:time")
+    stock = read_columns(REAL / name.replace("own", "timed"), "agent", "time:time")
     assert found["client"] == ["127.0.0.1"] * 5
     assert found["path"][:4] == PATHS
     assert found["query"] == [None, "q=x%20y&n=2", None, None, None]
@@ -244,72 +233,6 @@ def test_a_format_string_that_cannot_work(save, log_format, message):
         read(save(LINE + "\n", "a.log"), log_format=log_format)
 
 
-IIS = """#Software: Microsoft Internet Information Services 10.0
-#Fields: date time c-ip cs-uri-stem cs(User-Agent) sc-status time-taken
-2024-03-13 10:00:00 192.0.2.1 /a Mozilla/5.0+(X11) 200 15
-2024-03-13 10:00:01 192.0.2.2 /b - 404
-#Date: 2024-03-13 11:00:00
-#Fields: date time cs-uri-stem time-taken c-ip
-2024-03-13 11:00:00 /c 20 192.0.2.3
-""".replace("\n", "\r\n")
-
-
-def test_w3c_fields_may_change_and_a_cursor_remembers_them(save):
-    path = save(IIS, "u_ex240313.log")
-    expected = {
-        "c-ip": ["192.0.2.1", "192.0.2.3"],
-        "path": ["/a", "/c"],
-        "agent": ["Mozilla/5.0+(X11)", None],
-        "time-taken:number": [15, 20],
-        "time:time": [1_710_324_000, 1_710_327_600],
-    }
-    assert_columns(path, expected, timezone="Asia/Tokyo")
-    chunks = read(path, "c-ip")
-    assert skips(chunks) == [(None, "row that does not match its #Fields line", 1, 4)]
-    save(IIS + "2024-03-13 11:00:01 /d 25 192.0.2.4\r\n", path.name)
-    assert_columns(path, {"c-ip": ["192.0.2.4"]}, cursor=msgpack.unpackb(msgpack.packb(chunks[-1].cursor)))
-
-
-def test_cloudfront(save):
-    text = "#Version: 1.0\n#Fields: date time x-edge-location sc-bytes c-ip time-taken\n"
-    text += "2024-03-13\t10:00:00\tLAX1\t392\t192.0.2.1\t0.001\n2024-03-13\t10:00:01\tSEA19\t-\t192.0.2.2\t1.250\n"
-    expected = {"x-edge-location": ["LAX1", "SEA19"], "bytes:number": [392, None], "time-taken:number": [0.001, 1.25]}
-    assert_columns(save(gzip.compress(text.encode()), "E2.2024-03-13-10.ab12.gz"), expected)
-
-
-def test_logfmt(save):
-    text = r"""ts=2024-01-01T00:00:00Z level=info path=/a?b=c dur=12ms msg="say \"dur=9\" ok"
-ts=2024-01-01T00:00:01Z debug path= dur=1.5s msg="cut sho
-goroutine 1 [running]:
-"""
-    expected = {"path": ["/a?b=c", None], "dur:number": [0.012, 1.5], "msg": ['say "dur=9" ok', None]}
-    path = save(text, "app.log")
-    assert_columns(path, expected)
-    assert skips(read(path, "ts:time")) == [(None, "line with no key=value pair", 1, 3)]
-
-
-COMPRESSORS = {"gzip": gzip.compress, "bzip2": bz2.compress, "xz": lzma.compress, "zstd": zstd.compress}
-
-
-@pytest.mark.parametrize("name", COMPRESSORS)
-def test_compressed_logs_whole_joined_resumed_and_damaged(save, name):
-    compress = COMPRESSORS[name]
-    lines = "".join(f"192.0.2.1 - user{number} {REST}\n" for number in range(3000)).encode()
-    users = [f"user{number}" for number in range(3000)]
-    stored = compress(lines[:100_001]) + compress(b"") + compress(lines[100_001:])
-    chunks = read(save(stored, "a"), "user")
-    assert values(chunks, "user") == users
-    assert_columns(save(stored, "a"), {"user": users[chunks[0].rows :]}, cursor=chunks[0].cursor)
-    with pytest.raises(InputError, match=f"the {name} data is cut short"):
-        read(save(stored[:-9], "a"), "user")
-    with pytest.raises(InputError, match=f"the {name} data is damaged"):
-        read(save(stored + b"this is not compressed", "a"), "user")
-
-
-def test_text_that_begins_like_bzip2(save):
-    assert_columns(save("BZh91\nBZ\n", "a"), {"line": ["BZh91", "BZ"]})
-
-
 @pytest.mark.parametrize("zeros", [3, 4, 5001, 5 << 20])
 def test_a_log_that_starts_with_zeros_after_copy_and_truncate(save, zeros):
     chunks = read(save(bytes(zeros) + f"{LINE}\n{LINE}\n".encode(), "a.log"), "client")
@@ -317,7 +240,9 @@ def test_a_log_that_starts_with_zeros_after_copy_and_truncate(save, zeros):
 
 
 COLUMNS = ["client", "user", "ident", "host", "time", "method", "path", "query", "protocol", "url", "request"]
+
 COLUMNS += ["status", "bytes", "referrer", "agent", "extra", "extra.1", "rt", "request_time", "forwarded_for"]
+
 PIECES = [*' "[]\\-?,.:\r\t\0é\udcff1aG', " - ", '" "', '] "', " [", "HTTP/1.1", " HTTP/1.1", "GET ", "\ufeff", "\n"]
 
 

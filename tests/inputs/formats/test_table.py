@@ -1,3 +1,5 @@
+"""The rows of CSV and TSV files, however they were saved."""
+
 import codecs
 import csv
 import gzip
@@ -9,35 +11,35 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from tallywire.errors import InputError
-from tests.inputs.support import FLIGHTS, read, skips, values
+from tests.inputs.support import CLEAN_TABLE, notes, read, skips, values
+from tests.support import FLIGHTS
 
-CLEAN = "city,code,ms\nZürich,007,1.5\nNA,2,20\nNone,3,1234.25\n"
-HEADER, BODY = CLEAN.split("\n", 1)
+HEADER, BODY = CLEAN_TABLE.split("\n", 1)
+
 
 SAVED_AS = {
-    "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
-    "gzip members": gzip.compress(CLEAN.encode()[:20]) + gzip.compress(CLEAN.encode()[20:]) + bytes(9),
-    "utf-8 mark": CLEAN.encode("utf-8-sig"),
-    "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
-    "utf-32": CLEAN.encode("utf-32"),
-    "separate accents": CLEAN.replace("ü", "u\u0308"),
-    "crlf": CLEAN.replace("\n", "\r\n"),
-    "cr": CLEAN.replace("\n", "\r"),
-    "no last line end": CLEAN.rstrip(),
-    "blank rows": "\n" + CLEAN.replace("\n", "\n\n  \n,,\n"),
-    "tabs": CLEAN.replace(",", "\t"),
-    "bars": CLEAN.replace(",", "|"),
-    "decimal commas": CLEAN.replace(",", ";").replace("1234", "1.234").replace(".5", ",5").replace(".25", ",25"),
-    "thousands": CLEAN.replace("1234.25", '"1,234.25"'),
-    "excel hint": "sep=;\n" + CLEAN.replace(",", ";"),
-    "spaces": CLEAN.replace(",", " , "),
-    "quotes after spaces": "".join('"' + line.replace(",", '", "') + '"\n' for line in CLEAN.splitlines()),
+    "clean": CLEAN_TABLE,
+    "gzip": gzip.compress(CLEAN_TABLE.encode()),
+    "gzip members": gzip.compress(CLEAN_TABLE.encode()[:20]) + gzip.compress(CLEAN_TABLE.encode()[20:]) + bytes(9),
+    "utf-8 mark": CLEAN_TABLE.encode("utf-8-sig"),
+    "utf-16": CLEAN_TABLE.encode("utf-16"),
+    "utf-16 big-endian": codecs.BOM_UTF16_BE + CLEAN_TABLE.encode("utf-16-be"),
+    "utf-16 unmarked": CLEAN_TABLE.encode("utf-16-le"),
+    "utf-32": CLEAN_TABLE.encode("utf-32"),
+    "separate accents": CLEAN_TABLE.replace("ü", "u\u0308"),
+    "crlf": CLEAN_TABLE.replace("\n", "\r\n"),
+    "cr": CLEAN_TABLE.replace("\n", "\r"),
+    "no last line end": CLEAN_TABLE.rstrip(),
+    "blank rows": "\n" + CLEAN_TABLE.replace("\n", "\n\n  \n,,\n"),
+    "tabs": CLEAN_TABLE.replace(",", "\t"),
+    "bars": CLEAN_TABLE.replace(",", "|"),
+    "decimal commas": CLEAN_TABLE.replace(",", ";").replace("1234", "1.234").replace(".5", ",5").replace(".25", ",25"),
+    "thousands": CLEAN_TABLE.replace("1234.25", '"1,234.25"'),
+    "excel hint": "sep=;\n" + CLEAN_TABLE.replace(",", ";"),
+    "spaces": CLEAN_TABLE.replace(",", " , "),
+    "quotes after spaces": "".join('"' + line.replace(",", '", "') + '"\n' for line in CLEAN_TABLE.splitlines()),
     "header case": "City ,CODE, Ms\n" + BODY,
-    "trailing delimiters": CLEAN.replace("\n", ",\n"),
+    "trailing delimiters": CLEAN_TABLE.replace("\n", ",\n"),
     "trailing delimiters in rows": HEADER + "\n" + BODY.replace("\n", ",\n"),
     "trailing delimiter in header": HEADER + ",\n" + BODY,
 }
@@ -63,16 +65,16 @@ def test_a_table_reads_the_same_however_it_was_saved(save, way, name):
 @pytest.mark.parametrize(
     ("content", "reason", "rows", "line"),
     [
-        ("Latency, by city\n\n" + CLEAN, "above the header", 1, 1),
-        ("Latency,,\n,,\n" + CLEAN, "above the header", 1, 1),
-        ("# Exported: 2024-01-31\ncity,Zürich\n" + CLEAN, "above the header", 2, 1),
-        ("Place,,Timing\n" + CLEAN, "above the header", 1, 1),
+        ("Latency, by city\n\n" + CLEAN_TABLE, "above the header", 1, 1),
+        ("Latency,,\n,,\n" + CLEAN_TABLE, "above the header", 1, 1),
+        ("# Exported: 2024-01-31\ncity,Zürich\n" + CLEAN_TABLE, "above the header", 2, 1),
+        ("Place,,Timing\n" + CLEAN_TABLE, "above the header", 1, 1),
         (f"{HEADER}\n,,[ms]\n{BODY}", "units", 1, 2),
         (f"{HEADER}\n,-,-\n{BODY}", "units", 1, 2),
-        (CLEAN + "Total,,1255.75\n\n", "totals", 1, 5),
-        (CLEAN.replace("NA,", HEADER + "\nNA,"), "repeat of the header", 1, 3),
-        (CLEAN.replace("NA,", "short\nlong,1,2,3\nNA,"), "3 fields", 2, 3),
-        (CLEAN.replace("NA,", '"open,1,2\nNA,'), "quote", 1, 3),
+        (CLEAN_TABLE + "Total,,1255.75\n\n", "totals", 1, 5),
+        (CLEAN_TABLE.replace("NA,", HEADER + "\nNA,"), "repeat of the header", 1, 3),
+        (CLEAN_TABLE.replace("NA,", "short\nlong,1,2,3\nNA,"), "3 fields", 2, 3),
+        (CLEAN_TABLE.replace("NA,", '"open,1,2\nNA,'), "quote", 1, 3),
     ],
 )
 def test_lines_that_are_not_rows_are_reported(save, content, reason, rows, line):
@@ -82,37 +84,6 @@ def test_lines_that_are_not_rows_are_reported(save, content, reason, rows, line)
     assert (column, count, first) == (None, rows, line)
     assert reason in why
     assert sum(chunk.rows for chunk in read(save(content))) == 3
-
-
-def test_notes_as_wide_as_the_table_are_not_its_header(save):
-    path = save("Exported,2024-01-31\nBy,me\n\ncity,ms\nOslo,1\nRome,2\n")
-    assert values(read(path, "city"), "city") == ["Oslo", "Rome"]
-    assert sum(chunk.rows for chunk in read(path)) == 2
-
-
-def test_total_is_an_item_when_other_rows_have_it(save):
-    assert values(read(save("brand,n\nTotal,1\nShell,2\nTotal,3\n"), "brand"), "brand") == ["Total", "Shell", "Total"]
-
-
-def test_one_column_keeps_its_commas(save):
-    assert values(read(save("ms\n1,5\n2,25\n3\n"), "ms:number"), "ms:number") == [1.5, 2.25, 3]
-
-
-def test_flags_override_detection(save):
-    path = save("\n\na:b\nx:y\n1:2\n")
-    assert values(read(path, "y", delimiter=":", header_line=4), "y") == ["2"]
-    with pytest.raises(InputError, match="--header-line 9"):
-        read(path, "y", header_line=9)
-
-
-def test_a_value_is_never_taken_for_a_column_name(save):
-    with pytest.raises(InputError, match="no column 'None'; the columns are 'city', 'code', 'ms'"):
-        read(save(CLEAN), "None")
-
-
-def test_two_columns_of_one_name_are_refused(save):
-    with pytest.raises(InputError, match="columns 1 and 3 are both named 'a'"):
-        read(save("a,b,a\n1,2,3\n"), "a")
 
 
 def test_quoted_line_ends_survive_block_boundaries(save):
@@ -160,3 +131,23 @@ next(read_chunks({str(FLIGHTS)!r}, [Column("dest", "text"), Column("dep_delay", 
 assert "pyarrow" in sys.modules and "pandas" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=FLIGHTS.parents[2])
+
+
+@pytest.mark.parametrize(
+    ("content", "last_column"),
+    [
+        ("user,ms,note\na,1\nb,2\nc,3,slow\nd,4\n", [None, None, "slow", None]),
+        ("user,ms,x,note\na,1\nb,2\nc,3\nd,4\n", [None] * 4),
+        ("user,note\na\nb\nc,slow\nd\n", [None, None, "slow", None]),
+    ],
+)
+def test_short_rows_lack_their_last_columns(save, content, last_column):
+    chunks = read(save(content), "user", "note")
+    assert (values(chunks, "user"), values(chunks, "note")) == (list("abcd"), last_column)
+    assert "fewer fields" in notes(chunks)
+
+
+def test_a_comment_or_a_closing_sentence_is_not_a_short_row(save):
+    chunks = read(save("a,b,c\nx,1,2\n# first, second\ny,3,4\nz,5,6\n\nMade on Monday, by a tool\n"), "a")
+    assert values(chunks, "a") == ["x", "y", "z"]
+    assert [skip[1] for skip in skips(chunks)] == ["comment", "note below the table"]
