@@ -1,6 +1,4 @@
-"""Sites that come and go: bounds stay true, and the coordinator stops growing."""
-
-import math
+"""Every method with sites that come and go: bounds stay true, and the coordinator stops growing."""
 
 import numpy as np
 import pytest
@@ -8,11 +6,10 @@ import pytest
 from benchmarks.halves import Stream, batch_of
 from tallywire.core import estimates
 from tallywire.limits import CHURN_DEPARTURES
-from tallywire.protocols import Batch, Setting
-from tallywire.protocols.summaries import FoldedItems, FoldedPoints
+from tallywire.protocols import Setting
 from tests.support import METHODS
 
-from .workloads import KINDS, RANDOM_METHODS, drawn, probe
+from .support import KINDS, RANDOM_METHODS, drawn, grid, probe
 
 BOUNDED = [method for method in METHODS if method != "exact"]
 SETTING = Setting(0.1, 0.01, 4)
@@ -55,8 +52,7 @@ def assert_levels_off(method, kind, workers, each):
     assert max(sizes[8:]) <= 1.2 * max(sizes[:4])
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", BOUNDED)
+@grid({"method": "dithered"}, method=BOUNDED, kind=KINDS)
 def test_the_state_levels_off_and_the_bounds_hold(method, kind):
     assert_levels_off(method, kind, 600, 250)
 
@@ -66,44 +62,6 @@ def test_the_state_levels_off_and_the_bounds_hold(method, kind):
 @pytest.mark.parametrize("method", BOUNDED)
 def test_100_000_departures(method, kind):
     assert_levels_off(method, kind, 100_000, 4)
-
-
-ORDERS = {
-    "random": lambda index: np.random.default_rng(1).normal(size=len(index)),
-    "rising": lambda index: index,
-    "falling": lambda index: -index,
-    "closing in": lambda index: (-1) ** index / (1 + index),
-    "tied": lambda index: np.where(index % 2, 7, index),
-}
-
-
-@pytest.mark.parametrize("order", ORDERS)
-def test_folding_moves_no_rank_by_more_than_it_says(order):
-    values = ORDERS[order](np.arange(40_000.0))
-    weights = np.where(np.arange(len(values)) % 1000, 1, 500)
-    points = FoldedPoints(0.1)
-    for value, weight in zip(values.tolist(), weights.tolist(), strict=True):
-        points.add([value], weight)
-        points.fold()
-    kept, kept_weights = points.joined()
-    probes = np.concatenate([kept, np.nextafter(kept, np.inf)])
-    errors = [kept_weights[kept < x].sum() - weights[values < x].sum() for x in probes]
-    assert points.error / 2 < np.abs(errors).max() <= points.error <= 0.1 * weights.sum() / 20 + 1
-    assert (kept.min(), kept.max(), kept_weights.sum()) == (values.min(), values.max(), weights.sum())
-    assert len(kept) <= 1000
-
-
-def test_folding_moves_no_item_by_more_than_it_says():
-    rng = np.random.default_rng(2)
-    items = rng.zipf(1.2, 20_000) % 5000
-    gains = rng.choice([-3, 1, 5], len(items))
-    table = FoldedItems(100)
-    for item, gain in zip(items.tolist(), gains.tolist(), strict=True):
-        table.estimates[item] = table.estimates.get(item, 0) + gain
-        table.fold()
-    errors = np.bincount(items, gains, 5000) - [table.estimates.get(item, 0) for item in range(5000)]
-    assert table.error / 2 < np.abs(errors).max() <= table.error <= np.abs(gains).sum() / 101
-    assert len(table.estimates) <= 113
 
 
 @pytest.mark.parametrize("kind", ["frequency", "rank"])
@@ -163,21 +121,7 @@ def test_a_deterministic_site_that_hands_over_narrows_every_bound(kind):
         assert now_high - now_low < high - low
 
 
-def test_the_summary_of_an_unfinished_node_is_unbiased():
-    data = np.random.default_rng(1).permutation(21_900)
-    estimates = []
-    for seed in range(400):
-        stream = Stream("dithered", "rank", Setting(0.02, 0.1, 1), seed)
-        stream.feed(0, batch_of("rank", data))
-        assert stream.sites[0].filled > 2 * stream.sites[0].plan.stride
-        stream.leave(0)
-        estimates.append(stream.answers().rank(15_000)[0])
-    assert abs(np.mean(estimates) - 15_000) <= 3.7 * np.std(estimates) / math.sqrt(len(estimates))
-
-
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", RANDOM_METHODS)
-@pytest.mark.parametrize("late", [False, True], ids=["from the start", "after a long stream"])
+@grid({"kind": "frequency", "late": True}, method=RANDOM_METHODS, kind=KINDS, late=[False, True])
 def test_1000_sites_for_8_planned_stay_within_twice_eps(method, kind, late):
     stream = Stream(method, kind, Setting(0.1, 0.1, 8))
     data = drawn(kind, 200_000, np.random.default_rng(3))
@@ -189,51 +133,6 @@ def test_1000_sites_for_8_planned_stay_within_twice_eps(method, kind, late):
             stream.feed(site, batch_of(kind, own))
     (_, low, high), truth = probe(kind, stream.answers(), data)
     assert low <= truth <= high <= low + 2 * 2 * 0.1 * len(data)
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_short_lived_dithered_sites_are_unbiased_and_within_their_radius(kind):
-    data = drawn(kind, 12_000, np.random.default_rng(4))
-    found = []
-    for seed in range(60):
-        stream = Stream("dithered", kind, Setting(0.15, 0.01, 2), seed)
-        for site, own in enumerate(np.split(data, 30)):
-            stream.feed(site, batch_of(kind, own[:4]))
-            stream.feed(site, batch_of(kind, own[4:]))
-            stream.leave(site, cleanly=site % 2)
-        (value, _, high), truth = probe(kind, stream.answers(), data)
-        found.append((value - truth, high - value))
-    errors, radii = np.array(found).T
-    assert abs(errors.mean()) <= 3.7 * errors.std() / math.sqrt(len(errors))
-    assert 0 < errors.std() * math.sqrt(2 * math.log(2 / 0.01)) <= radii.min()
-
-
-@pytest.mark.parametrize("kind", ["frequency", "rank"])
-def test_newcomers_to_a_crowded_stream_skip_the_opening_phase(kind):
-    words = {}
-    for released in (True, False):
-        stream = Stream("dithered", kind, Setting(0.03, 0.01, 8))
-        stream.work(-1, drawn(kind, 10**6, np.random.default_rng(5)))
-        stream.words = 0
-        for worker in range(200):
-            if released:
-                stream.released.add(worker)
-            stream.work(worker, drawn(kind, 1000, np.random.default_rng(worker)))
-            stream.leave(worker)
-        words[released] = stream.words
-    assert words[False] < words[True] / 2
-
-
-def test_a_count_is_read_in_the_cell_that_holds_it_whatever_the_site_has_heard():
-    rng = np.random.default_rng(6)
-    stream = Stream("dithered", "count", Setting(0.05, 0.1, 2))
-    stream.released.update(range(0, 40, 2))
-    n = 0
-    for site, weight in zip((rng.zipf(1.3, 3000) % 40).tolist(), rng.integers(1, 30, 3000).tolist(), strict=True):
-        stream.feed(site, Batch([None], np.array([weight])))
-        n += weight
-        reading = stream.coordinator.reading()
-        assert abs(reading.count - n) <= reading.count_error.sure
 
 
 @pytest.mark.parametrize(

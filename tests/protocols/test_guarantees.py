@@ -11,7 +11,7 @@ from tallywire.protocols.randomized import count as randomized_count
 from tallywire.protocols.summaries import Points
 from tests.support import METHODS, holds
 
-from .workloads import ARRIVALS, ITEMS, VALUES, elements, fed, feed, schedule
+from .support import ARRIVALS, ITEMS, VALUES, elements, fed, feed, grid, schedule
 
 EPS, DELTA, SITES, N = 0.05, 0.1, 12, 80_000
 
@@ -69,20 +69,17 @@ def score_rank(method, arrivals, shape):
     assert np.quantile(quantiles.widths, 0.9) <= 2.2
 
 
-@pytest.mark.parametrize("arrivals", ARRIVALS)
-@pytest.mark.parametrize("method", METHODS)
+@grid({"arrivals": "skewed"}, method=METHODS, arrivals=ARRIVALS)
 def test_count_misses_at_most_delta(method, arrivals):
     score_count(method, arrivals)
 
 
-@pytest.mark.parametrize(("arrivals", "shape"), list(itertools.product(ARRIVALS, VALUES)))
-@pytest.mark.parametrize("method", METHODS)
+@grid({"arrivals": "round robin", "shape": "sorted"}, method=METHODS, arrivals=ARRIVALS, shape=VALUES)
 def test_ranks_and_quantiles_miss_at_most_delta(method, arrivals, shape):
     score_rank(method, arrivals, shape)
 
 
-@pytest.mark.parametrize(("arrivals", "shape"), list(itertools.product(ARRIVALS, ITEMS)))
-@pytest.mark.parametrize("method", METHODS)
+@grid({"arrivals": "skewed", "shape": "zipf"}, method=METHODS, arrivals=ARRIVALS, shape=ITEMS)
 def test_frequencies_top_and_heavy_hitters_miss_at_most_delta(method, arrivals, shape):
     data, items, counts, chosen = elements(shape, N), Score(method), Score(method), Score(method)
     for view, n in moments(tw.Frequency, method, arrivals, data, 3):
@@ -126,7 +123,7 @@ def test_the_suite_notices_lost_summaries(monkeypatch):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("how", ["singly", "weighted", "one batch"])
+@pytest.mark.parametrize("how", [pytest.param("singly", marks=pytest.mark.slow), "weighted", "one batch"])
 def test_single_arrivals_weights_and_batches_have_one_guarantee(method, how):
     values = np.arange(30_000) // 30
     metrics = [kind(kind.kind, 0.1, 0.01, method) for kind in (tw.Count, tw.Frequency, tw.Rank)]
@@ -150,8 +147,7 @@ def test_single_arrivals_weights_and_batches_have_one_guarantee(method, how):
     assert sum(estimate.low < estimate.high for estimate, _ in answers) >= (0 if method == "exact" else 3)
 
 
-@pytest.mark.parametrize("kind", [tw.Count, tw.Frequency, tw.Rank])
-@pytest.mark.parametrize("method", ["dithered", "randomized", "sampling"])
+@grid({"kind": tw.Count}, method=["dithered", "randomized", "sampling"], kind=[tw.Count, tw.Frequency, tw.Rank])
 def test_a_horizon_holds_at_all_times(method, kind):
     """At delta = 0.5, single queries do miss somewhere in a run; with a horizon, whole runs must be clean."""
     data, n_most = elements("zipf", 40_000), 40_000
@@ -180,7 +176,7 @@ def test_without_a_horizon_some_moment_misses():
     assert misses() > 0 == misses(horizon=10**6)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@grid({"method": "dithered"}, method=METHODS)
 def test_200_000_distinct_items_then_a_hot_one(method):
     simulation = tw.Simulation([tw.Frequency("x", method=method)], 4, seed=1)
     data = np.concatenate([np.arange(1, 200_001), np.zeros(20_000, int)])

@@ -23,7 +23,7 @@ from tallywire.protocols.randomized import count as randomized_count
 from tallywire.protocols.randomized import frequency as randomized_frequency
 from tallywire.protocols.randomized import rank as randomized_rank
 
-from .workloads import KINDS, RANDOM_METHODS, drawn, probe, schedule
+from .support import KINDS, RANDOM_METHODS, drawn, grid, probe, schedule
 
 EPS, DELTA, SITES, N = 0.03, 0.01, 24, 400_000
 SETTING = Setting(EPS, DELTA, SITES)
@@ -256,13 +256,9 @@ def errors_and_radii(method, kind, trials, streams):
     return np.array(found).T
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("method", RANDOM_METHODS)
-@pytest.mark.parametrize(
-    ("trials", "streams"),
-    [(100, 1), pytest.param(500, 1, marks=pytest.mark.slow), pytest.param(100, 5, marks=pytest.mark.slow)],
-)
-def test_real_errors_miss_at_most_one_time_in_a_hundred_and_have_the_planned_spread(method, kind, trials, streams):
+@grid({"method": "dithered", "size": (100, 1)}, method=RANDOM_METHODS, kind=KINDS, size=[(100, 1), (500, 1), (100, 5)])
+def test_real_errors_miss_at_most_one_time_in_a_hundred_and_have_the_planned_spread(method, kind, size):
+    trials, streams = size
     errors, radii = errors_and_radii(method, kind, trials, streams)
     deviations = 1 / math.sqrt(DELTA) if method == "randomized" else math.sqrt(2 * LOG)
     assert np.mean(np.abs(errors) > radii) <= DELTA

@@ -14,10 +14,10 @@ from benchmarks.halves import Stream, batch_of
 from tallywire.core.storage.packing import pack, unpack
 from tallywire.protocols import Setting, SiteProtocol
 from tallywire.protocols.base import Stateful
-from tallywire.protocols.state import restore, state_of
+from tallywire.protocols.state import fields_of, restore, state_of
 from tests.support import METHODS
 
-from .workloads import KINDS, drawn
+from .support import KINDS, drawn
 
 SETTING = Setting(0.2, 0.1, 2)
 PROTOCOLS = [(method, kind, False) for method in METHODS for kind in KINDS] + [("randomized", "rank", True)]
@@ -179,3 +179,20 @@ def test_a_users_protocol_stores_its_public_attributes_without_declaring_them(ve
     for name in ("_cache", "setting", "on_element"):
         with pytest.raises(tw.StateError, match="unknown field"):
             opened(OwnSite, {name: 1}, version)
+
+
+@pytest.mark.parametrize(
+    ("stored", "cause"),
+    [
+        ([], "is not a record"),
+        ({"at": 1.0}, "lacks the field 'counts'"),
+        ({"at": 1.0, "counts": {}, 7: 0}, "unknown field 7"),
+        ({"at": 1, "counts": {}}, "'at' of the stored pane has the wrong type: expected float, found int"),
+        ({"at": 1.0, "counts": {"a": [0.5]}}, "'counts' of the stored pane has the wrong type"),
+    ],
+)
+def test_a_record_is_checked_all_the_way_down(stored, cause):
+    types = {"at": float, "counts": dict[str, list[int]] | None}
+    assert fields_of({"counts": {"a": [1]}, "at": 2.0}, "pane", **types) == [2.0, {"a": [1]}]
+    with pytest.raises(tw.StateError, match=cause):
+        fields_of(stored, "pane", **types)

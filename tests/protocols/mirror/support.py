@@ -160,3 +160,18 @@ def assert_within_tolerance(kind, found, truth, setting):
             )
             assert exact.quantile(max(share - slip, 0)) <= value + rounding
             assert exact.quantile(min(share + slip, 1)) >= value - rounding
+
+
+def elements(kind, rng, size):
+    if kind == "frequency":
+        return [f"/pages/{item}" for item in rng.zipf(1.2, size)]
+    return rng.lognormal(-4, 1, size).tolist()
+
+
+def busy(kind, *, panes=6, batches=60, size=20, seed=0, setting=SETTING):
+    rng = np.random.default_rng(seed)
+    stream = Stream(kind, setting)
+    for pane in range(panes):
+        for _ in range(batches):
+            stream.observe(elements(kind, rng, size), pane=pane)
+    return stream

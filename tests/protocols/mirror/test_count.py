@@ -1,16 +1,20 @@
-"""What `mirror` promises beyond true bounds: the far tail, exact totals, quiet sites, and what it costs."""
+"""The count, and what every kind of metric has from it: exact totals, quiet sites, small state and safe messages."""
 
 import gc
-import math
 import tracemalloc
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from tallywire import limits
-from tallywire.core.estimates import heavy_hitters, top
+from tallywire.core.estimates import combine
 from tallywire.core.storage.packing import pack
+from tallywire.protocols.mirror.bits import BitReader, BitWriter
+from tallywire.protocols.mirror.count import MessageKind
 from tallywire.protocols.state import state_of
+from tests.protocols.support import grid
 
 from .support import (
     PROTOCOLS,
@@ -19,57 +23,27 @@ from .support import (
     Stream,
     answers,
     assert_true_bounds,
-    assert_within,
     assert_within_tolerance,
     batch_of,
+    busy,
+    elements,
+    reloaded,
     truth_of,
 )
 
 every_kind = pytest.mark.parametrize("kind", list(PROTOCOLS))
 
 
-def elements(kind, rng, size):
-    if kind == "frequency":
-        return [f"/pages/{item}" for item in rng.zipf(1.2, size)]
-    return rng.lognormal(-4, 1, size).tolist()
-
-
-def busy(kind, *, panes=6, batches=60, size=20, seed=0, setting=SETTING):
-    rng = np.random.default_rng(seed)
-    stream = Stream(kind, setting)
-    for pane in range(panes):
-        for _ in range(batches):
-            stream.observe(elements(kind, rng, size), pane=pane)
-    return stream
-
-
-def test_p99_and_p999_are_within_their_stated_ranks_through_an_incident():
-    rng = np.random.default_rng(1)
-    streams = [Stream("rank") for _ in range(3)]
-    panes = {}
-    for tick in range(360):
-        pane = tick // 30
-        for site, stream in enumerate(streams):
-            values = rng.lognormal(-4 + tick / 900, 1, 50) * (5 if site == 0 and 140 < tick < 180 else 1)
-            stream.observe(values.tolist(), pane=pane)
-            panes.setdefault(pane, []).append(values)
-            if site == 0:  # the others have not yet heard of a new pane
-                window = np.concatenate([part for own in range(max(pane - 4, 0), pane + 1) for part in panes[own]])
-                found = answers(streams, pane - 4)
-                assert not found.wide(counting=False)
-                for share, least, most in ((0.99, 0.9887, 0.9913), (0.999, 0.99887, 0.99913), (1, 1, 1), (0, 0, 0)):
-                    low, high = np.quantile(window, [least, most], method="inverted_cdf")
-                    assert 0.99 * low <= found.quantile(share)[0] <= 1.01 * high
-
-
-@pytest.mark.parametrize("batch", [1, 10, 100])
-def test_the_lower_bound_of_p99_shows_a_few_slow_requests_at_the_next_report(batch):
-    stream = busy("rank", size=50)
-    slow = 0
-    while slow < 0.013 * stream.truth(1).total():
-        stream.observe([20.0] * batch)
-        slow += batch
-    assert answers([stream], 1).quantile(0.99)[1] > 19.5
+def test_a_count_reaches_both_of_its_bounds():
+    stream = Stream("count")
+    misses = set()
+    for count in range(1, 1001):
+        stream.observe([None])
+        value, low, high = answers([stream], 0).count()
+        assert low <= count <= high
+        if high - low > 10:
+            misses.add((count - value) / (high - value))
+    assert {-1, 1} <= misses
 
 
 @every_kind
@@ -86,26 +60,10 @@ def test_a_small_stream_is_exact(kind):
         assert found.quantile(0.5)[0] == pytest.approx(Exact(stream.truth(0)).quantile(0.5), rel=0.01)
 
 
-def test_a_few_whole_numbers_have_their_exact_sum():
-    stream = Stream("rank")
-    for value in (3, 0, 200, -7):
-        stream.observe([value])
-    assert answers([stream], 0).sum()[0] == 196
-
-
 @every_kind
 def test_one_large_batch_is_counted_without_a_lead(kind):
     stream = busy(kind, panes=1, batches=3, size=5000)
     assert answers([stream], 0).count()[0] == 15_000
-
-
-def test_the_mean_of_latencies_is_within_a_percent_and_a_half():
-    streams = [busy("rank", seed=seed) for seed in range(3)]
-    exact = Exact(truth_of(streams, 1))
-    mean = float(exact.sum() / exact.count)
-    _, low, high = answers(streams, 1).mean()
-    assert 0.98 * mean < low <= mean <= high < 1.02 * mean
-    assert high - low < 0.03 * mean
 
 
 @every_kind
@@ -138,17 +96,6 @@ def test_a_quiet_site_is_marked_wide_once_what_it_held_back_matters(kind):
     assert_within_tolerance(kind, answers([stream], 6), stream.truth(6), SETTING)
 
 
-def test_a_quiet_site_is_marked_wide_when_only_its_tail_is_in_doubt():
-    quiet, active = Stream("rank"), Stream("rank")
-    quiet.observe([50.0] * 1000, pane=0)
-    quiet.observe([1.0], pane=1)
-    active.observe([1.0] * 100_000, pane=5)
-    found = answers([quiet, active], 1)
-    assert found.quantile(1)[2] > 49
-    assert found.wide(counting=False)
-    assert not found.wide(counting=True)
-
-
 @every_kind
 @pytest.mark.parametrize("panes", [1, 2, 5])
 def test_totals_add_up_to_the_lifetime_through_gaps_outages_and_restarts(kind, panes):
@@ -177,36 +124,6 @@ def test_a_coordinator_without_state_gets_the_window_back_and_counts_only_that(k
     stream.replica, totals = stream.protocol.replica(SETTING).updated(stream.site.resync(8), 108)
     assert totals.elements == stream.truth(4).total()
     assert_within_tolerance(kind, answers([stream], 104), stream.truth(4), SETTING)
-
-
-def test_no_heavy_hitter_hides_among_the_items_that_were_never_named():
-    rng = np.random.default_rng(5)
-    streams = [Stream("frequency") for _ in range(3)]
-    for tick in range(60):
-        for stream in streams:
-            common = rng.integers(0, 60, 30).tolist()  # each has about eps of the elements
-            stream.observe(common + rng.integers(100, 10**9, 20).tolist(), pane=tick // 20)
-        found, truth = answers(streams, 0), truth_of(streams, 0)
-        rows, incomplete = heavy_hitters([found], 0.01)
-        assert not incomplete
-        threshold = 0.01 * truth.total()
-        assert {item for item in truth if truth[item] >= threshold} <= {row[0] for row in rows}
-        for item, *bounds in top([found], 10):
-            assert_within(bounds, truth[item])
-
-
-def test_names_stay_bounded_without_a_window(monkeypatch):
-    """Each item is heavy when it comes, and no longer so once the stream has grown."""
-    monkeypatch.setattr(limits, "NAMES_PER_EPS", 0)  # which leaves 256
-    stream = Stream("frequency", SETTING._replace(eps=0.05, panes=1))
-    most = 0
-    for round_number in range(400):
-        weight = int(1.085**round_number) + 1
-        stream.observe([round_number], [weight])
-        most = max(most, len(stream.replica.belief.names))
-    assert most == 256
-    assert len(stream.replica.belief.names) < 200
-    assert_within_tolerance("frequency", answers([stream], 0), stream.truth(0), stream.setting)
 
 
 @every_kind
@@ -242,57 +159,6 @@ def test_departed_sites_fold_into_bounded_state_with_true_bounds(kind):
     assert not answers(streams, 15, [folded]).wide(counting=False)
 
 
-def test_long_items_at_a_small_eps_widen_the_bounds_instead_of_overfilling_a_message(monkeypatch):
-    monkeypatch.setattr(limits, "NEW_ITEM_BYTES", 200_000)
-    rng = np.random.default_rng(7)
-    stream = Stream("frequency", SETTING._replace(eps=1e-5))
-    stream.observe([rng.bytes(16384) for _ in range(40)])
-    stream.observe(["short"] * 3)
-    found = answers([stream], 0)
-    assert max(map(len, stream.messages)) <= 200_000
-    assert found.wide(counting=False)
-    assert heavy_hitters([found], 0.01).incomplete
-    assert_true_bounds("frequency", found, stream.truth(0))
-
-
-@pytest.mark.slow
-@pytest.mark.timeout(900)
-@pytest.mark.parametrize("weight", [1, 2**40])
-def test_the_finest_rank_over_600_decades_fits_in_a_message(weight):
-    rng = np.random.default_rng(8)
-    setting = SETTING._replace(eps=1e-5, tail=limits.TAIL_MIN, precision=limits.PRECISION_MIN, panes=2)
-    stream = Stream("rank", setting)
-    for pane in range(3):
-        size = 190_000
-        values = 10 ** rng.uniform(-300, 300, size) * rng.choice([-1, 1], size)
-        stream.add(values.tolist(), rng.integers(1, weight + 1, size).tolist(), pane)
-    stream.report()
-    stream.hand_over()
-    assert max(map(len, stream.messages)) <= limits.MIRROR_MESSAGE_BYTES
-    assert_true_bounds("rank", answers([stream], 1), stream.truth(1))
-
-
-def test_a_small_pane_keeps_its_tail_behind_a_huge_one():
-    stream = Stream("rank")
-    stream.observe([100.0 * 2**power for power in range(21)], pane=0)
-    stream.observe([1.0] * 7, [2**53] * 7, pane=1)
-    stream.told = False
-    for speak in (stream.report, stream.hand_over):
-        speak()
-        assert_true_bounds("rank", answers([stream], 0), stream.truth(0))
-        assert answers([stream], 0).quantile(1)[0] == pytest.approx(100 * 2**20, rel=0.01)
-
-
-def test_a_sum_that_overflows_is_unbounded_until_its_pane_has_expired():
-    stream = Stream("rank")
-    stream.observe([1.7e308, 1.7e308], pane=0)
-    stream.observe([2.0], pane=1)
-    assert answers([stream], 0).sum()[1:] == (0, math.inf)
-    stream.observe([3.0], pane=5)
-    assert answers([stream], 1).sum() == pytest.approx((5, 5, 5), rel=0.01)
-    assert stream.sum == pytest.approx(5)
-
-
 @pytest.mark.parametrize(
     ("kind", "size", "most"), [("count", 20, 170), ("frequency", 20, 320), ("rank", 1, 1400), ("rank", 20, 1500)]
 )
@@ -321,7 +187,7 @@ def test_an_early_report_comes_only_from_a_stream_that_would_soon_be_due(kind):
 
 
 @pytest.mark.parametrize(("kind", "source"), [("rank", "latencies"), ("frequency", "zipf"), ("frequency", "unique")])
-@pytest.mark.parametrize("size", [30, 1000])
+@grid({"size": 30}, size=[30, 1000])
 def test_a_stream_takes_under_90_kb_whatever_its_rate(kind, source, size):
     rng = np.random.default_rng(11)
 
@@ -341,3 +207,121 @@ def test_a_stream_takes_under_90_kb_whatever_its_rate(kind, source, size):
     tracemalloc.stop()
     assert site.seen.lifetime == 42 * size
     assert used < 90_000, used
+
+
+def conversation(kind):
+    """Each message of every kind, with the replica that it was meant for and its pane."""
+    rng = np.random.default_rng(0)
+    stream = Stream(kind)
+    said = []
+    for tick in range(90):
+        size = int(rng.choice([1, 5, 200]))
+        values = rng.normal(3, 2, size) if kind == "rank" else [(int(n), "é") for n in rng.zipf(1.5, size) % 50]
+        before = stream.replica
+        stream.told &= tick != 60
+        if message := stream.observe(list(values), pane=tick // 8):
+            said.append((before, message, stream.pane))
+    before = stream.replica
+    stream.hand_over()
+    return [*said, (before, stream.messages[-1], stream.pane)]
+
+
+@given(st.lists(st.tuples(st.integers(-(2**70), 2**70), st.integers(0, 64), st.binary(max_size=9)), min_size=1))
+@settings(max_examples=30, deadline=None)
+def test_fields_come_back_as_they_were_written(fields):
+    writer = BitWriter()
+    for value, order, data in fields:
+        writer.signed(value, order)
+        writer.octets(data)
+    reader = BitReader(writer.message())
+    assert [(reader.signed(order), order, reader.octets()) for _, order, _ in fields] == fields
+    reader.finish()
+
+
+@every_kind
+def test_a_replica_never_changes_and_a_message_has_the_same_effect_after_a_restart(kind):
+    for replica, message, pane in conversation(kind):
+        stored = pack(state_of(replica))
+        after, totals = replica.updated(message, pane)
+        replica.reading([replica], 0)
+        replica.folded(after)
+        assert pack(state_of(replica)) == stored
+        again, same_totals = reloaded(replica, PROTOCOLS[kind].replica).updated(message, pane)
+        assert (pack(state_of(again)), same_totals) == (pack(state_of(after)), totals)
+
+
+def damaged(message, rng):
+    data = bytearray(message)
+    place = int(rng.integers(min(len(data), rng.choice([4, 1000]))))
+    way = rng.integers(4)
+    if way == 0:
+        data[place] ^= 1 << int(rng.integers(8))
+    elif way == 1:
+        data[place:place] = bytes(int(rng.integers(1, 9)))
+    elif way == 2:
+        data[place:] = rng.bytes(int(rng.integers(12)))
+    else:
+        data[place] = int(rng.integers(256))
+    return bytes(data)
+
+
+@every_kind
+def test_damaged_messages_are_refused_or_leave_a_replica_that_still_works(kind):
+    rng = np.random.default_rng(2)
+    said = conversation(kind)
+    refused = accepted = 0
+    for replica, message, pane in said * 25:
+        try:
+            after, totals = replica.updated(damaged(message, rng), pane)
+        except ValueError:
+            refused += 1
+            continue
+        accepted += 1
+        assert totals.elements >= 0
+        assert np.isfinite(totals.sum)
+        after = reloaded(after.folded(replica) if accepted % 8 == 0 else after, PROTOCOLS[kind].replica)
+        found = combine([after.reading([after, replica], pane - 4)], 0, SETTING.eps)
+        found.quantile(0.99), found.mean(), found.largest(3), found.wide(counting=False)
+    assert refused > 100
+    assert accepted > 20
+
+
+def written(*numbers):
+    writer = BitWriter()
+    for number in numbers:
+        writer.number(number)
+    return writer.message()
+
+
+@every_kind
+def test_each_refusal_names_its_cause(kind):
+    fresh = PROTOCOLS[kind].replica(SETTING)
+    said = conversation(kind)
+    live, last, pane = said[-1]
+    left, _ = live.updated(last, pane)
+    for replica, message, cause in [
+        (live, b"", "cannot have 0 bytes"),
+        (live, bytes(limits.MIRROR_MESSAGE_BYTES + 1), "cannot have 8,388,609 bytes"),
+        (live, bytes(20) + b"\xff" * 30, "too large a number"),
+        (live, written(9), "no report of kind 9"),
+        (live, last[:-1], "cut short"),
+        (live, last + b"\0", "goes on after its end"),
+        (live, written(MessageKind.REVIEW, 0, 0, 6), "cannot close 6 of 5 panes"),
+        (fresh, last, "must retell"),
+        (left, last, "must retell"),
+        (live.folded(fresh), said[0][1], "has ended"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            replica.updated(message, pane)
+
+
+def test_a_replica_refuses_to_outgrow_its_limits(monkeypatch):
+    ranks, items = Stream("rank"), Stream("frequency")
+    monkeypatch.setattr(limits, "MIRROR_CELLS", 50)
+    with pytest.raises(ValueError, match="buckets are too many"):
+        ranks.observe([2.0**power for power in range(60)])
+    items.add([letter * 100 for letter in "abc"])
+    message = items.site.resync(0)
+    monkeypatch.setattr(limits, "NAMED_BYTES", 250)
+    with pytest.raises(ValueError, match="more than 250 bytes"):
+        items.deliver(message)

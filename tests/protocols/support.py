@@ -1,12 +1,27 @@
-"""Inputs for the statistical tests. Exact answers come from numpy, never from the product."""
+"""Inputs and checks for the statistical tests. Exact answers come from numpy, never from the product."""
+
+import itertools
+import math
 
 import numpy as np
+import pytest
+
+import tallywire as tw
 
 KINDS = ["count", "frequency", "rank"]
 RANDOM_METHODS = ["dithered", "randomized", "sampling"]
 ARRIVALS = ["one site", "round robin", "skewed"]
 VALUES = ["sorted", "periodic", "tied"]
 ITEMS = ["zipf", "distinct", "flat"]
+
+
+def grid(quick, **axes):
+    """Parametrize a test with every combination of the axes. Only those with the values in `quick` are not slow."""
+    cases = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    marks = [() if quick.items() <= case.items() else pytest.mark.slow for case in cases]
+    assert () in marks, "no case is left in the default run"
+    params = [pytest.param(*case.values(), marks=mark) for case, mark in zip(cases, marks, strict=True)]
+    return pytest.mark.parametrize(list(axes), params)
 
 
 def elements(shape, n):
@@ -58,3 +73,13 @@ def fed(simulation, data, batches):
     for _ in feed(simulation, data, batches):
         pass
     return simulation["x"]
+
+
+def assert_unbiased(estimates, truth):
+    assert np.std(estimates) > 0
+    assert abs(np.mean(estimates) - truth) <= 3.7 * np.std(estimates) / math.sqrt(len(estimates)), "biased"
+
+
+def trials(metric, data, arrivals, count, sites=4):
+    batches = list(schedule(arrivals, len(data), sites, growth=0.3))
+    return [fed(tw.Simulation([metric], sites, seed), data, batches) for seed in range(count)]

@@ -16,6 +16,8 @@ from tallywire.protocols.replicated import ReplicatedSetting
 from tallywire.protocols.state import restore, state_of
 from tests.support import Clocked, holds
 
+from .support import grid
+
 ITEMS = [1, "1", b"1", (1,), ("1",), (), "", b"", -1, 2**64 - 1, 0, ("a", "b"), ("ab",), "é"]
 
 
@@ -61,9 +63,9 @@ def test_small_counts_are_exact_and_an_item_counts_once(options):
     assert sim.report()["metrics"]["x"]["distinct"] == {"value": 400, "low": 400, "high": 400}
 
 
-@pytest.mark.parametrize(("eps", "delta"), [(0.05, 0.01), (0.25, 0.01), (0.1, 0.2)])
-@pytest.mark.parametrize("floor", [0, 4])
-def test_the_bounds_miss_no_more_often_than_delta_and_are_not_slack(eps, delta, floor):
+@grid({"accuracy": (0.25, 0.01)}, accuracy=[(0.05, 0.01), (0.25, 0.01), (0.1, 0.2)], floor=[0, 4])
+def test_the_bounds_miss_no_more_often_than_delta_and_are_not_slack(accuracy, floor):
+    eps, delta = accuracy
     rng = np.random.default_rng(1)
     size = 2 ** register_bits(eps, delta)
     trials = 200
@@ -84,11 +86,11 @@ def test_the_bounds_miss_no_more_often_than_delta_and_are_not_slack(eps, delta, 
     assert narrowed_misses > 3 * trials * delta
 
 
-@pytest.mark.parametrize("spell", [int, "user-{}".format], ids=["integers", "text"])
-def test_the_real_hashes_are_as_good_as_a_perfect_one(spell):
+@pytest.mark.parametrize("as_item", [int, "user-{}".format], ids=["integers", "text"])
+def test_the_real_hashes_are_as_good_as_a_perfect_one(as_item):
     errors = []
     for trial in range(60):
-        cells = hashed([spell(trial * 10**6 + number) for number in range(3000)])
+        cells = hashed([as_item(trial * 10**6 + number) for number in range(3000)])
         errors.append(estimate(sparse([cells]).made_dense(256), 0.01)[0] / 3000 - 1)
     assert abs(np.mean(errors)) < 0.025 and 0.045 < np.std(errors) < 0.08  # 1.04 / 16 is 0.065
 
@@ -139,7 +141,7 @@ _STEP = st.tuples(
     st.sampled_from([0, 0, 0, 1, 1, 2, 7]),  # panes that pass
     st.sampled_from([1, 20, 300, 5000]),  # items
     st.integers(0, 3),  # which ones
-    st.sampled_from(["report", "report", "report", "outage", "retell", "restart", "leave"]),
+    st.sampled_from(["report", "report", "report", "outage", "resync", "restart", "leave"]),
 )
 
 
@@ -161,7 +163,7 @@ def test_the_replica_always_has_every_cell_above_its_floor(panes, steps):
         if action in ("outage", "restart"):
             connected = False
             continue
-        messages = [site.report(pane) if connected and action != "retell" else site.resync(pane)]
+        messages = [site.report(pane) if connected and action != "resync" else site.resync(pane)]
         messages += [site.hand_over(pane)] if action == "leave" else []
         connected = action != "leave"
         for message in filter(None, messages):
