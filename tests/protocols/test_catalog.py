@@ -11,6 +11,9 @@ RUN = """
 import pickle, sys
 import numpy as np
 import tallywire as tw
+from tallywire.core.metrics import protocol_of
+from tallywire.protocols import Batch
+from tallywire.protocols.state import restore, state_of
 
 def loaded():
     return {name.split(".")[2] for name in sys.modules if name.startswith("tallywire.protocols.")}
@@ -21,13 +24,19 @@ assert loaded() & {*sys.argv[1:]} == {"exact"}, loaded()
 
 metrics = pickle.load(sys.stdin.buffer)
 assert loaded() >= {*sys.argv[1:]}, loaded()
-values = np.random.default_rng(1).zipf(1.3, 6000)
-simulation = tw.Simulation(metrics, 2, seed=1)
+rng = np.random.default_rng(1)
+batches = {"count": Batch.of(None, 6000), "rank": Batch(rng.normal(size=6000))}
+items = Batch(list(range(1000)), rng.integers(1, 12, 1000))
 before = set(sys.modules)
-for site in simulation.sites:
-    for metric in metrics:
-        site[metric.name].observe_many(values[:5])
-        site[metric.name].observe_many(values)
+for metric in metrics:
+    protocol, setting = protocol_of(metric, 2)
+    site, coordinator = protocol.site(setting, rng), protocol.coordinator(setting, rng)
+    batch = batches.get(metric.kind, items)
+    for message in [*site.on_batch(batch), *site.on_batch(batch), *site.hand_over()]:
+        coordinator.check(0, [message])
+        coordinator.on_message(0, message)
+    coordinator.reading()
+    restore(protocol.coordinator(setting, rng), state_of(coordinator))
 assert set(sys.modules) == before, set(sys.modules) - before
 assert "migrations" not in loaded()
 """

@@ -460,20 +460,20 @@ class MirrorReplica(Replica, Generic[BeliefT, DigestT]):
 
     @classmethod
     @abstractmethod
-    def _digest(cls, held: Holdings[BeliefT, DigestT]) -> DigestT: ...
+    def _digest(cls, holdings: Holdings[BeliefT, DigestT]) -> DigestT: ...
 
     @classmethod
     @abstractmethod
-    def _reading(cls, held: Holdings[BeliefT, DigestT]) -> Reading: ...
+    def _reading(cls, holdings: Holdings[BeliefT, DigestT]) -> Reading: ...
 
 
-def counted(held: Holdings[Any, Any]) -> tuple[int, int]:
-    """The number of elements that a held is believed to have, and how far off that may be."""
+def counted(holdings: Holdings[Any, Any]) -> tuple[int, int]:
+    """The number of elements that some holdings are believed to have, and how far off that may be."""
     count = radius = 0
-    for belief, row in held.runs:
+    for belief, row in holdings.runs:
         count += sum(belief.counts[: row + 1]) + belief.lead
         radius += belief.slack
-    for digest in held.digests:
+    for digest in holdings.digests:
         count += digest.elements
         radius += digest.radius
     return count, radius
@@ -505,10 +505,10 @@ class CountReplica(MirrorReplica[Belief, CountDigest]):
         return Belief(self.setting)
 
     @classmethod
-    def _digest(cls, held: Holdings[Belief, CountDigest]) -> CountDigest:
-        return CountDigest(*counted(held))
+    def _digest(cls, holdings: Holdings[Belief, CountDigest]) -> CountDigest:
+        return CountDigest(*counted(holdings))
 
     @classmethod
-    def _reading(cls, held: Holdings[Belief, CountDigest]) -> Reading:
-        count, radius = counted(held)
-        return Reading(count, Error.certain(radius + held.unseen))
+    def _reading(cls, holdings: Holdings[Belief, CountDigest]) -> Reading:
+        count, radius = counted(holdings)
+        return Reading(count, Error.certain(radius + holdings.unseen))

@@ -512,27 +512,27 @@ class FrequencyReplica(MirrorReplica[FrequencyBelief, FrequencyDigest]):
         return FrequencyBelief(self.setting)
 
     @classmethod
-    def _digest(cls, held: Holdings[FrequencyBelief, FrequencyDigest]) -> FrequencyDigest:
-        digest = _added(held)
-        items, cut = trimmed(digest.items, int(1 / (_FOLDED_LOSS * held.setting.eps)))
+    def _digest(cls, holdings: Holdings[FrequencyBelief, FrequencyDigest]) -> FrequencyDigest:
+        digest = _added(holdings)
+        items, cut = trimmed(digest.items, int(1 / (_FOLDED_LOSS * holdings.setting.eps)))
         return digest._replace(items=items, loss=digest.loss + cut)
 
     @classmethod
-    def _reading(cls, held: Holdings[FrequencyBelief, FrequencyDigest]) -> Reading:
-        digest = _added(held)
+    def _reading(cls, holdings: Holdings[FrequencyBelief, FrequencyDigest]) -> Reading:
+        digest = _added(holdings)
         return Reading(
             digest.elements,
-            Error.certain(digest.radius + held.unseen),
+            Error.certain(digest.radius + holdings.unseen),
             items=digest.items,
             error=Error.certain(digest.slack),
-            unseen=digest.loss + held.unseen,
+            unseen=digest.loss + holdings.unseen,
         )
 
 
-def _added(held: Holdings[FrequencyBelief, FrequencyDigest]) -> FrequencyDigest:
-    tables = [digest.items for digest in held.digests]
-    slack = sum(digest.slack for digest in held.digests)
-    for belief, row in held.runs:
+def _added(holdings: Holdings[FrequencyBelief, FrequencyDigest]) -> FrequencyDigest:
+    tables = [digest.items for digest in holdings.digests]
+    slack = sum(digest.slack for digest in holdings.digests)
+    for belief, row in holdings.runs:
         tables += belief.tables[: row + 1]
         slack += belief.slack + belief.bonus(row) + belief.excess[row]
     items = tables[0].copy() if tables else {}
@@ -540,4 +540,4 @@ def _added(held: Holdings[FrequencyBelief, FrequencyDigest]) -> FrequencyDigest:
     for table in tables[1:]:
         for item, count in table.items():
             items[item] = get(item, 0) + count
-    return FrequencyDigest(*counted(held), items, slack, sum(digest.loss for digest in held.digests))
+    return FrequencyDigest(*counted(holdings), items, slack, sum(digest.loss for digest in holdings.digests))

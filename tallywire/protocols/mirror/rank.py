@@ -458,23 +458,23 @@ class RankReplica(MirrorReplica[RankBelief, RankDigest]):
         return gain if math.isfinite(gain) else 0.0
 
     @classmethod
-    def _digest(cls, held: Holdings[RankBelief, RankDigest]) -> RankDigest:
-        return added([_digest_of_runs(held), *held.digests] if held.runs else held.digests)
+    def _digest(cls, holdings: Holdings[RankBelief, RankDigest]) -> RankDigest:
+        return added([_digest_of_runs(holdings), *holdings.digests] if holdings.runs else holdings.digests)
 
     @classmethod
-    def _reading(cls, held: Holdings[RankBelief, RankDigest]) -> Reading:
-        digest = cls._digest(held)
+    def _reading(cls, holdings: Holdings[RankBelief, RankDigest]) -> Reading:
+        digest = cls._digest(holdings)
         if digest.elements > limits.MIRROR_EXACT_COUNT:
             digest = _padded(digest)
         return TailReading(
             digest.elements,
-            Error.certain(digest.radius + held.unseen),
+            Error.certain(digest.radius + holdings.unseen),
             error=Error.certain(digest.slack),
-            unseen=held.unseen,
-            sum=digest.sum if not held.unseen else (digest.sum[0], -math.inf, math.inf),
+            unseen=holdings.unseen,
+            sum=digest.sum if not holdings.unseen else (digest.sum[0], -math.inf, math.inf),
             digest=digest,
-            tail=held.setting.tail,
-            precision=held.setting.precision,
+            tail=holdings.setting.tail,
+            precision=holdings.setting.precision,
         )
 
 
@@ -528,14 +528,14 @@ def _run(belief: RankBelief, row: int) -> _RunTails:
     )
 
 
-def _digest_of_runs(held: Holdings[RankBelief, RankDigest]) -> RankDigest:
-    runs = [_run(belief, row) for belief, row in held.runs]
+def _digest_of_runs(holdings: Holdings[RankBelief, RankDigest]) -> RankDigest:
+    runs = [_run(belief, row) for belief, row in holdings.runs]
     return RankDigest(
-        *counted(held._replace(digests=[])),
+        *counted(holdings._replace(digests=[])),
         sum(run.fewest for run in runs),
         sum(run.slack for run in runs),
-        *_bounded_tails(runs, held.setting.tail),
-        _added_sums([belief.sum_of(row) for belief, row in held.runs]),
+        *_bounded_tails(runs, holdings.setting.tail),
+        _added_sums([belief.sum_of(row) for belief, row in holdings.runs]),
     )
 
 

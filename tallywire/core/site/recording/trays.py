@@ -106,7 +106,7 @@ class Tray:
 
 
 #: It stands in for a tray that is missing. It is closed, so it stays empty.
-NO_TRAY = Tray(cast("BufferedRecorder", None), Count("none"), Place(None, None))
+NO_TRAY = Tray(cast("BufferedRecorder", None), Count("none", method="mirror"), Place(None, None))
 
 
 class Parcel(NamedTuple):
