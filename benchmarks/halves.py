@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tallywire.core.estimates import Combined
-from tallywire.core.storage.packing import pack
+from tallywire.core.storage import pack
 from tallywire.protocols import Batch, Broadcast, Message, Setting, SiteProtocol
 from tallywire.protocols.catalog import built_in
 from tallywire.protocols.shapes import check_shapes

@@ -5,8 +5,8 @@ These names are the public interface, with those of `tallywire.protocols`, `tall
 """
 
 from .actors.actor import Actor, ActorRef, Supervisor
+from .actors.connect import Site, connect
 from .actors.serve import Coordinator, serve
-from .actors.site.connect import Site, connect
 from .actors.swarm import Swarm
 from .client.alerts import Alert, Alerts
 from .client.client import Client
@@ -15,9 +15,7 @@ from .client.remote import AsyncRemote, Remote
 from .core.answers.queries import Estimate, Items
 from .core.answers.view import AsyncView, View
 from .core.metrics import Count, Distinct, Frequency, Metric, Rank
-from .core.site.recorder import Handle, Recorder
-from .core.site.recording.trays import Observation
-from .core.site.timer import Timer
+from .core.site.recorder import Handle, Observation, Recorder, Timer
 from .core.wire import Traffic
 from .errors import (
     ActorError,

@@ -44,6 +44,10 @@ CLOSE_SECONDS = 10.0  # how long a leaving site waits for an acknowledgement
 INTERRUPT_SECONDS = 2.0  # the same, after a signal or a cancellation
 SITE_SECONDS = 15.0  # how long `tallywire site` waits for an absent coordinator, by default
 BACKOFF_SECONDS = (0.05, 5.0)  # first and longest pause between attempts to connect
+RESTART_SECONDS = 60.0  # a shorter outage is taken for a restart, after which the windows should be back soon
+RESTART_BACKOFF_SECONDS = 1.0  # so this is the longest pause during one
+FLUSH_BACKOFF_SECONDS = 0.25  # and this while someone waits for a delivery
+STABLE_SECONDS = 1.0  # a connection that lasts this long resets the back-off
 KEEPALIVE = (30, 10, 3)  # idle seconds, probe interval, probes: a dead host is noticed in a minute
 UNIX_PATH_BYTES = 107 if sys.platform == "linux" else 103  # sun_path, less its final NUL; macOS and the BSDs have less
 
@@ -59,6 +63,7 @@ CAUSE_CHARS = 300
 
 # A site's memory.
 BUFFER_ELEMENTS = 65_536  # single observations that one recorder gathers into a batch
+EARLY_PANES = 16  # whose admitted labels are kept for a metric that the site has not used yet
 EARLY_ELEMENTS = 1_000_000  # observations kept for one metric before the first contact
 QUEUE_BYTES = 32 * MIB  # batches that wait for the coordinator's newest step
 QUEUED_LABELS = 1000  # beyond those that can be admitted, which wait apart to hear whether they are

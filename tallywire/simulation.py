@@ -14,21 +14,21 @@ from .core.answers.view import Answers
 from .core.coordinator.metrics import MetricRegistry
 from .core.coordinator.reader import Reader
 from .core.coordinator.sites import SiteRegistry
-from .core.coordinator.telling import Update
+from .core.coordinator.updates import Updates
 from .core.metrics import Metric, checked, pane_seconds, replicated_protocol_of, whole
 from .core.seeds import generator
-from .core.site.paned import PanedStreams, Place
+from .core.site.acknowledged import AcknowledgedStreams, StreamKey
 from .core.site.recorder import Recorder
-from .core.site.sliding import SlidingStreams, Slots
+from .core.site.replicated import ReplicatedMetric, Slots
 from .core.wire import (
+    Acknowledgement,
     Entries,
     Key,
     Label,
     Meter,
-    News,
     Report,
-    Tell,
     Traffic,
+    Update,
     encode_bundles,
     encode_notice,
     encode_report,
@@ -65,19 +65,19 @@ class _Network:
         while speaking:
             site = speaking.popleft()
             streams = self.streams[site][number]
-            entries = streams.take(number) if isinstance(streams, PanedStreams) else {}
+            entries = streams.take(number) if isinstance(streams, AcknowledgedStreams) else {}
             losses = [streams.losses.take(number)] if streams.losses else []
             if entries or losses:
                 self._reports[site] += 1
                 speaking += self._report(site, number, Report(self._reports[site], entries, losses))
 
-    def tell(self, site: int, number: int, streams: SlidingStreams) -> None:
-        if parts := streams.tell(number):
-            told = [len(part.message) for part in parts if isinstance(part, Tell)]
+    def update(self, site: int, number: int, streams: ReplicatedMetric) -> None:
+        if parts := streams.updates(number):
+            told = [len(part.message) for part in parts if isinstance(part, Update)]
             self.meter.messages += len(told)
             self.meter.words += sum(told)
             self.meter.bytes += sum(map(len, encode_bundles(parts)))
-            Update(self.metrics, site, self.members[site].context, parts, self._latest).apply()
+            Updates(self.metrics, site, self.members[site].context, parts, self._latest).apply()
         if streams.losses:
             self.deliver(site, number)
 
@@ -93,9 +93,9 @@ class _Network:
         for listener, key, message, _ in replies.messages:
             told.setdefault(listener, {}).setdefault(key, []).append(message)
         for listener, entries in told.items():
-            news = News(report.number if listener == site else 0, entries, replies.admitted)
+            news = Acknowledgement(report.number if listener == site else 0, entries, replies.admitted)
             self._count(encode_notice(news), entries)
-            if isinstance(streams := self.streams[listener][number], PanedStreams):
+            if isinstance(streams := self.streams[listener][number], AcknowledgedStreams):
                 for admitted in replies.admitted:
                     streams.admit(admitted.pane, admitted.labels)
                 for key, messages in entries.items():
@@ -109,48 +109,52 @@ class _Network:
             self.meter.words += sum(map(words, messages))
 
 
-def _streams_of(metrics: Sequence[Metric], sites: int, rng: np.random.Generator) -> list[PanedStreams | SlidingStreams]:
+def _streams_of(
+    metrics: Sequence[Metric], sites: int, rng: np.random.Generator
+) -> list[AcknowledgedStreams | ReplicatedMetric]:
     slots = Slots()
     return [
-        PanedStreams(metric, sites, rng) if replicated_protocol_of(metric) is None else SlidingStreams(metric, slots)
+        AcknowledgedStreams(metric, sites, rng)
+        if replicated_protocol_of(metric) is None
+        else ReplicatedMetric(metric, slots)
         for metric in metrics
     ]
 
 
-class _PanedRecorder(Recorder):
-    __slots__ = ("_network", "_number", "_only_place", "_site", "_streams")
+class _AcknowledgedRecorder(Recorder):
+    __slots__ = ("_network", "_number", "_only_stream", "_site", "_streams")
 
-    def __init__(self, network: _Network, site: int, number: int, streams: PanedStreams) -> None:
+    def __init__(self, network: _Network, site: int, number: int, streams: AcknowledgedStreams) -> None:
         self._network = network
         self._site = site
         self._number = number
         self._streams = streams
         self._metric = streams.metric
-        self._only_place = None if self._metric.by or pane_seconds(self._metric) else (None, 0)
+        self._only_stream = None if self._metric.by or pane_seconds(self._metric) else (None, 0)
 
     def _one(self, element: Any, weight: int, label: Label, at: float | None) -> None:
         streams = self._streams
         with self._network.metrics.lock:
-            if place := self._only_place or self._route(label, at, weight):
-                streams.add(place, element, weight)
-            if streams.pending or streams.losses.dropped or place is None:
+            if stream := self._only_stream or self._route(label, at, weight):
+                streams.add(stream, element, weight)
+            if streams.pending or streams.losses.dropped or stream is None:
                 self._network.deliver(self._site, self._number)
 
     def _many(self, batch: Batch, label: Label, at: float | None) -> None:
         with self._network.metrics.lock:
-            if place := self._only_place or self._route(label, at, batch.total):
-                self._streams.add_batch(place, batch)
+            if stream := self._only_stream or self._route(label, at, batch.total):
+                self._streams.add_batch(stream, batch)
             self._network.deliver(self._site, self._number)
 
-    def _route(self, label: Label, at: float | None, weight: int) -> Place | None:
+    def _route(self, label: Label, at: float | None, weight: int) -> StreamKey | None:
         pane = self._streams.pane(at, self._network.now(), weight)
         return None if pane is None else self._streams.route(label, pane)
 
 
-class _SlidingRecorder(Recorder):
+class _ReplicatedRecorder(Recorder):
     __slots__ = ("_network", "_number", "_site", "_streams")
 
-    def __init__(self, network: _Network, site: int, number: int, streams: SlidingStreams) -> None:
+    def __init__(self, network: _Network, site: int, number: int, streams: ReplicatedMetric) -> None:
         self._network = network
         self._site = site
         self._number = number
@@ -162,8 +166,8 @@ class _SlidingRecorder(Recorder):
 
     def _many(self, batch: Batch, label: Label, at: float | None) -> None:
         with self._network.metrics.lock:
-            self._streams.add(batch, label, self._network.now())
-            self._network.tell(self._site, self._number, self._streams)
+            self._streams.add(batch, label, None, self._network.now())
+            self._network.update(self._site, self._number, self._streams)
 
 
 class SimulatedSite:
@@ -176,9 +180,9 @@ class SimulatedSite:
         self._recorders: dict[str, Recorder] = {}
         for index, streams in enumerate(self._streams):
             self._recorders[streams.metric.name] = (
-                _PanedRecorder(network, number, index, streams)
-                if isinstance(streams, PanedStreams)
-                else _SlidingRecorder(network, number, index, streams)
+                _AcknowledgedRecorder(network, number, index, streams)
+                if isinstance(streams, AcknowledgedStreams)
+                else _ReplicatedRecorder(network, number, index, streams)
             )
 
     def __getitem__(self, name: str) -> Recorder:

@@ -1,6 +1,7 @@
 """Small tools that many tests share."""
 
 import asyncio
+import itertools
 import json
 import os
 import socket
@@ -15,7 +16,6 @@ from anyio.from_thread import start_blocking_portal
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.cli import app
 from tallywire.core import wire
 from tallywire.transports.channel import open_channel
 from tallywire.transports.codec import decode, encode
@@ -156,6 +156,8 @@ class Clocked(tw.Simulation):
 
 async def command(capsys, *arguments):
     """The output of the command line, run in this process beside the test's coordinator."""
+    from tallywire.cli import app
+
     await asyncio.to_thread(app, list(map(str, arguments)), standalone_mode=False)
     return capsys.readouterr().out
 
@@ -210,11 +212,11 @@ def read_until(stream, text):
     return line
 
 
-def wait_for(condition, seconds=PATIENCE_SECONDS):
+def wait_for(condition, seconds=PATIENCE_SECONDS, pause=0.02):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.02)
+        time.sleep(pause)
 
 
 # A coordinator on a thread of its own, and programs that record to it.
@@ -236,7 +238,7 @@ def serving(metrics=(), url="tcp://127.0.0.1:0", **options):
 def joined(coordinator, **options):
     """A client that has had its welcome, however busy the machine is."""
     with tw.Client(coordinator.url, **options) as client:
-        wait_for(lambda: client.connected and client._keeper.site.driver.joined)
+        wait_for(lambda: client.connected)
         yield client
         client.close(PATIENCE)
 
@@ -260,3 +262,26 @@ def run_script(directory, code, url, *arguments):
         text=True,
         timeout=2 * PATIENCE,
     )
+
+
+class Interrupt(RuntimeError):
+    """What a signal handler raises, as for a time-out."""
+
+
+@contextmanager
+def raising_at(step, error=Interrupt):
+    """Raise before the line of this number, from 0, among the library's lines that this thread runs in the block."""
+    library, steps, raised = str(Path(tw.__file__).parent), itertools.count(), []
+
+    def on_line(frame, event, _):
+        if event == "line" and next(steps) == step:
+            raised.append(f"at {frame.f_code.co_filename}:{frame.f_lineno}")
+            raise error(*raised)
+        return on_line
+
+    before = sys.gettrace()
+    sys.settrace(lambda frame, *_: on_line if frame.f_code.co_filename.startswith(library) else None)
+    try:
+        yield raised
+    finally:
+        sys.settrace(before)

@@ -1,26 +1,24 @@
 """A coordinator and its sites without I/O or real time: the production code, with wires, disks and clocks by hand."""
 
-from unittest.mock import patch
-
 import numpy as np
 
 import tallywire as tw
 from tallywire import limits
+from tallywire.actors.site import Address, Collect, Dial, Flush, Heard, Lost, Output, SiteActor, Start, State, Written
 from tallywire.core.answers.engine import Engine
 from tallywire.core.answers.view import Answers
 from tallywire.core.clock import Clocks
 from tallywire.core.coordinator.core import CoordinatorCore
 from tallywire.core.metrics import from_dict, kind_of, label_names
-from tallywire.core.site.intake import Intake
+from tallywire.core.site.acknowledged import AcknowledgedStreams
+from tallywire.core.site.buffers import Buffers
 from tallywire.core.site.link import SiteLink
 from tallywire.core.site.outbox import Outbox
-from tallywire.core.site.paned import PanedStreams
-from tallywire.core.site.recording import buffered, handle
 from tallywire.core.storage.store import FORMAT
 from tallywire.core.wire import (
     GOODBYE,
+    Acknowledgement,
     Hello,
-    News,
     encode_hello,
     encode_refusal,
     parse_hello,
@@ -73,8 +71,9 @@ class Machine:
 class Wire:
     """One connection. Each end learns of a cut in its own time, and bytes on their way may still arrive."""
 
-    def __init__(self, hello):
-        self.up, self.down = bytearray(hello), bytearray()
+    def __init__(self):
+        self.up, self.down = bytearray(), bytearray()
+        self.output = Output()
         self.at_hub, self.at_site = FrameSplitter(limits.FRAME_BYTES), FrameSplitter(limits.FRAME_BYTES)
         self.peer = None
         self.hub_open = self.site_open = True
@@ -84,10 +83,6 @@ def payloads(data):
     splitter = FrameSplitter(limits.FRAME_BYTES)
     splitter.feed(data)
     return list(iter(splitter.next, None))
-
-
-def _batch(metric, values, weights):
-    return kind_of(metric).batch(metric, values, weights)
 
 
 def in_a_batch(recorder, values, weights, label, at):
@@ -112,13 +107,26 @@ def _entries(recorder, values, weights):
 
 
 def _take(buffer, size):
-    data = bytes(buffer[:size])
+    taken = buffer[:size]
     del buffer[:size]
-    return data
+    return taken
+
+
+class HandDriven(SiteActor):
+    """A site's actor without an event loop. What recorders post waits in `mail`, however long its linger is."""
+
+    is_running = True
+
+    def __init__(self, link, buffers):
+        super().__init__(link, buffers, Address("memory://world", "", None), stubborn=True)
+        self.mail = []
+
+    def _post(self, message, delay=0):
+        self.mail.append(message)
 
 
 class Node:
-    """A site's process. `labels` are given by name, and each definition takes those that it has."""
+    """A site's process: real recorders and a real actor. Each definition takes those of the `labels` that it has."""
 
     def __init__(self, world, name, declares=(), disk=None, wrong_by=0.0):
         self.world, self.name, self.declares, self.disk = world, name, list(declares), disk
@@ -128,87 +136,107 @@ class Node:
         self.sent = []  # each write
         self.boot()
 
-    def new_link(self):
-        return SiteLink(self.name, self.world.rng(), storage=self.disk, clocks=self.machine.clocks)
-
     def boot(self):
-        self.hang_up()
-        self.link = self.new_link()
-        self.intake = Intake(self.link)
+        if self.wire:
+            self.wire.site_open, self.wire = False, None
+        self.buffers = Buffers()
+        clocks = self.machine.clocks
+        self.link = SiteLink(self.name, self.world.rng(), self.buffers.problems, storage=self.disk, clocks=clocks)
+        self.actor = HandDriven(self.link, self.buffers)
+        self.site = tw.Site(self.actor)
+        self.flush = Flush()
+        self.actor.receive(Start())
         for metric in self.declares:
-            self.intake.track(metric)
-        self.collect()
+            self.site.track(metric)
+        self.end_lingers()
 
     @property
     def buffering(self):
         """Whether something has been recorded that the link has not been given."""
-        return self.intake.holds_elements or bool(self.intake.early)
+        return self.buffers.holds_elements or bool(self.actor._collector.early)
 
-    def collect(self, patient=True):
-        """End the linger. That of sliding windows, the `patient` one, is longer than the other."""
-        due = self.intake.desk.patient if patient else self.intake.desk.prompt
-        due.armed = False
-        self.intake.collect(due)
+    @property
+    def confirmed(self):
+        return self.flush.done
 
-    def hang_up(self):
+    @property
+    def closed(self):
+        return self.actor.status.state is State.CLOSED
+
+    def end_lingers(self, count=None):
+        """Deliver the first so many of the recorders' messages, or all."""
+        for message in _take(self.actor.mail, count):
+            self.actor.receive(message)
+
+    def confirm(self, leave=False):
+        self.flush = Flush(leave=leave)
+        self.actor.receive(self.flush)
+
+    def hang_up(self, error=None):
         if self.wire:
             self.wire.site_open, self.wire = False, None
-            self.link.disconnect()
+            self.lose(error or tw.LinkError("the connection was closed"))
+
+    def lose(self, error):
+        self.actor.receive(Lost(error))
 
     def dial(self):
-        if self.wire is None:
-            self.collect()
-            self.wire = Wire(self.link.hello(""))
-            self.world.wires.append(self.wire)
+        if self.wire is None and not self.closed:
+            wire = Wire()
+            wire.up += self.hello(wire)
+            self.wire = wire
+            self.world.wires.append(wire)
+
+    def hello(self, wire):
+        return self.actor.receive(Dial(wire.output))
 
     def definition(self, name):
         """What the name means here. Before the first contact, the application goes by the operator's metrics."""
-        if (lane := self.link.lane(name)) is not None:
-            return lane.metric
+        if (site_metric := self.link.site_metric(name)) is not None:
+            return site_metric.metric
         return None if self.link.met else next((it for it in self.world.configured if it.name == name), None)
 
-    def observe(self, name, values, weights=None, at=None, call=in_a_batch, **labels):
+    def offer(self, name, values, weights=None, at=None, call=in_a_batch, **labels):
         """Call a recorder. Return whether the site has such a metric."""
         if (metric := self.definition(name)) is None:
             return False
         label = tuple(labels.get(own, "") for own in label_names(metric))
-        label = label if len(label) > 1 else label[0] if label else None
-        steady = self.machine.clocks.steady
-        with patch.object(buffered, "steady", steady), patch.object(handle, "steady", steady):
-            call(self.intake.recorder(name), values, weights, label, at)
+        call(self.site[name], values, weights, label if len(label) > 1 else label[0] if label else None, at)
         return True
-
-    def offer(self, name, values, weights=None, at=None, **labels):
-        """The same, without a linger."""
-        known = self.observe(name, values, weights, at, **labels)
-        self.collect()
-        return known
-
-    def receive(self, received):
-        self.intake.receive(received)
 
     def record(self, name, values, weights=None, at=None, **labels):
         assert self.offer(name, values, weights, at, **labels)
         self.work()
 
     def work(self):
-        self.link.pump()
-        while self.wire and (data := self.link.take()):
-            self.wire.up += data
-            self.sent.append(data)
+        self.actor.receive(Collect())
+        self.write()
+
+    def write(self):
+        while self.wire and (output := self.wire.output).data:
+            self.wire.up += output.data
+            self.sent.append(output.data)
+            output.data = b""
+            if output.more:
+                self.actor.receive(Written())
 
     def read(self, size=10**9):
         wire = self.wire
         if wire is None:
             return
-        wire.at_site.feed(_take(wire.down, size))
-        try:
-            self.receive(list(iter(wire.at_site.next, None)))
-        except tw.Refused as refusal:
-            self.refusals.append(refusal)
-        if not wire.hub_open and not wire.down:
+        wire.at_site.feed(bytes(_take(wire.down, size)))
+        received = list(iter(wire.at_site.next, None))
+        if received and (error := self.hear(received)):
+            if not isinstance(error, tw.Refused):
+                raise error
+            self.refusals.append(error)
+            self.hang_up(error)
+        elif not wire.hub_open and not wire.down:
             self.hang_up()
-        self.work()
+        self.write()
+
+    def hear(self, received):
+        return self.actor.receive(Heard(received))
 
     @property
     def quiet(self):
@@ -252,14 +280,16 @@ class ReleasedLink:
         assert welcome.metrics and not welcome.offers
         if self.configuration is None:
             self.configuration = welcome.sites, welcome.metrics
-            self.streams = [PanedStreams(from_dict(options), welcome.sites, self.rng) for options in welcome.metrics]
+            self.streams = [
+                AcknowledgedStreams(from_dict(options), welcome.sites, self.rng) for options in welcome.metrics
+            ]
         assert self.configuration == (welcome.sites, welcome.metrics), "a released site cannot follow a change"
         self.outbox.acknowledge(welcome.acked)
         self.run, self.connected, self.met = welcome.run, True, True
         self.offset = welcome.now - self.wall() if abs(welcome.now - self.wall()) > 1 else 0.0
 
     def _hear(self, news):
-        assert isinstance(news, News), "a released site knows no other notice"
+        assert isinstance(news, Acknowledgement), "a released site knows no other notice"
         self.outbox.acknowledge(news.acked)
         for index, pane, labels in news.admitted:
             self.streams[index].admit(pane, labels)
@@ -279,41 +309,63 @@ class ReleasedLink:
         self.connected = False
         self.outbox.rewind()
 
-    def goodbye(self):
-        return GOODBYE
-
-    def confirm(self):
-        pass
-
-    leave = confirm
-
 
 class ReleasedNode(Node):
-    buffering = False
+    """A site of wire format 1, without buffers or an actor."""
+
+    buffering = closed = leaving = False
 
     def boot(self):
         self.hang_up()
         self.link = ReleasedLink(self.name, self.world.rng(), self.machine.clocks)
 
-    def collect(self, patient=True):
+    @property
+    def confirmed(self):
+        return self.link.delivered
+
+    def end_lingers(self, count=None):
         pass
 
-    def receive(self, received):
-        for payload in received:
-            self.link.receive(payload)
+    def confirm(self, leave=False):
+        self.leaving = leave
+
+    def lose(self, error):
+        self.link.disconnect()
+
+    def hello(self, wire):
+        return self.link.hello("")
 
     def definition(self, name):
         return next((streams.metric for streams in self.link.streams if streams.metric.name == name), None)
 
-    def observe(self, name, values, weights=None, at=None, call=None, **labels):
+    def offer(self, name, values, weights=None, at=None, call=None, **labels):
         for streams in self.link.streams:
             if (metric := streams.metric).name == name:
-                batch = _batch(metric, values, weights)
+                batch = kind_of(metric).batch(metric, values, weights)
                 pane = streams.pane(at, self.link.wall() + self.link.offset, batch.total)
                 if pane is not None:
                     streams.add_batch(streams.route(metric.by and labels.get(metric.by, ""), pane), batch)
                 return True
         return False
+
+    def write(self):
+        self.link.pump()
+        if self.wire and (data := self.link.take()):
+            self.wire.up += data
+            self.sent.append(data)
+        elif self.leaving and self.quiet and self.confirmed:
+            self.wire.up += GOODBYE
+            self.closed = True
+
+    work = write
+
+    def hear(self, received):
+        try:
+            for payload in received:
+                self.link.receive(payload)
+        except tw.Refused as refusal:
+            return refusal
+        return None
 
 
 class World(Answers):
@@ -352,7 +404,7 @@ class World(Answers):
         return node
 
     def hub_read(self, wire, size=10**9):
-        wire.at_hub.feed(_take(wire.up, size))
+        wire.at_hub.feed(bytes(_take(wire.up, size)))
         try:
             for payload in iter(wire.at_hub.next, None):
                 if wire.peer is None:
@@ -382,7 +434,8 @@ class World(Answers):
         """One round trip for these sites."""
         for node in nodes:
             node.dial()
-            node.work()
+            node.end_lingers()
+            node.write()
         for wire in list(self.wires):
             if wire.up:
                 self.hub_read(wire)
@@ -395,12 +448,11 @@ class World(Answers):
     def settle(self, *nodes, confirm=False):
         """Until these sites, or all, have nothing in flight. With `confirm`, it is a flush."""
         nodes = nodes or self.nodes
+        for node in nodes if confirm else ():
+            node.confirm()
         for _ in range(200):
-            for node in nodes if confirm else ():
-                node.collect()
-                node.link.confirm()
             self.exchange(nodes)
-            if all(node.quiet and (node.link.delivered or not confirm) for node in nodes):
+            if all(node.quiet and (node.confirmed or not confirm) for node in nodes):
                 return
         raise AssertionError(f"the system never settled: {[node.refusals[-1:] for node in nodes]}")
 
@@ -416,10 +468,11 @@ class World(Answers):
         self.nodes.remove(node)
 
     def leave(self, node):
-        node.collect()
         self.settle(node)
-        node.link.leave()
-        self.settle(node, confirm=True)
-        node.wire.up += node.link.goodbye()
-        self.hub_read(node.wire)
-        self.kill(node)
+        node.confirm(leave=True)
+        for _ in range(200):
+            self.exchange([node])
+            if node.closed and not node.wire:
+                self.nodes.remove(node)
+                return
+        raise AssertionError("the site never left")

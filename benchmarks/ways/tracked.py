@@ -10,6 +10,7 @@ from tallywire.core.answers.view import Answers
 from tallywire.core.clock import Clocks
 from tallywire.core.coordinator.core import CoordinatorCore
 from tallywire.core.metrics import kind_of
+from tallywire.core.problems import Problems
 from tallywire.core.site.link import SiteLink
 from tallywire.core.wire import parse_hello
 from tallywire.transports.codec import FrameSplitter
@@ -53,7 +54,9 @@ class Network(Answers):
         clocks = Clocks(wall=lambda: _EPOCH + self.now, steady=lambda: self.now)
         self._hub = CoordinatorCore(metrics, sites, np.random.default_rng(0), clocks=clocks)
         self._engine = Engine(self._hub.reader)
-        self._links = [SiteLink(f"web-{n}", np.random.default_rng(n + 1), clocks=clocks) for n in range(played)]
+        self._links = [
+            SiteLink(f"web-{n}", np.random.default_rng(n + 1), Problems(), clocks=clocks) for n in range(played)
+        ]
         self._peers = {}
         self._link_of = {}
         for link in self._links:
@@ -70,8 +73,14 @@ class Network(Answers):
     def record(self, site: int, recorded: Iterator[tuple[str, Sequence, str | None]]) -> None:
         link = self._links[site]
         for name, elements, label in recorded:
-            lane = link.lane(name)
-            link.offer(lane, kind_of(lane.metric).batch(lane.metric, elements, None), label, None, self.now)
+            site_metric = link.site_metric(name)
+            link.offer(
+                site_metric,
+                kind_of(site_metric.metric).batch(site_metric.metric, elements, None),
+                label,
+                None,
+                self.now,
+            )
         self._settle(link)
 
     def _settle(self, first: SiteLink) -> None:

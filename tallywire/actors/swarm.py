@@ -16,22 +16,25 @@ from ..core.answers.view import Answers, View
 from ..core.coordinator.core import CoordinatorCore, Peer
 from ..core.metrics import Metric, checked, whole
 from ..core.seeds import generator
-from ..core.site.intake import Intake
+from ..core.site.buffers import Buffers
 from ..core.site.link import SiteLink
 from ..core.wire import Traffic
 from ..errors import ActorError, ConfigError
 from ..protocols.base import Protocol
 from .actor import Supervisor
+from .connect import Site
 from .serve import CoordinatorServer, serve
-from .site.connect import Site, first_contact
-from .site.driver import Address, SiteDriver
+from .site import Address, SiteActor
 from .tasks import background
 
 _AT_ONCE = 128  # sites that connect together
 
 
 class Swarm(Answers):
-    """`async with Swarm(metrics, sites=64) as swarm:`. `transport` is `memory`, `tcp`, `unix`, or a URL."""
+    """A coordinator and its sites as actors in one process: `async with Swarm(metrics, sites=64) as swarm:`.
+
+    `transport` is `memory`, `tcp`, `unix`, or a URL.
+    """
 
     def __init__(
         self, metrics: Iterable[Metric], sites: int, transport: str = "memory", seed: int | None = None
@@ -41,7 +44,7 @@ class Swarm(Answers):
         self._plan = checked(metrics), whole(sites, limits.SITES, "sites"), transport, seed
         self._running: AbstractAsyncContextManager[None] | None = None
         self._coordinator: CoordinatorServer
-        self._drivers: Sequence[SiteDriver] = ()
+        self._actors: Sequence[SiteActor] = ()
         self.sites: Sequence[Site] = ()
 
     async def __aenter__(self) -> Self:
@@ -75,13 +78,13 @@ class Swarm(Answers):
     async def settle(self) -> None:
         """Wait until nothing is in flight. This forces no report."""
         core, coordinator_changed = self._coordinator.core, self._coordinator.changed
-        while restless := [driver for driver in self._drivers if not _at_rest(core, driver)]:
-            for driver in restless:
-                driver.hurry()  # it cuts the linger short
-            for driver in restless:
-                await driver.changed.until(partial(_has_said_all, driver))
-                await coordinator_changed.until(partial(_has_heard_all, core, driver))
-                await driver.changed.until(partial(_has_been_told_all, core, driver))
+        while restless := [actor for actor in self._actors if not _at_rest(core, actor)]:
+            for actor in restless:
+                actor.hurry()  # it cuts the linger short
+            for actor in restless:
+                await actor.changed.until(partial(_has_said_all, actor))
+                await coordinator_changed.until(partial(_has_heard_all, core, actor))
+                await actor.changed.until(partial(_has_been_told_all, core, actor))
 
     @asynccontextmanager
     async def _run(
@@ -103,50 +106,49 @@ class Swarm(Answers):
             supervisor = await stack.enter_async_context(Supervisor())
             group = await stack.enter_async_context(background())
             address = Address(self._coordinator.url, token, None)
-            drivers = [
-                SiteDriver(Intake(SiteLink(f"site-{number}", generator(seed, 1, number), protocols)), address)
-                for number in range(count)
-            ]
+            actors = []
+            for number in range(count):
+                buffers = Buffers()
+                link = SiteLink(f"site-{number}", generator(seed, 1, number), buffers.problems, protocols)
+                actors.append(SiteActor(link, buffers, address))
             for start in range(0, count, _AT_ONCE):
-                for driver in drivers[start : start + _AT_ONCE]:
-                    await driver.start(supervisor)
-                    group.start_soon(driver.stay_connected)
-                for driver in drivers[start : start + _AT_ONCE]:
-                    await first_contact(driver, limits.CLOSE_SECONDS)
-            self._drivers = drivers
-            self.sites = [Site(driver) for driver in drivers]
+                for actor in actors[start : start + _AT_ONCE]:
+                    await actor.start(supervisor, group)
+                for actor in actors[start : start + _AT_ONCE]:
+                    await actor.first_contact(limits.CLOSE_SECONDS)
+            self._actors = actors
+            self.sites = [Site(actor) for actor in actors]
             try:
                 yield
                 await self.settle()
-                async with anyio.create_task_group() as leaving:
-                    for driver in drivers:
-                        leaving.start_soon(driver.leave, limits.CLOSE_SECONDS)
             finally:
-                for driver in drivers:
-                    driver.intake.closed = True
+                for actor in actors:
+                    actor.buffers.close()
+            async with anyio.create_task_group() as leaving:
+                for actor in actors:
+                    leaving.start_soon(actor.leave, limits.CLOSE_SECONDS)
 
 
-def _peer_of(core: CoordinatorCore, driver: SiteDriver) -> Peer | None:
-    member = core.sites.latest.get(driver.intake.link.name)
+def _peer_of(core: CoordinatorCore, actor: SiteActor) -> Peer | None:
+    member = core.sites.latest.get(actor.name)
     return None if member is None else core.peers.get(member.number)
 
 
-def _has_said_all(driver: SiteDriver) -> bool:
-    link = driver.intake.link
-    return driver.intake.closed or (link.connected and link.idle and not driver.busy)
+def _has_said_all(actor: SiteActor) -> bool:
+    return actor.buffers.closed or (actor.status.connected and actor.status.idle and not actor.is_busy)
 
 
-def _has_heard_all(core: CoordinatorCore, driver: SiteDriver) -> bool:
-    peer = _peer_of(core, driver)
-    return peer is None or (peer.received >= driver.intake.link.sent and not peer.staged)
+def _has_heard_all(core: CoordinatorCore, actor: SiteActor) -> bool:
+    peer, (sent, _) = _peer_of(core, actor), actor.status.frames
+    return peer is None or (peer.received >= sent and not peer.staged)
 
 
-def _has_been_told_all(core: CoordinatorCore, driver: SiteDriver) -> bool:
-    peer, link = _peer_of(core, driver), driver.intake.link
+def _has_been_told_all(core: CoordinatorCore, actor: SiteActor) -> bool:
+    peer, (_, heard) = _peer_of(core, actor), actor.status.frames
     if peer is None:  # its link has been cut, and it has yet to notice
-        return driver.intake.closed or not link.connected
-    return not peer.ready and link.heard >= peer.told
+        return actor.buffers.closed or not actor.status.connected
+    return not peer.ready and heard >= peer.told
 
 
-def _at_rest(core: CoordinatorCore, driver: SiteDriver) -> bool:
-    return _has_said_all(driver) and _has_heard_all(core, driver) and _has_been_told_all(core, driver)
+def _at_rest(core: CoordinatorCore, actor: SiteActor) -> bool:
+    return _has_said_all(actor) and _has_heard_all(core, actor) and _has_been_told_all(core, actor)

@@ -14,7 +14,7 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from .. import limits
-from ..client.remote import default_url
+from ..client.client import default_url
 from ..core.answers.queries import time_from_text
 from ..core.answers.report import ReportOptions
 from ..core.metrics import KINDS, Metric, checked, from_dict

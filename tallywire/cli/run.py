@@ -19,8 +19,8 @@ from rich.text import Text
 
 from .. import limits
 from .._cluster import open_cluster
+from ..actors.connect import connect
 from ..actors.serve import CoordinatorServer, serve
-from ..actors.site.connect import connect
 from ..actors.swarm import Swarm
 from ..core.access import TOKEN_VARIABLE, Access, find_token
 from ..core.metrics import whole

@@ -1,4 +1,9 @@
-"""Take StatsD datagrams off their sockets as fast as they come, and record them as fast as that can be done."""
+"""The StatsD side of `tallywire site`: from datagrams on a socket to the site's recorders.
+
+`Listener` is a socket. `StatsdReceiver` takes datagrams off it as fast as they come, and keeps them in a backlog.
+`SampleFeeder` records each sample by the `Route`s that lead to metrics, which docs/statsd.md gives as a table. `Auto`
+declares metrics for the others, or else `Untracked` counts them.
+"""
 
 import contextlib
 import math
@@ -7,31 +12,66 @@ import random
 import socket
 import struct
 import sys
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import anyio
 
 from .. import limits
 from .._log import log
-from ..actors.site.connect import Site
+from ..actors.connect import Site
+from ..actors.site import SiteActor
 from ..core.access import Access
-from ..core.metrics import Distinct, Metric, kind_of, label_names
-from ..core.site.link import SiteLink
+from ..core.metrics import Distinct, Metric, from_dict, kind_of, label_names, to_dict
 from ..core.site.recorder import Recorder
 from ..core.units import DURATION, UNITS, convert
 from ..errors import ConfigError, InvalidValue, LinkError
 from ..inputs import Sample, parse_statsd
 from ..inputs.statsd import SampleKind
-from ..limits import NAME_CHARS, WEIGHT
+from ..limits import METRICS, WEIGHT
 from ..transports.channel import cause
 from ..transports.sockets import bind, host_and_port, is_loopback, path_and_mode, remove_if_stale
-from .auto import Auto
 from .options import EVENTS
-from .site_targets import Targets
 
-# JOINED Which metric takes what from which StatsD sample. docs/statsd.md gives these rules as a table.
+DEFAULT_OVER = "5m"
+
+# Timers are kept in seconds, as `Recorder.time` records them and as Prometheus expects them.
+_OPTIONS: dict[SampleKind, dict[str, str]] = {
+    "counter": {"kind": "count"},
+    "timer": {"kind": "rank", "unit": "s"},
+    "histogram": {"kind": "rank"},
+    "set": {"kind": "distinct"},
+}
+_SHARED = ("eps", "delta", "over", "panes", "by", "max_labels", "tail", "precision")
+
+
+@dataclass(frozen=True)
+class Auto:
+    """Declare up to `limit` metrics, with the window, labels and error of `template`."""
+
+    template: Metric | None = None
+    limit: int = limits.AUTO_METRICS
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.limit <= METRICS:
+            raise ConfigError(f"--auto-limit must be from 1 to {METRICS:,}, not {self.limit}")
+        if self.template is not None and self.template.window is not None:
+            raise ConfigError("--auto declares sliding metrics, so it takes --over and not --window")
+        if self.template is not None and self.template.method not in ("dithered", "mirror", "exact"):
+            raise ConfigError(f"--auto declares sliding metrics, which --method {self.template.method} cannot track")
+        # A bad option is found now, and not when the first sample of some kind arrives.
+        for kind in _OPTIONS:
+            self.metric_for(kind, kind)
+
+    def metric_for(self, name: str, kind: SampleKind) -> Metric:
+        given = to_dict(self.template) if self.template else {}
+        options = {"over": DEFAULT_OVER} | {option: given[option] for option in _SHARED if option in given}
+        if given.get("method") == "exact":  # otherwise each kind has its own
+            options["method"] = "exact"
+        return from_dict({**options, **_OPTIONS[kind], "name": name})
+
 
 # Returned in place of an element by a sample that has none for a metric.
 NOTHING: Any = object()
@@ -117,47 +157,40 @@ _PICKS: dict[str | None, Callable[[Metric, str, str, SampleKind], Pick | None]] 
 }
 
 
-# JOINED The account of StatsD samples that no metric took.
-
 _OTHER_NAMES = "(other names)"
+_STATSD = "StatsD "  # before each cause
 
 
 class Untracked:
-    """Counts by cause and name, and tells the log and the coordinator. A cause reads on from a number: "3 gauges"."""
+    """The account of samples that no metric took, kept among the site's problems. A reason follows a number."""
 
     def __init__(self, site: Site) -> None:
         self._site = site
-        self._totals: dict[str, Counter[str]] = {}
-        self._names = 0
-        self._untold: Counter[tuple[str, str]] = Counter()
+        self._logged: set[tuple[str, str]] = set()
 
     def add(self, name: str, reason: str, count: int = 1) -> None:
-        names = self._totals.get(reason) or self._totals.setdefault(reason, Counter())
-        name = name[:NAME_CHARS]
-        if name not in names and self._names >= limits.UNTRACKED_NAMES:
-            name = _OTHER_NAMES
-        if name not in names:
-            self._names += 1
-            if self._names <= limits.LOGGED_NAMES or not names:
+        name = name[: limits.NAME_CHARS]
+        if (name, reason) not in self._logged and len(self._logged) >= limits.UNTRACKED_NAMES:
+            name = _OTHER_NAMES  # so that they cannot take the room of all other problems
+        if (name, reason) not in self._logged:
+            is_new_reason = all(reason != other for _, other in self._logged)
+            self._logged.add((name, reason))
+            if len(self._logged) <= limits.LOGGED_NAMES or is_new_reason:
                 log.warning(f"StatsD: skipping {reason}: {name!r}")
-            if self._names == limits.LOGGED_NAMES:
+            if len(self._logged) == limits.LOGGED_NAMES:
                 log.warning("StatsD: further names are shown at the coordinator, and here on exit")
-        names[name] += count
-        self._untold[name, reason] += count
-
-    def tell_coordinator(self) -> None:
-        for (name, reason), count in self._untold.items():
-            self._site.reject(name, f"StatsD {reason}", count)
-        self._untold.clear()
+        self._site.reject(name, _STATSD + reason, count)
 
     def summary(self) -> Iterator[str]:
-        for reason, names in self._totals.items():
+        by_reason: defaultdict[str, Counter[str]] = defaultdict(Counter)
+        for (name, reason), count in self._site.problems.items():
+            if reason.startswith(_STATSD):
+                by_reason[reason.removeprefix(_STATSD)][name] = count
+        for reason, names in by_reason.items():
             shown = ", ".join(f"{name!r} {count:,}" for name, count in names.most_common(limits.LOGGED_NAMES))
             more = f" and {len(names) - limits.LOGGED_NAMES:,} more names" if len(names) > limits.LOGGED_NAMES else ""
             yield f"StatsD: skipped {names.total():,} {reason}: {shown}{more}"
 
-
-# JOINED StatsD samples to a site's recorders.
 
 # DogStatsD clients report on themselves under this name, among the application's samples.
 _TELEMETRY = "datadog.dogstatsd.client."
@@ -175,7 +208,9 @@ class _Plan(NamedTuple):
 class SampleFeeder:
     """Records each sample in every metric that reads it, and accounts for those that none does."""
 
-    def __init__(self, site: Site, targets: Targets, auto: Auto | None, untracked: Untracked) -> None:
+    def __init__(
+        self, site: Site, targets: Callable[[], list[Metric]], auto: Auto | None, untracked: Untracked
+    ) -> None:
         self._site = site
         self._targets = targets
         self._auto = auto
@@ -241,7 +276,7 @@ class SampleFeeder:
         return plan
 
     def _routes(self, name: str, kind: SampleKind, *, only_by_name: bool) -> list[tuple[Route, Recorder]]:
-        metrics = {metric.name: metric for metric in self._targets.current()}
+        metrics = {metric.name: metric for metric in self._targets()}
         # A metric that an application declared takes only the samples that it names. --auto declares its own.
         declared = [] if self._auto else [metric for metric in self._site.metrics if metric.name not in metrics]
         found = [route_for(metric, name, kind, only_by_name=only_by_name) for metric in metrics.values()]
@@ -257,7 +292,7 @@ class SampleFeeder:
             return plan._replace(unread=f"samples past the --auto-limit of {auto.limit:,} metrics")
         try:
             metric = auto.metric_for(name, kind)
-            known = [*self._targets.current(), self._automatic.get(name, metric)]
+            known = [*self._targets(), self._automatic.get(name, metric)]
             if any(other.name == name and other is not metric and other != metric for other in known):
                 return plan._replace(unread=f"{kind}s whose name belongs to another kind of metric")
             recorder = self._site.track(metric)
@@ -278,8 +313,6 @@ class SampleFeeder:
             self._warned.add(metric.name)
             log.warning(f"StatsD: {metric.name!r} {sentence}")
 
-
-# JOINED The sockets that StatsD datagrams arrive on: UDP, or a Unix datagram socket.
 
 # Linux's SO_MEMINFO, which Python does not name. The ninth of its counters is the number of datagrams dropped.
 _SO_MEMINFO = 55
@@ -374,13 +407,13 @@ def _remove_own(path: str, inode: int) -> None:
 class StatsdReceiver:
     """Datagrams wait in a backlog between the two. They are received from the start, and recorded after `begin`."""
 
-    def __init__(self, site: Site, link: SiteLink, listeners: Sequence[Listener]) -> None:
+    def __init__(self, site: Site, actor: SiteActor, listeners: Sequence[Listener]) -> None:
         self._site = site
-        self._link = link
+        self._actor = actor
         self._listeners = listeners
         self._untracked = Untracked(site)
         self._feeder: SampleFeeder | None = None
-        self._revision = link.revision
+        self._revision = actor.status.revision
         self._backlog: deque[bytes] = deque()
         self._backlog_bytes = 0
 
@@ -390,7 +423,7 @@ class StatsdReceiver:
             self._take(listener, limits.RECEIVED_AT_ONCE)
             await self._catch_up()
 
-    async def begin(self, targets: Targets, auto: Auto | None) -> None:
+    async def begin(self, targets: Callable[[], list[Metric]], auto: Auto | None) -> None:
         self._feeder = SampleFeeder(self._site, targets, auto, self._untracked)
         await self._catch_up()
 
@@ -426,12 +459,11 @@ class StatsdReceiver:
             self._untracked.add(listener.url, f"datagrams dropped by the kernel ({BUFFER_ADVICE})", drops)
 
     def _record(self, feeder: SampleFeeder, most_bytes: int) -> None:
-        if self._link.revision != self._revision:
-            self._revision = self._link.revision
+        if self._actor.status.revision != self._revision:
+            self._revision = self._actor.status.revision
             feeder.forget_metrics()
         until = self._backlog_bytes - most_bytes
         while self._backlog and self._backlog_bytes > until:
             datagram = self._backlog.popleft()
             self._backlog_bytes -= len(datagram) + limits.STATSD_BACKLOG_BYTES_EACH
             feeder.feed(datagram)
-        self._untracked.tell_coordinator()

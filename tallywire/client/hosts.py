@@ -24,20 +24,21 @@ def will_fork_unseen() -> bool:
     return bool(uwsgi.worker_id() == 0 and uwsgi.masterpid() in (0, os.getpid()))
 
 
-class Bequest:
-    """What uWSGI's master records while it loads goes to one worker, since the master never runs Python again."""
+class PreforkClaim:
+    """The right to deliver what uWSGI's master recorded while it loaded, since the master never runs Python again.
+
+    It is one byte in a pipe, so just one of the workers that inherit it can take it.
+    """
 
     def __init__(self) -> None:
         self._pipe, other_end = os.pipe()
         os.write(other_end, b"1")
         os.close(other_end)
+        self._read: list[bytes] = []
 
-    def claim(self) -> bool:
-        """True in just one of the processes that have inherited it."""
-        try:
-            return bool(os.read(self._pipe, 1))
-        finally:
-            os.close(self._pipe)
+    def is_ours(self) -> bool:
+        self._read.extend(map(os.read, [self._pipe], [1]))  # in one step, which no signal handler can divide
+        return any(self._read)
 
 
 @functools.cache

@@ -1,4 +1,8 @@
-"""One line that gives a web application its latency by route and status, its top paths and its clients."""
+"""One line that gives a web application its latency by route and status, its top paths and its clients.
+
+A route is the template that the framework chose for a request, since raw paths would be a label for each user and page.
+No framework is imported here: one that the application has not imported did not serve the request.
+"""
 
 import re
 import sys
@@ -8,13 +12,10 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 from .. import limits
-from ..actors.site.connect import Site
+from ..actors.connect import Site
 from ..core.metrics import Distinct, Frequency, Rank
-from .client import Client
+from .client import Client, MiddlewareClient
 
-# JOINED The template of the route that a framework chose for a request. Raw paths would be a label for each user and page.
-# JOINED
-# JOINED No framework is imported here: one that the application has not imported did not serve the request.
 
 UNMATCHED = "(unmatched)"
 
@@ -124,7 +125,7 @@ class _Middleware:
             description="The time from a request to the end of its response",
         )
         self.app = app
-        self.client = Client(wait=False) if client is None else client
+        self.client = MiddlewareClient(wait=False) if client is None else client
         self._route = route
         self._latency = self.client.track(latency)
         self._paths = self.client.track(Frequency("paths", over=over, description="Requests by path"))

@@ -24,7 +24,7 @@ from ..transports import transport_for
 from ..transports.base import TLS
 from ..transports.channel import Channel, cause, greeted
 from ..transports.codec import decode, encode
-from .client import URL_VARIABLE
+from .client import default_url
 from .thread import LoopThread
 
 # JOINED A query client's connection to a coordinator: one request, one answer.
@@ -135,10 +135,6 @@ async def _exchange(channel: Channel, request: tuple[Any, ...]) -> Any:
 
 
 _T = TypeVar("_T")
-
-
-def default_url() -> str:
-    return os.environ.get(URL_VARIABLE) or limits.DEFAULT_URL
 
 
 class AsyncRemote:

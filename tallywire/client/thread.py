@@ -1,63 +1,88 @@
-"""An event loop in a background thread, for callers that have none."""
+"""An event loop in a background thread, for callers that have none.
+
+Our threads stop for the moment of each fork, so the child inherits no lock and nothing that is half done.
+"""
 
 import asyncio
+import os
+import re
+import sys
 import threading
 import time
-from collections.abc import Coroutine
+import warnings
+import weakref
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from .. import limits
 from ..transports.native import PollSelector, is_green, new_lock, start_thread
-from . import forks
 
 _T = TypeVar("_T")
+
+_FORK_WARNING = r"This process .* is multi-threaded, use of fork(pty)?\(\) may lead to deadlocks"
+
+_threads: "weakref.WeakSet[LoopThread]" = weakref.WeakSet()
+_forks: list[dict["LoopThread", int | None]] = []  # for each that is under way, the paused threads and their numbers
 
 #: Loops that a forked child has inherited. Collecting one would run its tasks' clean-up on the parent's state.
 _inherited: list[object] = []
 
 
 class LoopThread:
-    """It runs from its making until `stop`, except for the moment of each fork."""
+    """A thread that runs an event loop from `start` until `stop`, except for the moment of each fork.
 
-    def __init__(self, name: str) -> None:
-        self.loop = asyncio.SelectorEventLoop(PollSelector())
+    `main` is run as the loop's first task.
+    """
+
+    def __init__(self, name: str, main: Callable[[], Coroutine[Any, Any, None]] | None = None) -> None:
+        self.wanted = False  # whether `start` has been called
         self._name = name
-        self._lock = new_lock()  # of the next three
-        self._pauses = 1
+        self._main = main
+        self._task: asyncio.Task[None] | None = None  # the loop itself holds its tasks only weakly
+        self._failure: OSError | None = None  # why the loop could not be made
+        self._lock = new_lock()  # of the rest
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._thread: threading.Thread | None = None
+        self._pauses = 0
         self._running = False
         self._ending = False
-        self._thread: threading.Thread | None = None
-        self._tasks: set[asyncio.Task[Any]] = set()  # the loop itself holds them only weakly
-        forks.threads.add(self)
-        self.resume()
+        _threads.add(self)
 
     @property
     def is_current(self) -> bool:
         """Whether the caller is on the loop's own thread, as a log handler or a finalizer may be."""
-        return asyncio._get_running_loop() is self.loop
+        return self._loop is not None and asyncio._get_running_loop() is self._loop
 
-    def submit(self, work: Coroutine[Any, Any, Any]) -> None:
-        self.loop.call_soon_threadsafe(lambda: self._tasks.add(self.loop.create_task(work)))
+    def start(self) -> bool:
+        """Return False if no thread is to be had.
+
+        A recorder may call this, so all the work is left to the new thread, where no signal handler can cut it short.
+        If several are started, all but one end at once.
+        """
+        self.wanted = True
+        return bool(self._running or self._pauses or self._ending) or start_thread(self._begin, self._name)
 
     def call(self, work: Coroutine[Any, Any, _T]) -> _T:
-        """Raises `RuntimeError` if the loop has been stopped, is stuck, or is the caller's own."""
-        if self._ending or self.is_current:
+        """Raises `RuntimeError` if the loop cannot start, has been stopped, is stuck, or is the caller's own."""
+        try:
+            loop = self._started_loop()
+        except BaseException:
             work.close()
-            raise RuntimeError("the loop has stopped, or cannot wait for itself")
+            raise
         task: list[asyncio.Task[_T]] = []
         done = new_lock()
         done.acquire()
 
         def begin() -> None:
-            task.append(self.loop.create_task(work))
+            task.append(loop.create_task(work))
             task[0].add_done_callback(lambda _: done.release())
 
-        self.loop.call_soon_threadsafe(begin)
+        loop.call_soon_threadsafe(begin)
         try:
-            self._wait_for(done)
+            _wait_for(done, loop)
         except BaseException:  # such as a KeyboardInterrupt
-            if not self.loop.is_closed():
-                self.loop.call_soon_threadsafe(lambda: task[0].cancel())
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(lambda: task[0].cancel())
             raise
         if task[0].cancelled():
             raise RuntimeError("the loop has stopped")
@@ -75,59 +100,88 @@ class LoopThread:
     def resume(self) -> None:
         with self._lock:
             self._pauses -= 1
-            starting = not (self._pauses or self._running or self._ending)
-            self._running = self._running or starting
-        if starting:
-            self._thread = start_thread(self._run, self._name)
+            starting = self.wanted and not (self._pauses or self._running or self._ending)
+        if starting and start_thread(self._begin, self._name):
+            self._await(lambda: self._running or self._pauses)  # so that the next fork finds it, and can end it
 
     def stop(self) -> None:
         """Cancel what is left, and close the loop."""
         with self._lock:
             ended, self._ending = self._ending, True
             running = self._running
-        forks.threads.discard(self)
+        _threads.discard(self)
         if running:
             self._interrupt(limits.JOIN_SECONDS)
-        elif not ended:
-            self._close()
+        elif self._loop is not None and not ended:
+            _close(self._loop)
 
     def abandon(self, *owned: object) -> None:
         """In a forked child, where the thread does not exist."""
-        forks.threads.discard(self)
-        _inherited.append((self, owned, asyncio.all_tasks(self.loop)))
+        _threads.discard(self)
+        if self._loop is not None:
+            _inherited.append((self, owned, asyncio.all_tasks(self._loop)))
 
-    def _wait_for(self, done: threading.Lock) -> None:
-        """The loop is asked for a sign of life now and then. A log handler may block it on our caller's lock."""
-        unanswered: list[None] = []
-        while not _acquire(done, limits.JOIN_SECONDS):
-            if len(unanswered) * limits.JOIN_SECONDS >= limits.STUCK_SECONDS:
-                raise RuntimeError("the loop is stuck")
-            unanswered.append(None)
-            self.loop.call_soon_threadsafe(unanswered.clear)  # it raises if the loop has closed
+    def _started_loop(self) -> asyncio.AbstractEventLoop:
+        self._failure = None
+        if not self.is_current and self.start():
+            self._await(lambda: self._loop)
+        if self._loop is None or self._ending or self.is_current:
+            raise RuntimeError("the loop cannot start, has stopped, or cannot wait for itself") from self._failure
+        return self._loop
+
+    def _await(self, ready: Callable[[], object]) -> None:
+        """For a new thread, which takes a fraction of a millisecond."""
+        ends = time.monotonic() + limits.STUCK_SECONDS
+        while not (ready() or self._ending or self._failure) and time.monotonic() < ends:
+            time.sleep(0.0001)
 
     def _interrupt(self, seconds: float) -> None:
+        assert self._loop is not None
         try:
-            self.loop.call_soon_threadsafe(self.loop.stop)
+            self._loop.call_soon_threadsafe(self._loop.stop)
         except RuntimeError:  # it has closed meanwhile
             return
         if self._thread is not None and not (self.is_current or is_green()):
             self._thread.join(seconds)
 
-    def _run(self) -> None:
+    def _begin(self) -> None:
+        with self._lock:
+            if self._running or self._pauses or self._ending:
+                return
+            if (loop := self._loop) is None:
+                try:
+                    loop = asyncio.SelectorEventLoop(PollSelector())
+                except OSError as error:  # no descriptor is to be had
+                    self._failure = error
+                    return
+                self._task = None if self._main is None else loop.create_task(self._main())
+            self._thread = None if is_green() else threading.current_thread()
+            self._running = True
+            self._loop = loop
         while True:
-            self.loop.run_forever()
+            loop.run_forever()
             with self._lock:
-                ending = self._ending
-                if self._pauses and not ending:
+                if self._ending:
+                    break
+                if self._pauses:
                     self._running = False
                     return
-            if ending:
-                self._close()
-                return
+        _close(loop)
 
-    def _close(self) -> None:
-        with asyncio.Runner(loop_factory=lambda: self.loop):
-            pass  # on leaving, it cancels what is left and closes the loop
+
+def _close(loop: asyncio.AbstractEventLoop) -> None:
+    with asyncio.Runner(loop_factory=lambda: loop):
+        pass  # on leaving, it cancels what is left and closes the loop
+
+
+def _wait_for(done: threading.Lock, loop: asyncio.AbstractEventLoop) -> None:
+    """The loop is asked for a sign of life now and then. A log handler may block it on our caller's lock."""
+    unanswered: list[None] = []
+    while not _acquire(done, limits.JOIN_SECONDS):
+        if len(unanswered) * limits.JOIN_SECONDS >= limits.STUCK_SECONDS:
+            raise RuntimeError("the loop is stuck")
+        unanswered.append(None)
+        loop.call_soon_threadsafe(unanswered.clear)  # it raises if the loop has closed
 
 
 def _acquire(lock: threading.Lock, seconds: float) -> bool:
@@ -137,3 +191,40 @@ def _acquire(lock: threading.Lock, seconds: float) -> bool:
     while not (acquired := lock.acquire(blocking=False)) and time.monotonic() < ends:
         time.sleep(limits.GREEN_POLL_SECONDS)  # it is patched, and so lets the other greenlets run
     return acquired
+
+
+def _before_fork() -> None:
+    # Green sockets belong to the thread that made them, so there a loop cannot move to another.
+    _forks.append({} if is_green() else {thread: thread.pause() for thread in list(_threads)})
+
+
+def _in_parent() -> None:
+    paused = _forks.pop() if _forks else {}
+    if sys.version_info >= (3, 12):
+        _set_fork_warning(wanted=not any(paused.values()) or _has_other_threads(set(paused.values())))
+    for thread in paused:
+        thread.resume()
+
+
+def _in_child() -> None:
+    _forks.clear()
+    _threads.clear()
+
+
+def _has_other_threads(ended: set[int | None]) -> bool:
+    try:
+        return len(set(map(int, os.listdir("/proc/self/task"))) - ended) > 1
+    except OSError:  # not Linux
+        return threading.active_count() > 1
+
+
+def _set_fork_warning(*, wanted: bool) -> None:
+    """Python counts threads only after ours are back. So for a fork that had none beside it, its warning is false."""
+    ours = ("ignore", re.compile(_FORK_WARNING, re.IGNORECASE), DeprecationWarning, None, 0)
+    if not wanted:
+        warnings.filterwarnings("ignore", _FORK_WARNING, DeprecationWarning)
+    elif ours in warnings.filters:
+        warnings.filters.remove(ours)  # type: ignore[attr-defined]
+
+
+os.register_at_fork(before=_before_fork, after_in_parent=_in_parent, after_in_child=_in_child)

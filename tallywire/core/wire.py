@@ -353,7 +353,7 @@ class Open(NamedTuple):
     shadow: int | None = None  # up to this pane, the site's overflow may hold elements of the label
 
 
-class Tell(NamedTuple):
+class Update(NamedTuple):
     """A message of a sliding protocol."""
 
     slot: int
@@ -376,7 +376,7 @@ class Retire(NamedTuple):
     """The goodbye of a site that can never come back."""
 
 
-Part = Numbered | Declare | AtPane | Open | Tell | Stamp | Sync | Retire
+BundlePart = Numbered | Declare | AtPane | Open | Update | Stamp | Sync | Retire
 
 _REPORT, _LAZY_REPORT, _DECLARE, _AT_PANE, _OPEN, _STAMP, _SYNC, _RETIRE = range(8)
 _FIRST_SLOT = 12  # the codes between are spare
@@ -396,7 +396,7 @@ def is_bundle(payload: bytes) -> bool:
     return payload[:1] < b"\x80"
 
 
-def encode_bundles(parts: Iterable[Part]) -> list[bytes]:
+def encode_bundles(parts: Iterable[BundlePart]) -> list[bytes]:
     """The parts in as few frames as their size allows."""
     frames = []
     bundle = bytearray()
@@ -410,8 +410,8 @@ def encode_bundles(parts: Iterable[Part]) -> list[bytes]:
     return frames
 
 
-def parse_bundle(payload: bytes) -> list[Part]:
-    parts: list[Part] = []
+def parse_bundle(payload: bytes) -> list[BundlePart]:
+    parts: list[BundlePart] = []
     for code, body in _split(payload):
         if len(parts) == _MOST_PARTS:
             raise PeerError(f"bad frame: more than {_MOST_PARTS:,} parts")
@@ -419,8 +419,8 @@ def parse_bundle(payload: bytes) -> list[Part]:
     return parts
 
 
-def _coded(part: Part) -> tuple[int, bytes]:
-    if isinstance(part, Tell):
+def _coded(part: BundlePart) -> tuple[int, bytes]:
+    if isinstance(part, Update):
         if _FIRST_SLOT + part.slot < _FAR_SLOT:
             return _FIRST_SLOT + part.slot, part.message
         return _FAR_SLOT, _varint(part.slot) + part.message
@@ -443,12 +443,12 @@ def _split(payload: bytes) -> Iterator[tuple[int, bytes]]:
         start += length
 
 
-def _parsed(code: int, body: bytes) -> Part:
+def _parsed(code: int, body: bytes) -> BundlePart:
     if _FIRST_SLOT <= code < _FAR_SLOT:
-        return Tell(code - _FIRST_SLOT, body)
+        return Update(code - _FIRST_SLOT, body)
     if code == _FAR_SLOT:
         slot, start = _read_varint(body, 0)
-        return Tell(slot, body[start:])
+        return Update(slot, body[start:])
     if code in (_REPORT, _LAZY_REPORT):
         return Numbered(body, lazy=code == _LAZY_REPORT)
     if len(body) > limits.QUERY_BYTES:
@@ -502,7 +502,7 @@ class Admitted(NamedTuple):
     labels: Sequence[Label]
 
 
-class News(NamedTuple):
+class Acknowledgement(NamedTuple):
     """An acknowledgement, which is 0 if there is none, and messages for the site's protocols."""
 
     acked: int
@@ -549,13 +549,13 @@ class Verdict(NamedTuple):
     trouble: str = ""  # why it was refused, or what it conflicts with
 
 
-Notice = News | Synced | Time | Offer | Verdict
+Notice = Acknowledgement | Synced | Time | Offer | Verdict
 
 _KINDS: dict[type, int] = {Synced: SYNCED, Time: TIME, Offer: OFFER, Verdict: VERDICT}
 
 
 def encode_notice(notice: Notice) -> bytes:
-    if not isinstance(notice, News):
+    if not isinstance(notice, Acknowledgement):
         return encode((_KINDS[type(notice)], *notice))
     if notice.entries or notice.admitted:
         return encode((NEWS, notice.acked, entry_rows(notice.entries), notice.admitted))
@@ -566,7 +566,7 @@ def parse_notice(payload: bytes) -> Notice:
     """Raises `Refused` if the frame is a refusal."""
     frame = decode(payload)
     if type(frame) is int:
-        return _news(frame, (), ())
+        return _acknowledgement(frame, (), ())
     match frame:
         case (kind, int(serial)) if kind == SYNCED:
             return Synced(serial)
@@ -576,7 +576,7 @@ def parse_notice(payload: bytes) -> Notice:
             return parse_offer(tuple(fields))
         case (kind, int(serial), binding, str(trouble)) if kind == VERDICT:
             return Verdict(serial, None if binding is None else _binding(binding), loggable(trouble))
-    return _news(*expect(frame, NEWS, 3)[:3])
+    return _acknowledgement(*expect(frame, NEWS, 3)[:3])
 
 
 def parse_offer(fields: Any) -> Offer:
@@ -597,10 +597,10 @@ def _binding(fields: Any) -> Binding:
     raise PeerError("bad frame: a binding needs a number, a generation and a number of sites")
 
 
-def _news(acked: Any, rows: Any, admitted: Any) -> News:
+def _acknowledgement(acked: Any, rows: Any, admitted: Any) -> Acknowledgement:
     if not naturals((acked,)) or type(admitted) is not tuple:
         raise PeerError("bad frame: news needs an acknowledgement")
     for row in admitted:
         if type(row) is not tuple or tuple(map(type, row)) != (int, int, tuple) or not all(map(is_label, row[2])):
             raise PeerError("bad frame: admitted labels need a metric, a pane and text")
-    return News(acked, parse_entries(rows), [Admitted(*row) for row in admitted])
+    return Acknowledgement(acked, parse_entries(rows), [Admitted(*row) for row in admitted])

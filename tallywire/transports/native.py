@@ -4,7 +4,7 @@ An event loop in a greenlet would share its thread with the application, which w
 itself for asynchronous code. The originals are looked up at each use, since patching can come late.
 """
 
-import importlib
+import select  # noqa: F401 (`_original` looks it up)
 import selectors
 import sys
 import threading
@@ -23,7 +23,7 @@ def _original(module: str, name: str) -> Any:
         return gevent.get_original(module, name)
     if eventlet is not None and eventlet.is_monkey_patched(module.lstrip("_")):
         return getattr(eventlet.original(module), name)
-    return getattr(importlib.import_module(module), name)
+    return getattr(sys.modules[module], name)
 
 
 def new_lock() -> threading.Lock:
@@ -31,11 +31,8 @@ def new_lock() -> threading.Lock:
     return _original("_thread", "allocate_lock")()  # type: ignore[no-any-return]
 
 
-def start_thread(work: Callable[[], None], name: str) -> threading.Thread | None:
-    """A daemon thread. It can be joined only if the result is not None, and `is_green` is still false."""
-    if is_green():
-        _original("_thread", "start_new_thread")(work, ())
-        return None
+def start_thread(work: Callable[[], None], name: str) -> bool:
+    """Start a daemon thread. False if none is to be had, as when Python is exiting."""
 
     def run() -> None:
         work()
@@ -44,9 +41,16 @@ def start_thread(work: Callable[[], None], name: str) -> threading.Thread | None
             forever.acquire()
             forever.acquire()
 
-    thread = threading.Thread(target=run, name=name, daemon=True)
-    thread.start()
-    return thread
+    try:
+        if is_green():
+            _original("_thread", "start_new_thread")(work, ())
+        else:
+            threading.Thread(target=run, name=name, daemon=True).start()
+    except RuntimeError as error:
+        if "new thread" not in str(error):  # then it is the application's own, from a signal handler
+            raise
+        return False
+    return True
 
 
 class PollSelector(selectors.BaseSelector):

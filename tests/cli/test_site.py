@@ -15,10 +15,9 @@ from datadog.dogstatsd import DogStatsd
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.actors.site.connect import address_of
-from tallywire.cli.auto import Auto
-from tallywire.cli.site_job import run_site
-from tallywire.cli.site_targets import SiteJob
+from tallywire.actors.connect import address_of
+from tallywire.cli.site import SiteJob, run_site
+from tallywire.cli.statsd import Auto
 from tallywire.errors import ConfigError, InputError, LinkError
 from tallywire.inputs import ReadOptions
 from tests.support import PATIENCE_SECONDS, coordinator, eventually, port_of, read_until, run, started, wait_for

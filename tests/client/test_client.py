@@ -92,14 +92,14 @@ recorder.observe("buffered")
 for _ in range(2):
     if os.fork() == 0:
         recorder.observe_many(["child"] * 10)
-        print(client._intake.link._catalog._rng.random(), flush=True)
+        print(client._actor._link._registry._rng.random(), flush=True)
         sys.exit()
     recorder.observe("parent")
     assert os.wait()[1] == 0
 process = multiprocessing.get_context("fork").Process(target=recorder.observe, args=["process"])
 process.start()
 process.join()
-print(client._intake.link._catalog._rng.random())
+print(client._actor._link._registry._rng.random())
 """
 
 

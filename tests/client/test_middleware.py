@@ -1,6 +1,8 @@
 """One line of middleware, under each framework."""
 
 import io
+import os
+import socket
 import time
 
 import anyio
@@ -188,3 +190,21 @@ def test_a_wrong_token_does_not_keep_the_application_from_starting(monkeypatch):
         monkeypatch.setenv("TALLYWIRE_URL", coordinator.url)
         with tw.WSGIMiddleware(None).client as client:
             wait_for(lambda: isinstance(client.error, tw.Refused))
+
+
+@pytest.mark.parametrize("client_first", [True, False])
+def test_one_name_finds_the_middlewares_site_and_the_applications_own(monkeypatch, client_first):
+    def application(environ, start_response):
+        start_response("200 OK", [])
+        return []
+
+    with serving() as coordinator:
+        monkeypatch.setenv("TALLYWIRE_URL", coordinator.url)
+        client = tw.Client() if client_first else None
+        middleware = tw.WSGIMiddleware(application)
+        with client or tw.Client() as client, middleware.client:
+            middleware({"PATH_INFO": "/"}, lambda *_: None)
+            client.track(tw.Count("own", over="5m")).observe()
+    worker = f"{socket.gethostname()}/{os.getpid()}"
+    assert sorted(coordinator.sites) == [worker, f"{worker}/{'http' if client_first else 'app'}"]
+    assert [coordinator[name].site(worker).count().value for name in ("latency", "own")] == [1, 1]

@@ -7,7 +7,7 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.core.site.offering import Offering
+from tallywire.core.site.collector import Collector
 from tests.support import PATIENCE, joined, run_script, serving
 
 SIGNALS = """
@@ -116,8 +116,8 @@ def test_a_stuck_thread_costs_bounded_memory_and_no_more_waiting(monkeypatch):
     monkeypatch.setattr(limits, "STALL_SECONDS", 0.05)
     monkeypatch.setattr(limits, "FULL_LOAD", 2 * limits.CROWDED_LOAD)
     monkeypatch.setattr(limits, "JOIN_SECONDS", 0.05)
-    free, empty = threading.Event(), Offering.empty
-    monkeypatch.setattr(Offering, "empty", lambda *args, **options: free.wait() and empty(*args, **options))
+    free, empty = threading.Event(), Collector._empty
+    monkeypatch.setattr(Collector, "_empty", lambda *args, **options: free.wait() and empty(*args, **options))
     with serving() as coordinator, tw.Client(coordinator.url, wait=False) as client:
         values = client.track(tw.Rank("r", over="1h"))
         try:
@@ -126,7 +126,7 @@ def test_a_stuck_thread_costs_bounded_memory_and_no_more_waiting(monkeypatch):
                 calls += 10_000
                 for _ in range(10_000):
                     values.observe(1.0)
-            assert client._intake.desk.patient.load < 3 * limits.CROWDED_LOAD
+            assert client._buffers.patient.load < 3 * limits.CROWDED_LOAD
             with monkeypatch.context() as patch:
                 patch.setattr(limits, "STUCK_SECONDS", 0.1)
                 assert not client.flush()

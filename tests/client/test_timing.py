@@ -10,7 +10,6 @@ import pytest
 import tallywire as tw
 from tallywire import limits
 from tallywire.core.site.link import SiteLink
-from tallywire.core.site.recording import desk
 from tallywire.transports.native import PollSelector
 from tests.support import PATIENCE, eventually, holds, joined, serving, wait_for
 
@@ -72,7 +71,7 @@ def test_flush_cuts_the_linger_short():
 
 
 async def test_other_metrics_and_full_buffers_do_not_make_a_window_speak_early(monkeypatch):
-    monkeypatch.setattr(desk, "LINGER_SECONDS", 1000)
+    monkeypatch.setattr(limits, "LINGER_SECONDS", 1000)
     async with tw.Swarm([tw.Count("prompt", method="exact"), tw.Rank("sliding", over="1h")], 1) as swarm:
         (site,) = swarm.sites
         for turn in (1, 2):
@@ -80,7 +79,7 @@ async def test_other_metrics_and_full_buffers_do_not_make_a_window_speak_early(m
                 site["sliding"].observe(1.0)
             site["prompt"].observe()
             await eventually(lambda turn=turn: swarm["prompt"].count().value == turn)
-        assert site._intake.offering.lingering and swarm["sliding"].count().value == 0
+        assert site._actor.status.lingering and swarm["sliding"].count().value == 0
         await swarm.settle()
         assert holds(swarm["sliding"].count(), 2 * limits.CROWDED_LOAD)
 
@@ -94,7 +93,7 @@ async def test_all_that_is_due_goes_in_one_frame():
         site["r"].observe(1.0)
         site["f"].observe("a")
         await eventually(lambda: swarm["f"].count().value)
-        assert site._intake.link.sent == 1 and swarm["c"].count().value == 3
+        assert site._actor.status.frames[0] == 1 and swarm["c"].count().value == 3
 
 
 def test_an_idle_client_never_wakes(monkeypatch):
@@ -108,7 +107,7 @@ def test_an_idle_client_never_wakes(monkeypatch):
     with serving() as coordinator, joined(coordinator) as client:
         client.track(tw.Count("c", over="1s")).observe()
         assert client.flush(PATIENCE)
-        wait_for(lambda: wakes[-1] and not client._intake.desk.patient.armed)
+        wait_for(lambda: wakes[-1] and client._actor._due[client._buffers.patient].handled)
         time.sleep(0.1)
         wait_for(lambda: wakes[-1])
         before = len(wakes)

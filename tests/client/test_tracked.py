@@ -250,11 +250,11 @@ def test_a_new_label_for_each_event_causes_no_pause_and_no_growth(options, conne
                 recorder.labels(f"user-{number}").observe(1.0)
                 longest = max(longest, time.thread_time() - start)
         assert longest + limits.MOMENT_SECONDS < 0.05
-        assert max(len(recorder._trays), len(recorder._handles)) <= limits.CACHED_LABELS < events
+        assert max(len(recorder._by_label), len(recorder._handles)) <= limits.CACHED_LABELS < events
         assert client.close(PATIENCE if connected else 0) == connected
         if connected:
             count = coordinator["r"].count()
             assert count.low <= events <= count.high and client.dropped == 0
             assert coordinator["r"].label("user-0").count().high >= 1
         else:
-            assert all(len(getattr(lane, "queue", ())) < 2000 for lane in client._intake.offering.declared.values())
+            assert all(len(getattr(own, "queue", ())) < 2000 for own in client._actor._collector.declared.values())

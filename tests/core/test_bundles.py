@@ -14,7 +14,7 @@ from tallywire.core.wire import (
     Retire,
     Stamp,
     Sync,
-    Tell,
+    Update,
     encode_bundles,
     is_bundle,
     parse_bundle,
@@ -24,7 +24,7 @@ from tests.world import World, payloads
 
 numbers = st.integers(0, 2**20)
 parts = st.one_of(
-    st.builds(Tell, numbers, st.binary(max_size=300)),
+    st.builds(Update, numbers, st.binary(max_size=300)),
     st.builds(Numbered, st.binary(), st.booleans()),
     st.builds(Open, numbers, numbers, st.none() | st.just(0) | st.text() | st.tuples(st.text(), st.text())),
     st.builds(AtPane, numbers, st.integers(-(2**40), 2**40), st.none() | st.floats(0, 1e10)),
@@ -42,22 +42,22 @@ def test_parts_come_back_as_they_went(sent):
 
 
 def test_the_bytes_of_a_bundle():
-    sent = [AtPane(1, 300), Open(0, 1, "a"), Tell(0, b"xy"), Tell(51, b"z")]
+    sent = [AtPane(1, 300), Open(0, 1, "a"), Update(0, b"xy"), Update(51, b"z")]
     assert encode_bundles(sent) == [bytes.fromhex("c417 0706 9301cd012cc0 0906 940001a161c0 1902 7879 7e 33 7a")]
-    assert encode_bundles([Tell(2, b"x")]) == [bytes.fromhex("c402 1c 78")]
+    assert encode_bundles([Update(2, b"x")]) == [bytes.fromhex("c402 1c 78")]
 
 
 def test_all_metrics_share_one_frame_and_nothing_is_acknowledged():
     metrics = [tw.Count("c", over=60), tw.Rank("r", over=60, by="route"), tw.Rank("e", over=60, method="exact")]
     world = World(metrics)
     node = world.site("a")
-    heard = node.link.heard
+    heard = node.link.frames[1]
     for tick in range(20):
         for name in "cre":
             for route in "ab":
                 node.offer(name, [tick + 0.5], route=route)
         world.settle()
-    assert [len(payloads(data)) for data in node.sent] == [1] * 20 and node.link.heard == heard
+    assert [len(payloads(data)) for data in node.sent] == [1] * 20 and node.link.frames[1] == heard
     assert [world[name].count().value for name in "cre"] == [40] * 3 and not node.link.delivered
     world.settle(confirm=True)
     traffic = world.traffic
@@ -73,7 +73,7 @@ def test_lazy_reports_are_acknowledged_before_the_outbox_grows():
         node.record("e", [tick + 0.5] * 200)
         world.settle()
         assert node.link.outbox.size < 2 * limits.LAZY_BYTES
-    assert 2 < node.link.heard < 10
+    assert 2 < node.link.frames[1] < 10
 
 
 def test_a_slow_connection_gets_the_present_state_instead_of_a_backlog():
@@ -81,21 +81,22 @@ def test_a_slow_connection_gets_the_present_state_instead_of_a_backlog():
     node = world.site("a")
     for _ in range(1000):
         node.offer("c", [None], [1000])
-        node.link.pump()
+        node.end_lingers()
     world.settle()
-    assert len(node.sent) == 2 and world["c"].count().value == 10**6
+    # One write was under way, one was made while it was, and the third has all the rest.
+    assert len(node.sent) == 3 and world["c"].count().value == 10**6
 
 
 @pytest.mark.parametrize(
     ("wrong", "cause"),
     [
-        ([Tell(9, b"\0")], "slot 9 is not open"),
+        ([Update(9, b"\0")], "slot 9 is not open"),
         ([Open(1, 7, None)], "unknown metric number 7"),
         ([Open(1, 1, None)], "no sliding streams"),
         ([Open(1, 0, "a")], "wrong label"),
         ([Open(10**6, 0, None)], "far beyond"),
         ([AtPane(0, 2**50)], "impossible pane"),
-        ([Tell(0, b"\xff" * 40)], "wrong report"),
+        ([Update(0, b"\xff" * 40)], "wrong report"),
         ([Declare(10**6, {})], "may declare"),
         ([Numbered(b"\x92\x01\x92\x00\x92\x00\x01")], "takes no numbered reports"),
         ([Numbered(b"\x91\x01"), Numbered(b"\x91\x02")], "one numbered report"),

@@ -65,7 +65,7 @@ def seeds(own):
     yield "welcome", own.fresh()[1]._greeting
     binding = wire.Binding(0, 0, 2)
     for notice in (
-        wire.News(1, {Key(0, None, 0): [(0, 5)]}, [wire.Admitted(0, 1, ["a"])]),
+        wire.Acknowledgement(1, {Key(0, None, 0): [(0, 5)]}, [wire.Admitted(0, 1, ["a"])]),
         wire.Synced(1),
         wire.Time(START, START + 100, 0.0),
         wire.Offer(metric.name, binding._replace(number=1), to_dict(metric), True),

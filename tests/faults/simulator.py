@@ -1,4 +1,4 @@
-"""Runs the production recorders, links and protocols through random histories, and checks answers against the truth.
+"""Runs the production recorders, site actors and protocols through random histories, and checks the answers.
 
     python -m tests.faults.simulator --seeds 100000 [--first N] [--jobs 2]
 
@@ -7,6 +7,7 @@ Every history has delay, cuts at any byte, and crashes on either side. Each also
 """
 
 import argparse
+import contextlib
 import logging
 import os
 import random
@@ -20,9 +21,10 @@ import numpy as np
 import tallywire as tw
 from tallywire import limits
 from tallywire.core.coordinator.sites import SiteRegistry
+from tests.support import Interrupt, raising_at
 from tests.world import Crash, Disk, Node, ReleasedNode, World, by_a_handle, in_a_batch, one_by_one
 
-from .truth import PANE, PANES, Chunk, verify
+from .truth import PANE, PANES, Chunk, check_wakeups, verify
 
 EPS = 0.1
 METHODS = ("exact", "dithered", "deterministic", "sampling", "randomized", "mirror")
@@ -39,6 +41,8 @@ FEATURES = {
     "resets": 0.12,  # the operator resets and removes metrics, or the coordinator loses its state
     "released": 0.25,  # some sites speak wire format 1
     "small buffers": 0.1,
+    "interrupts": 0.15,  # exceptions end recording calls at any line
+    "crowding": 0.15,  # buffers are emptied ahead of their time
     "linger": 0.6,  # elements wait in the recorders' buffers while other things happen
 }
 
@@ -112,14 +116,28 @@ class History(World):
         values, weights, labels = node.inputs[node.position]
         call = self.chance.choice([in_a_batch, one_by_one, by_a_handle])
         for name in self.names:
-            if node.observe(name, values, weights, call=call, **labels):
+            if "interrupts" in self.features and not isinstance(node, ReleasedNode):
+                self.interrupt(node, name, call, labels)
+            if node.offer(name, values, weights, call=call, **labels):
                 node.chunks[node.position, name] = Chunk(self, node, name, values, weights, labels)
         node.position += 1
         if node.disk:
-            node.link.move_cursor("input", node.position)
-        if node.disk or "linger" not in self.features:
-            node.collect()
-        node.work()
+            node.buffers.cursors["input"] = node.position
+        if "linger" not in self.features:
+            node.end_lingers()
+        node.write()
+
+    def interrupt(self, node, name, call, labels):
+        """Record one element, and raise at some line of that call. It may be lost, and nothing else may."""
+        values = np.array([1])
+
+        def cut_short(*arguments):
+            with contextlib.suppress(Interrupt), raising_at(self.chance.randrange(120)):
+                call(*arguments)
+
+        if node.offer(name, values, call=cut_short, **labels):
+            chunk = node.chunks[node.position, name, "interrupted"] = Chunk(self, node, name, values, None, labels)
+            chunk.doubtful = True
 
     def may_guess(self, node):
         """Whether it may record before its first contact, because the operator's metrics are sure to take that."""
@@ -198,7 +216,7 @@ class History(World):
 
     def machine_pauses(self, node, wire):
         seconds = self.chance.choice([3, 30])
-        node.collect()  # what lingers through a pause is dated after it
+        node.end_lingers()  # what lingers through a pause is dated after it
         self.time += seconds
         node.machine.steady_error -= seconds
 
@@ -254,8 +272,8 @@ class History(World):
             if roll < 0.15:
                 self.record(node)
             elif roll < 0.2:
-                node.collect(patient=chance.random() < 0.5)
-                node.work()
+                node.end_lingers(1)
+                node.write()
             elif roll < 0.42:
                 node.dial()
                 node.read(size)
@@ -263,9 +281,8 @@ class History(World):
             elif roll < 0.65 and wire:
                 self.hub_read(wire, size)
             elif 0.88 <= roll < 0.9:
-                node.collect()
-                node.link.confirm()
-                node.work()
+                node.confirm()
+                node.write()
             elif 0.9 <= roll < 0.95 and "windows" in self.features:
                 self.time += chance.choice([0.25, 0.25, 2, 2, 7, 12, 45])
             elif roll > 0.95 and self.faults:
@@ -291,6 +308,8 @@ class History(World):
             chosen |= {"RETIRED_SITES": 0, "DEPARTED_SITES": self.chance.choice([0, 100])}
         if "small buffers" in self.features:
             chosen |= {"OUTBOX_BYTES": 400, "OFFLINE_QUEUE_BYTES": 1000, "UNBOUND_QUEUE_BYTES": 1000}
+        if "crowding" in self.features:
+            chosen |= {"CROWDED_LOAD": 150}
         return chosen
 
     def play(self):
@@ -304,6 +323,7 @@ class History(World):
             for _ in range((70 if self.faults else 120) * len(self.nodes)):
                 self.step()
             self.risk = 0
+            check_wakeups(self)
             self.settle(confirm=True)
             while unread := [node for node in self.nodes if node.position < len(node.inputs)]:
                 for node in unread:

@@ -2,16 +2,17 @@ from collections import Counter
 
 import pytest
 
+from tallywire.actors.site import SiteActor
 from tallywire.core.clock import SiteClock
 from tallywire.core.coordinator.core import CoordinatorCore
 from tallywire.core.coordinator.replicated import ReplicatedVariant
 from tallywire.core.coordinator.run import Journal
 from tallywire.core.coordinator.variant import Variant
-from tallywire.core.site.losses import Losses
+from tallywire.core.site.buffers import Buffer
+from tallywire.core.site.early import EarlyElements
 from tallywire.core.site.outbox import Outbox
-from tallywire.core.site.recording.early import EarlyElements
-from tallywire.core.site.recording.trays import Tray
-from tallywire.core.site.sliding import SlidingStreams
+from tallywire.core.site.replicated import ReplicatedMetric
+from tallywire.core.site.site_metric import Losses
 
 from .simulator import METHODS, check
 from .truth import answers
@@ -34,10 +35,11 @@ def test_guarantee_holds_when_messages_are_delayed_across_rounds(method):
     ("owner", "name", "broken", "method", "features"),
     [
         (Journal, "received", lambda *_: None, "exact", ()),
-        (Tray, "_cut", lambda tray: (tray.values[:], []), "exact", ("linger",)),
+        (SiteActor, "wake", lambda *_: None, "exact", ("linger",)),
+        (Buffer, "cut", lambda buffer: (buffer.values[:], []), "exact", ("linger",)),
         (EarlyElements, "replay", lambda *_: 0, "exact", ()),
         (Outbox, "rewind", lambda _: None, "exact", ()),
-        (SlidingStreams, "touch_all", lambda _: None, "mirror", ()),
+        (ReplicatedMetric, "touch_all", lambda _: None, "mirror", ()),
         (SiteClock, "correct", lambda *_: 0.0, "mirror", ("windows", "clocks")),
         (Losses, "drop", lambda *_: None, "exact", ("small buffers",)),
         (Variant, "missing_since", lambda *_: 0, "dithered", ("small buffers",)),

@@ -71,6 +71,14 @@ def answers(world, name, route=None):
     return found
 
 
+def check_wakeups(world):
+    """No element waits for a flush: whatever is in a queue has a message on its way to the actor."""
+    for node in world.nodes:
+        if not isinstance(node, ReleasedNode):
+            node.end_lingers()
+            assert not node.buffers.holds_elements
+
+
 def verify(world):
     if world.forgetful:
         allow_for_forgotten_sites(world)

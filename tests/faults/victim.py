@@ -6,7 +6,7 @@ import numpy as np
 
 import tallywire as tw
 from tallywire.core import wire
-from tallywire.core.storage.packing import pack
+from tallywire.core.storage import pack
 from tallywire.core.wire import Numbered, is_bundle, parse_bundle
 from tallywire.errors import LinkError
 from tests.support import METHODS

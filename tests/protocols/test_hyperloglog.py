@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import tallywire as tw
 from tallywire.core.estimates import Union
-from tallywire.core.storage.packing import pack, unpack
+from tallywire.core.storage import pack, unpack
 from tallywire.protocols import Batch, Reading
 from tallywire.protocols.hyperloglog import PROTOCOL, Sketch, estimate, hashed, register_bits, sparse
 from tallywire.protocols.replicated import ReplicatedSetting

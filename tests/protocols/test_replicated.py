@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tallywire.core.estimates import combine
-from tallywire.core.storage.packing import pack, unpack
+from tallywire.core.storage import pack, unpack
 from tallywire.protocols import Setting
 from tallywire.protocols.replicated import as_acknowledged
 from tallywire.protocols.state import restore, state_of

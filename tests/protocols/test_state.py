@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import tallywire as tw
 from benchmarks.halves import Stream, batch_of
-from tallywire.core.storage.packing import pack, unpack
+from tallywire.core.storage import pack, unpack
 from tallywire.protocols import Setting, SiteProtocol
 from tallywire.protocols.base import Stateful
 from tallywire.protocols.state import fields_of, restore, state_of

@@ -245,7 +245,10 @@ class Reporter:
             "sites": reader.site_states(capped=True),
             "site_counts": reader.site_counts(),
             "disconnected": list(reader.all_disconnected()),
-            "problems": [problem._asdict() for problem in reader.problems()],
+            "problems": [
+                {"name": row.name, "cause": row.cause, "times": row.times, "last": row.last}
+                for row in reader.problems()
+            ],
         }
 
     def _check_size(self, chosen: Sequence[tuple[Metric, Scope]]) -> Steps[None]:

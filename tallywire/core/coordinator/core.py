@@ -18,13 +18,13 @@ from ...transports.codec import framed_size
 from .. import wire
 from ..clock import SYSTEM, Clocks, CoordinatorClock
 from ..metrics import Metric, pane_seconds, to_dict
-from ..storage.store import Storage
+from ..storage import Storage
 from ..wire import (
+    Acknowledgement,
     Admitted,
     Hello,
     Key,
     Meter,
-    News,
     Notice,
     Offer,
     Stamp,
@@ -103,7 +103,7 @@ class Peer:
         frames = [self._greeting] if self._greeting else []
         self._greeting = b""
         notices: list[Notice | None] = [*due.offers.values(), *due.verdicts.values(), due.time]
-        notices += [*self._news(due), due.synced]
+        notices += [*self._acknowledgements(due), due.synced]
         frames += [encode_notice(notice) for notice in notices if notice is not None]
         data = b"".join(frames)
         self.unacknowledged -= due.size
@@ -111,23 +111,23 @@ class Peer:
         self._meter.bytes += len(data)
         return data
 
-    def _news(self, due: Due) -> list[News]:
+    def _acknowledgements(self, due: Due) -> list[Acknowledgement]:
         places = self._places
         admitted = list(due.admitted.values())
         messages = [(key, message) for (key, _), message in due.messages.items()]
         if places is not None:
             admitted = [row._replace(number=places[row.number]) for row in admitted if row.number in places]
             messages = [(key._replace(number=places[key.number]), message) for key, message in messages]
-        news = [News(0, {}, [row]) for row in admitted]
+        news = [Acknowledgement(0, {}, [row]) for row in admitted]
         for start in range(0, len(messages), _NEWS_MESSAGES):
             entries: dict[Key, list[Message]] = {}
             for key, message in messages[start : start + _NEWS_MESSAGES]:
                 entries.setdefault(key, []).append(message)
                 self._meter.messages += 1
                 self._meter.words += words(message)
-            news.append(News(due.acked or 0, entries))
+            news.append(Acknowledgement(due.acked or 0, entries))
         if due.acked is not None and not messages:
-            news.append(News(due.acked, {}))
+            news.append(Acknowledgement(due.acked, {}))
         return news
 
 

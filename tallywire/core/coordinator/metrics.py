@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ... import limits
+from ..._log import log
 from ...errors import ConfigError, PeerError, StateError
 from ...protocols.base import Protocol
 from ...protocols.state import fields_of
@@ -229,7 +230,7 @@ class MetricRegistry:
 
     def remove(self, name: str) -> None:
         """Destroy a metric, and the problems that are listed under its name."""
-        if self.problems.clear(name) and name not in self.by_name:
+        if self.problems.remove(name) and name not in self.by_name:
             return
         self._delete(self.tracked(name))
         latest = max(self._generations.values(), default=0)
@@ -267,14 +268,18 @@ class MetricRegistry:
             if isinstance(variant := self.variants.get(key.number), AcknowledgedVariant):
                 variant.apply(site, key, messages, now, replies)
             elif messages:
-                self.problems.add(*_GONE, len(messages), now)
+                self.add_problem(*_GONE, len(messages), now)
         for loss in report.losses:
             if (variant := self.variants.get(loss.number)) is not None:
                 variant.add_loss(loss, now)
         for problem in report.problems:
-            self.problems.add(*problem, now)
+            self.add_problem(*problem, now)
             self.revision += 1
         return replies
+
+    def add_problem(self, name: str, cause: str, times: int, now: float) -> None:
+        if self.problems.add_newest(name, cause, times, now):
+            log.warning("something was not recorded", metric=name, cause=cause)
 
     def retained(self, site: int) -> Replies:
         """What a site that connects may have missed."""

@@ -3,13 +3,14 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from ... import limits
 from ...errors import InvalidValue
 from ...protocols.replicated import Totals
 from ..estimates import most_elements
 from ..metrics import Metric, pane_seconds
-from ..problems import Counted
+from ..problems import ProblemCount
 from ..scope import Scope, check_scope
 from ..wire import Label, pane_at
 from .acknowledged import AcknowledgedVariant
@@ -172,10 +173,10 @@ class Reader:
                     totals[label] = Totals(before.elements + gain.elements, before.sum + gain.sum)
             return totals
 
-    def problems(self) -> Sequence[Counted]:
+    def problems(self) -> Sequence[ProblemCount]:
         """What sites could not record, the latest first."""
         with self.lock:
-            return self._metrics.problems.rows()
+            return [replace(row) for row in reversed(self._metrics.problems.rows())]
 
     def sites_of(self, name: str) -> list[str]:
         """The sites that have elements in a metric's window and can be asked about by name."""

@@ -18,19 +18,18 @@ from ...protocols.base import Protocol, words
 from ...protocols.state import fields_of, recovering
 from ..clock import Bookmark, CoordinatorClock
 from ..metrics import Metric, from_dict
+from ..storage import Storage, pack
 from ..storage.migrations import coordinator_state
-from ..storage.packing import pack
-from ..storage.store import Storage
 from ..wire import (
+    BundlePart,
     Declare,
     Meter,
     Numbered,
-    Part,
     Report,
     Retire,
     Stamp,
     Sync,
-    Tell,
+    Update,
     is_bundle,
     parse_bundle,
     parse_report,
@@ -39,7 +38,7 @@ from . import format1
 from .acknowledged import Replies
 from .metrics import MetricRegistry
 from .sites import CONNECTED, DISCONNECTED, Member, Plan, SiteRegistry
-from .telling import Update
+from .updates import Updates
 
 
 @dataclass
@@ -91,17 +90,19 @@ class Run:
 
     def receive(self, member: Member, payload: bytes, now: float, latest: float = math.inf) -> Outcome:
         """Apply a frame wholly, or raise `PeerError` and change nothing. No element may be dated after `latest`."""
-        parts: list[Part] = parse_bundle(payload) if member.version > 1 and is_bundle(payload) else [Numbered(payload)]
+        parts: list[BundlePart] = (
+            parse_bundle(payload) if member.version > 1 and is_bundle(payload) else [Numbered(payload)]
+        )
         outcome = Outcome(retire=any(isinstance(part, Retire) for part in parts))
         report = self._checked_report(member, parts, outcome, now, latest)
         declarations = [part for part in parts if isinstance(part, Declare)]
         if not all(0 <= part.serial < limits.DECLARATIONS for part in declarations):
             raise PeerError(f"a site may declare {limits.DECLARATIONS:,} metrics")
         if len(parts) > 1 or not isinstance(parts[0], Numbered):
-            Update(self.metrics, member.number, member.context, parts, now).apply()
+            Updates(self.metrics, member.number, member.context, parts, now).apply()
             outcome.questions = [part for part in parts if isinstance(part, Stamp | Sync)]
             outcome.changed = any(not isinstance(part, Numbered | Stamp | Sync) for part in parts)
-            told = [len(part.message) for part in parts if isinstance(part, Tell)]
+            told = [len(part.message) for part in parts if isinstance(part, Update)]
             outcome.messages = len(told)
             outcome.words = sum(told)
         if report is not None:
@@ -128,7 +129,7 @@ class Run:
         self.metrics.forget(member.number, now)
 
     def _checked_report(
-        self, member: Member, parts: list[Part], outcome: Outcome, now: float, latest: float
+        self, member: Member, parts: list[BundlePart], outcome: Outcome, now: float, latest: float
     ) -> Report | None:
         """The frame's numbered report, unless it has none that is new."""
         if not parts:
@@ -159,7 +160,7 @@ class Run:
             self.metrics.declare(metric, member.number, now)
         except ConfigError as error:
             refusal = f"its declaration was refused: {error}"[: limits.CAUSE_CHARS]
-            self.metrics.problems.add(str(options.get("name"))[: limits.NAME_CHARS], refusal, 0, now)
+            self.metrics.add_problem(str(options.get("name"))[: limits.NAME_CHARS], refusal, 0, now)
             return refusal
         return metric
 

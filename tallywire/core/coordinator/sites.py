@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from ... import limits
 from ...protocols.state import fields_of
 from .replicated import Slot
-from .telling import Context
+from .updates import Context
 
 CONNECTED, DISCONNECTED, LEFT = "connected", "disconnected", "left"
 

@@ -1,7 +1,11 @@
-"""A site's numbered reports, kept until they are acknowledged."""
+"""A site's numbered reports: how they are made, and how they are kept until they are acknowledged.
+
+Waiting never loses anything. A full queue goes through the protocols at once, and only a full outbox drops elements,
+which are counted.
+"""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -9,7 +13,10 @@ from ... import limits
 from ...errors import InvalidValue, PeerError
 from ...protocols.base import Message
 from ...transports.codec import unframed
-from ..wire import Entries, Key, Loss, Problem, Report, encode_report, parse_report
+from ..wire import Acknowledgement, Entries, Key, Loss, Problem, Report, encode_report, parse_report
+from .acknowledged import AcknowledgedMetric, Queued, StreamKey
+from .registry import SiteMetricRegistry
+from .site_metric import SiteMetric
 
 _OVERHEAD = 120  # what a report costs in memory beside its bytes
 
@@ -23,7 +30,7 @@ class Sealed(NamedTuple):
 
 
 class Outbox:
-    """Reports `acked` + 1 to `sealed` are here. One that may have been sent keeps its number and its meaning."""
+    """The reports from `acked` + 1 to `sealed`. One that may have been sent keeps its number and its meaning."""
 
     def __init__(self, acked: int = 0) -> None:
         self.acked = acked
@@ -151,3 +158,106 @@ def _divided(entries: Entries, shares: int) -> list[Entries]:
             divided.append({})
         divided[-1].setdefault(key, []).extend([message] if message else [])
     return list(divided) or [{}]
+
+
+class Reporter:
+    """The maker of one incarnation's reports, from queued batches and what the protocols say of them."""
+
+    def __init__(self, registry: SiteMetricRegistry, outbox: Outbox) -> None:
+        self.outbox = outbox
+        self.connected = False
+        self.saved = outbox.sealed  # the reports up to here are in storage as they are now
+        self._registry = registry
+        self._unsealed = 0  # elements taken in since the last report
+        self._pruned: list[int | None] = []  # each metric's newest pane when the outbox was last pruned
+
+    @property
+    def queued(self) -> bool:
+        """Whether batches wait for an acknowledgement."""
+        return bool(self._registry.queues.bytes) and any(each.queue for each in self._ready())
+
+    def advance(self) -> None:
+        """Put as much of the queues through the protocols as the pace allows."""
+        while self.connected and self.queued:
+            if not self.outbox:
+                for site_metric in self._ready():
+                    site_metric.lift_ceilings()
+            self.feed(paced=True)
+            if self.outbox:
+                return
+
+    def feed(self, *, paced: bool) -> None:
+        for site_metric in self._ready():
+            site_metric.feed(self._take, paced=paced, settled=not self.outbox)
+        self.seal()
+
+    def hear(self, acknowledgement: Acknowledgement) -> None:
+        """Raises `ValueError` for a message that a protocol does not have."""
+        self.outbox.acknowledge(acknowledgement.acked)
+        for admitted in acknowledgement.admitted:
+            self._registry.hear_admitted(admitted)
+        for key, messages in acknowledgement.entries.items():
+            if isinstance(site_metric := self._registry.numbered(key.number), AcknowledgedMetric):
+                site_metric.streams.hear((key.label, key.pane), messages)
+                self._registry.active[site_metric] = None
+
+    def hand_over(self) -> None:
+        for site_metric in _acknowledged(self._registry.all.values()):
+            if site_metric.streams.halves and not site_metric.queue:
+                site_metric.streams.hand_over()
+                self._registry.active[site_metric] = None
+
+    def seal(self) -> None:
+        """Put all that the metrics have to say into the next report."""
+        entries: dict[Key, Sequence[Message]] = {}
+        losses = []
+        lazy = True
+        # During an outage losses alone would add to the outbox for ever, so they wait for its end.
+        with_losses = self.connected and self.outbox.size <= limits.OUTBOX_BYTES
+        for site_metric in self._registry.active:
+            if site_metric.binding is None:
+                continue
+            if isinstance(site_metric, AcknowledgedMetric) and site_metric.streams.pending:
+                entries |= site_metric.streams.take(site_metric.binding.number)
+                lazy = lazy and bool(site_metric.metric.over)
+            if with_losses and site_metric.losses:
+                losses.append(site_metric.losses.take(site_metric.binding.number))
+        problems = []
+        if with_losses and self._registry.problems_due:
+            self._registry.problems_due = False
+            problems = [Problem(*untold) for untold in self._registry.problems.take_untold()]
+        if entries or losses or problems:
+            self.outbox.seal(entries, losses, problems, self._unsealed, lazy=lazy)
+            self._unsealed = 0
+
+    def prune(self) -> None:
+        """Between connections: keep only what the coordinator can still use."""
+        newest = [each.streams.newest for each in _acknowledged(self._registry.all.values())]
+        if newest != self._pruned and self.outbox.sealed > self.outbox.exposed:  # else no pane has expired since
+            self._pruned = newest
+            self.outbox.prune(self._expired)
+            self.saved = min(self.saved, self.outbox.acked)
+
+    def _expired(self, key: Key) -> bool:
+        site_metric = self._registry.numbered(key.number)
+        return isinstance(site_metric, AcknowledgedMetric) and site_metric.streams.expired(key.pane)
+
+    def _ready(self) -> list[AcknowledgedMetric]:
+        return [each for each in _acknowledged(self._registry.active) if each.binding is not None]
+
+    def _take(self, site_metric: AcknowledgedMetric, stream: StreamKey, queued: Queued) -> None:
+        batch = queued.batch
+        _, pane = stream
+        if self.outbox.size > limits.OUTBOX_BYTES:
+            site_metric.streams.drop(batch.total, pane)
+            return
+        site_metric.streams.add_batch(stream, batch)
+        self._unsealed += batch.total
+        if not self.connected and site_metric.metric.time is None:
+            site_metric.losses.hold(batch.total, pane)
+        if queued.size > limits.FRAME_TARGET:
+            self.seal()
+
+
+def _acknowledged(metrics: Iterable[SiteMetric]) -> list[AcknowledgedMetric]:
+    return [each for each in metrics if isinstance(each, AcknowledgedMetric)]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...protocols.state import fields_of
-from .packing import unpack
+from . import unpack
 
 _EVENTS_1 = ("join", "report", "part")
 

@@ -11,7 +11,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from ...errors import StateError
 
@@ -26,19 +26,6 @@ CREATE TABLE head (role TEXT NOT NULL, first INTEGER NOT NULL, last INTEGER NOT 
 CREATE TABLE snapshot (number INTEGER PRIMARY KEY, crc INTEGER NOT NULL, data BLOB NOT NULL);
 CREATE TABLE records (number INTEGER PRIMARY KEY, crc INTEGER NOT NULL, data BLOB NOT NULL);
 """
-
-
-class Storage(Protocol):
-    """What the link code needs. The fault simulator has its own, in memory."""
-
-    #: The format of what is stored now. Writing a snapshot makes it `FORMAT`.
-    version: int
-
-    def load(self) -> tuple[bytes, list[bytes]]:
-        """The snapshot, empty if there is none, and the records in order."""
-
-    def write(self, records: Sequence[bytes], snapshot: bytes | None = None, keep: int | None = None) -> None:
-        """Append records, replace the snapshot, and drop all but the last `keep` records, all or nothing."""
 
 
 class Store:

@@ -20,7 +20,7 @@ def check(directory, code, command, *, imports):
     with serving([NAMED]) as coordinator:
         url = coordinator.url.replace("127.0.0.1", "localhost")  # a name takes a thread to look up
         with server(directory, code, url, command) as running:
-            running.get(REQUESTS)
+            pids = set(running.get(REQUESTS))
             wait_for(lambda: coordinator["named"].count().value == REQUESTS and "latency" in coordinator)
             wait_for(lambda: coordinator["latency"].count().high >= REQUESTS)
             running.stop()
@@ -30,6 +30,9 @@ def check(directory, code, command, *, imports):
     assert coordinator["imports"].count().value in imports, log
     assert [status for _, status in coordinator["latency"].labels()] == ["200"]
     assert set(coordinator.sites.values()) == {"left"}, log
+    workers = {name for name in coordinator.sites if name.rpartition("/")[2] in pids}
+    for name in ("hits", "latency"):  # whether the application's client recorded it, or the middleware's
+        assert sum(coordinator[name].site(worker).count().value for worker in workers) == REQUESTS or code is DJANGO_APP
     assert problems(coordinator) == {} and "tallywire:" not in log
 
 

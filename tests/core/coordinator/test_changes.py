@@ -73,11 +73,11 @@ def test_a_conflict_is_shown_on_both_sides_and_loses_nothing(held, other, reason
     second.record("x", VALUES)
     world.settle(confirm=True)
     world.leave(first)
-    assert reason in second.link.lane("x").trouble and caplog.text.count(reason) == 1
+    assert reason in second.link.site_metric("x").trouble and caplog.text.count(reason) == 1
     assert reason in conflicts(world, "x")[0] and world["x"].count().value == 3
     world.hub.configure([other], None)
     world.settle()
-    assert holds(world["x"].count(), 100) and second.link.lane("x").trouble == ""
+    assert holds(world["x"].count(), 100) and second.link.site_metric("x").trouble == ""
     world.hub.configure([held], None)
     assert world["x"].count().value == 3
 
@@ -91,7 +91,7 @@ def test_a_new_window_takes_over_when_the_old_code_has_gone():
     assert world["c"].count().value == 3
     world.leave(old)
     world.settle()
-    assert world["c"].count().value == 7 and world["c"].metric.over == 600 and new.link.lane("c").trouble == ""
+    assert world["c"].count().value == 7 and world["c"].metric.over == 600 and new.link.site_metric("c").trouble == ""
 
 
 def test_a_closed_coordinator_refuses_new_names_and_says_so_on_both_sides():
@@ -102,7 +102,7 @@ def test_a_closed_coordinator_refuses_new_names_and_says_so_on_both_sides():
             node.record(name, [None] * 3)
         world.settle(confirm=True)
     assert [metric.name for metric in world.metrics] == ["known"] and world["known"].count().value == 6
-    assert "closed to declarations" in problems(world)["typo", 6] and node.link.dropped == 6
+    assert "closed to declarations" in problems(world)["typo", 6] and node.site.dropped == 6
 
 
 @pytest.mark.parametrize("options", [{}, {"over": 300}, {"method": "mirror"}], ids=str)
@@ -179,11 +179,13 @@ def test_unused_and_empty_metrics_make_room_for_new_ones(monkeypatch):
         gone.record(name, [None])
     world.leave(gone)
     early = world.site("early", tw.Count("third"))
-    assert "limit of 2 metrics" in early.link.lane("third").trouble
+    assert "limit of 2 metrics" in early.link.site_metric("third").trouble
     world.time += 20
     world.site("late", tw.Count("third"))
     world.settle()
-    assert [metric.name for metric in world.metrics] == ["lasting", "third"] and not early.link.lane("third").refused
+    assert [metric.name for metric in world.metrics] == ["lasting", "third"] and not early.link.site_metric(
+        "third"
+    ).refused
 
 
 def test_totals_never_fall_through_expiry_deploys_and_restarts():

@@ -158,7 +158,7 @@ def test_an_outage_holds_only_the_window_and_counts_the_rest(window, stored, mon
         node.link.hello("")  # an attempt to connect, which fails
     assert node.link.outbox.size < 100_000 and sum(map(len, node.disk.records if stored else ())) < 100_000
     world.settle(confirm=True)
-    assert holds(world["r"].count(), 9 * 500) and node.link.dropped == 0 and world["lasting"].count().value == 200
+    assert holds(world["r"].count(), 9 * 500) and node.site.dropped == 0 and world["lasting"].count().value == 200
     assert world.hub.reader.status("r").late == (200 - 9) * 500
 
 
@@ -168,15 +168,15 @@ def test_an_outage_without_a_window_costs_bounded_memory_and_no_elements():
     world.cut(node)
     for start in range(0, 3_000_000, 100_000):
         node.record("r", range(start, start + 100_000))
-        assert node.link._catalog.queues.bytes + node.link.outbox.size < limits.OFFLINE_QUEUE_BYTES + 2**20
+        assert node.link._registry.queues.bytes + node.link.outbox.size < limits.OFFLINE_QUEUE_BYTES + 2**20
     world.settle(confirm=True)
-    assert holds(world["r"].rank(1_000_000), 1_000_000) and node.link.dropped == 0
+    assert holds(world["r"].rank(1_000_000), 1_000_000) and node.site.dropped == 0
 
 
 def test_a_loss_leaves_with_its_pane():
     world = World([tw.Count("c", window=10)])
     node = world.site("a")
-    node.link.drop(node.link.lane("c"), 50_000)
+    node.link.drop(node.link.site_metric("c"), 50_000)
     trickle(world, node, 49)
     assert world["c"].count() == (49, 49, 50_049) and world["c"].last(4).count() == (39, 39, 39)
     world.time += 1
@@ -263,7 +263,7 @@ def test_a_forgotten_site_that_returns_is_not_counted_twice(options):
     world.hub.forget("a")
     world.settle()
     trickle(world, node, 1)
-    assert world["c"].count() == (11, 11, 14) and node.link.dropped == 3
+    assert world["c"].count() == (11, 11, 14) and node.site.dropped == 3
 
 
 def test_a_site_that_leaves_hands_over_what_it_held_back():

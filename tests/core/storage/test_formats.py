@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tallywire as tw
-from tallywire.core.storage.packing import pack, unpack
+from tallywire.core.storage import pack, unpack
 from tallywire.core.storage.store import FORMAT, Store
 from tests.support import holds
 from tests.world import Crash, Disk, ReleasedNode, World
@@ -44,7 +44,7 @@ def test_state_of_every_format_opens_whole_and_goes_on(tmp_path, version):
         feed(node, metrics, [1] * BATCH, "a")
         world.settle(confirm=True)
         world.boot()
-        assert node.link.new_runs == node.link.dropped == 0
+        assert node.link.new_runs == node.site.dropped == 0
         assert all(holds(world[metric.name].count(), (TURNS + 1) * BATCH) for metric in metrics)
     assert version_of(tmp_path / "coordinator") == version_of(tmp_path / "site") == FORMAT
 

@@ -9,7 +9,7 @@ from itertools import accumulate
 import numpy as np
 
 from tallywire.core.estimates import combine
-from tallywire.core.storage.packing import pack, unpack
+from tallywire.core.storage import pack, unpack
 from tallywire.protocols import Batch
 from tallywire.protocols.mirror import COUNT, FREQUENCY, RANK
 from tallywire.protocols.replicated import ReplicatedSetting

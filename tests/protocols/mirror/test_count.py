@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from tallywire import limits
 from tallywire.core.estimates import combine
-from tallywire.core.storage.packing import pack
+from tallywire.core.storage import pack
 from tallywire.protocols.mirror.bits import BitReader, BitWriter
 from tallywire.protocols.mirror.count import MessageKind
 from tallywire.protocols.state import state_of

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ... import limits
 from ...errors import PeerError
 from ...protocols.replicated import Totals
-from ..wire import AtPane, Label, Open, Part, Tell, label_fits, pane_at
+from ..wire import AtPane, BundlePart, Label, Open, Update, label_fits, pane_at
 from .metrics import MetricRegistry
 from .replicated import Held, ReplicatedVariant, Slot
 
@@ -30,10 +30,12 @@ class _Change(NamedTuple):
     gain: Totals
 
 
-class Update:
+class Updates:
     """Making one raises `PeerError` if a part is wrong, and changes no answer. `apply` cannot fail."""
 
-    def __init__(self, metrics: MetricRegistry, site: int, context: Context, parts: Iterable[Part], now: float) -> None:
+    def __init__(
+        self, metrics: MetricRegistry, site: int, context: Context, parts: Iterable[BundlePart], now: float
+    ) -> None:
         self._metrics = metrics
         self._site = site
         self._context = context
@@ -45,7 +47,7 @@ class Update:
         self._latest: dict[tuple[int, Label], Held] = {}
         self._opening: Counter[int] = Counter()
         for part in parts:
-            if isinstance(part, Tell):
+            if isinstance(part, Update):
                 self._tell(part)
             elif isinstance(part, Open):
                 self._open(part)
@@ -85,7 +87,7 @@ class Update:
         if part.began is not None:
             self._began.append((variant, part.began))
 
-    def _tell(self, part: Tell) -> None:
+    def _tell(self, part: Update) -> None:
         slot = self._slots.get(part.slot)
         if slot is None:
             raise PeerError(f"slot {part.slot} is not open")

@@ -1,7 +1,12 @@
-"""One metric's sliding streams at a site, one for each label, and what the present connection has been told."""
+"""The replicated delivery rule, at a site. `mirror` and `hyperloglog` use it, unless they have `window=`.
+
+Each label is a stream that holds its whole window, and the coordinator keeps a replica of it. Updates are made when the
+connection can take them, and are never kept. A new connection begins with a resync, which tells the window afresh. So
+there is no queue and no backlog.
+"""
 
 import heapq
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +15,8 @@ from ...protocols.batch import Batch
 from ...protocols.replicated import ReplicatedSite
 from ...protocols.state import fields_of, restore, state_of
 from ..metrics import Metric, replicated_protocol_of
-from ..wire import OVERFLOW, AtPane, Label, Open, Part, Tell, is_own, pane_at
-from .losses import Losses
+from ..wire import OVERFLOW, AtPane, Binding, BundlePart, Label, Open, Update, is_own, pane_at
+from .site_metric import Losses, SiteMetric
 
 _FEW_STREAMS = 4  # with more, most batches cause a frame anyway, and early reports would only add bytes
 
@@ -46,13 +51,16 @@ class _Stream:
     slot: int | None = None  # None until this connection has been told of it
 
 
-class SlidingStreams:
-    """A label holds one of the `max_labels` places until its last element has left the window."""
+class ReplicatedMetric(SiteMetric):
+    """One metric's windows at a site, and what the present connection has been told of them.
+
+    A label holds one of the `max_labels` places until its last element has left the window.
+    """
 
     def __init__(self, metric: Metric, slots: Slots) -> None:
         found = replicated_protocol_of(metric)
         assert found is not None
-        self.metric = metric
+        super().__init__(metric)
         self.streams: dict[Label, _Stream] = {}
         self.dirty: dict[Label, _Stream] = {}  # those that may have something to say
         self.losses = Losses()
@@ -69,15 +77,22 @@ class SlidingStreams:
     def halves(self) -> dict[Label, ReplicatedSite]:
         return {label: stream.half for label, stream in self.streams.items()}
 
-    def add(self, batch: Batch, label: Label, now: float) -> None:
+    @property
+    def busy(self) -> bool:
+        return bool(self.dirty)
+
+    def waiting(self) -> int:
+        return sum(self.losses.unsent.values())
+
+    def add(self, batch: Batch, label: Label, at: float | None, now: float) -> None:
         if self._began is None:  # its first elements may be older than the welcome that named their metric
             self._began, self._newest = now, None
-        pane = self.advance(now)
+        pane = self._newest_pane(now)
         stream = self.streams.get(label)
         if stream is None:
             label, stream = self._open(label, pane)
         if stream.count + batch.total > limits.TOTAL:
-            self.drop(batch.total)
+            self.drop(batch.total, now)
             return
         stream.half.add(batch, pane)
         stream.pane = pane
@@ -86,30 +101,36 @@ class SlidingStreams:
         self.losses.hold(batch.total, pane)
         self.unconfirmed[pane] = self.unconfirmed.get(pane, 0) + batch.total
 
-    def advance(self, now: float) -> int:
-        """Close the streams that have left the window, and return the newest pane, which never falls."""
-        pane = pane_at(self.metric, now) - self._shift
-        if self._newest is not None and pane <= self._newest:
-            return self._newest
-        self._newest = pane
-        first = pane - self._setting.panes + 1
-        for label in [label for label, stream in self.streams.items() if stream.pane < first]:
-            self._release(self.streams.pop(label))
-            self.dirty.pop(label, None)
-        self.losses.expire(first)
-        self.unconfirmed = {own: elements for own, elements in self.unconfirmed.items() if own >= first}
-        return pane
+    def advance(self, now: float) -> None:
+        self._newest_pane(now)
 
-    def kept_labels(self) -> set[Label] | None:
+    def kept_labels(self, at: float | None, now: float) -> Collection[Label] | None:
+        self.advance(now)
         return set(filter(is_own, self.streams)) if self._full else None
 
-    def drop(self, elements: int) -> None:
-        known = self.metric.over and self._newest is not None
-        self.losses.drop(elements, (self._newest or 0) + self._shift if known else None)
+    def drop(self, elements: int, now: float) -> None:
+        pane = self._newest_pane(now) + self._shift
+        self.losses.drop(elements, pane if self.metric.over else None)
 
-    def tell(self, number: int, *, leaving: bool = False) -> list[Part]:
+    def bind(self, binding: Binding, now: float) -> None:
+        before, self.binding = self.binding, binding
+        if before is not None and binding.generation > before.generation:  # the operator has reset it
+            self.losses.add_late(self.discard())
+        elif before is None or binding.number != before.number:
+            self.reconnect(now)
+
+    def unbind(self) -> None:
+        self.binding = None
+        self._disconnect()
+
+    def reconnect(self, now: float) -> None:
+        self._disconnect()
+        self.advance(now)
+        self.touch_all()
+
+    def updates(self, number: int, *, leaving: bool = False) -> list[BundlePart]:
         """What the dirty streams have to say, up to about one frame's worth. The rest stay dirty."""
-        parts: list[Part] = []
+        parts: list[BundlePart] = []
         size = 0
         for label, stream in list(self.dirty.items()):
             if size > limits.FRAME_TARGET:
@@ -128,9 +149,9 @@ class SlidingStreams:
         self.losses.unsent.clear()
         return parts
 
-    def tell_early(self, number: int, labels: Iterable[Label]) -> list[Part]:
-        """After `tell`: what these streams would rather say now than soon in a frame of their own."""
-        parts: list[Part] = []
+    def early_updates(self, number: int, labels: Iterable[Label]) -> list[BundlePart]:
+        """After `updates`: what these streams would rather say now than soon in a frame of their own."""
+        parts: list[BundlePart] = []
         for stream in (self.streams[label] for label in labels if label not in self.dirty):
             if stream.slot is not None:
                 self._say(number, stream, stream.half.report_early(stream.pane), parts)
@@ -139,18 +160,12 @@ class SlidingStreams:
     def touch_all(self) -> None:
         self.dirty = dict(self.streams)
 
-    def disconnect(self) -> None:
-        """The next connection knows no slot and no pane."""
-        for stream in self.streams.values():
-            self._release(stream)
-        self._told_pane = None
-
-    def shift(self, seconds: float, panes: int) -> None:
-        """Move all that was recorded in time, because the clock was wrong by this much."""
-        self.disconnect()
-        self._shift += panes
+    def shift(self, seconds: float, now: float) -> None:
+        self._disconnect()
+        self._shift += self._panes_moved(seconds, now)
         if self._began is not None:
             self._began += seconds
+        self.touch_all()
 
     @property
     def overlaps_told(self) -> bool:
@@ -159,10 +174,10 @@ class SlidingStreams:
             return False
         return self._last_told > self._newest - self._setting.panes
 
-    def clear(self) -> int:
+    def discard(self) -> int:
         """Forget every element. Return how many of them no connection was told of."""
-        unsent = sum(self.losses.unsent.values())
-        self.disconnect()
+        unsent = self.waiting()
+        self._disconnect()
         for table in (self.streams, self.dirty, self.losses.unsent, self.unconfirmed):
             table.clear()
         self._began = self._last_told = None
@@ -205,6 +220,26 @@ class SlidingStreams:
     def _full(self) -> bool:
         return len(self.streams) - (OVERFLOW in self.streams) >= self.metric.max_labels
 
+    def _newest_pane(self, now: float) -> int:
+        """Close the streams that have left the window, and return the newest pane, which never falls."""
+        pane = pane_at(self.metric, now) - self._shift
+        if self._newest is not None and pane <= self._newest:
+            return self._newest
+        self._newest = pane
+        first = pane - self._setting.panes + 1
+        for label in [label for label, stream in self.streams.items() if stream.pane < first]:
+            self._release(self.streams.pop(label))
+            self.dirty.pop(label, None)
+        self.losses.expire(first)
+        self.unconfirmed = {own: elements for own, elements in self.unconfirmed.items() if own >= first}
+        return pane
+
+    def _disconnect(self) -> None:
+        """The next connection knows no slot and no pane."""
+        for stream in self.streams.values():
+            self._release(stream)
+        self._told_pane = None
+
     def _open(self, label: Label, pane: int) -> tuple[Label, _Stream]:
         """The label's new stream, or the overflow if there is no place for it."""
         overflow = self.streams.get(OVERFLOW)
@@ -216,7 +251,7 @@ class SlidingStreams:
         stream = self.streams[label] = _Stream(self._protocol.site(self._setting), pane, shadow)
         return label, stream
 
-    def _say(self, number: int, stream: _Stream, message: bytes, parts: list[Part]) -> int:
+    def _say(self, number: int, stream: _Stream, message: bytes, parts: list[BundlePart]) -> int:
         if not message:
             return 0
         assert stream.slot is not None
@@ -224,7 +259,7 @@ class SlidingStreams:
             parts.append(AtPane(number, stream.pane + self._shift, self._began if self._told_pane is None else None))
             self._told_pane = stream.pane
             self._last_told = self._newest
-        parts.append(Tell(stream.slot, message))
+        parts.append(Update(stream.slot, message))
         return len(message)
 
     def _release(self, stream: _Stream) -> None:
@@ -233,11 +268,11 @@ class SlidingStreams:
             stream.slot = None
 
 
-def tell_all(due: Mapping[int, SlidingStreams], *, leaving: bool) -> list[Part]:
+def all_updates(due: Mapping[int, ReplicatedMetric], *, leaving: bool) -> list[BundlePart]:
     """What several metrics have to say, by their numbers. If a frame leaves, streams that are nearly due join it."""
-    few = sum(len(streams.dirty) for streams in due.values()) <= _FEW_STREAMS
-    checked = {number: list(streams.dirty) for number, streams in due.items()} if few else {}
-    parts = [part for number, streams in due.items() for part in streams.tell(number, leaving=leaving)]
+    few = sum(len(each.dirty) for each in due.values()) <= _FEW_STREAMS
+    checked = {number: list(each.dirty) for number, each in due.items()} if few else {}
+    parts = [part for number, each in due.items() for part in each.updates(number, leaving=leaving)]
     if parts:
-        parts += [part for number, labels in checked.items() for part in due[number].tell_early(number, labels)]
+        parts += [part for number, labels in checked.items() for part in due[number].early_updates(number, labels)]
     return parts

@@ -1,25 +1,51 @@
 """What can be saved of input that a metric does not take as it is."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .... import limits
-from ....errors import InvalidValue
-from ....protocols.batch import Batch
-from ...metrics import Metric, label_names
-from ...metrics.elements import listed, plain_weight
-from ...metrics.metric import named_values
-from ...wire import Label
-from ..recorder import place_of
-from .problems import cause_of
+from ... import limits
+from ...errors import InvalidValue
+from ...protocols.batch import Batch
+from ..metrics import Metric, label_names
+from ..metrics.elements import listed, plain_weight
+from ..metrics.metric import named_values
+from ..wire import Label
 
+CUT_ITEM = f"an item was cut to {limits.ITEM_BYTES:,} bytes, or to valid text"
+CUT_LABEL = f"a label was cut to {limits.LABEL_CHARS:,} characters, or to valid text"
 NO_VALUE = "(none)"  # for a label that the coordinator has added, and that the application does not give yet
 
 _NUMBER_CHARS = 20  # of a 64-bit integer
+_PARTICULARS = re.compile(r", not |; ")
+_LENGTHS = re.compile(r"there are \d+ ")
+
+
+def cause_of(error: Exception) -> str:
+    """Its message without the value at fault. That may be private, and would make each error a cause of its own."""
+    if not isinstance(error, InvalidValue):
+        return f"reading the input raised {type(error).__name__}"
+    rule = _PARTICULARS.split(str(error), maxsplit=1)[0]
+    return "the elements and their weights differ in number" if _LENGTHS.match(rule) else rule
+
+
+def is_caused_by(error: Exception, check: Callable[[], object]) -> bool:
+    """Whether a check of some input raises this error again. If not, it came from a signal handler: a time-out, say."""
+    if isinstance(error, InvalidValue):
+        return True
+    try:
+        check()
+    except Exception as again:
+        if type(again) is type(error):
+            return True
+        if not is_caused_by(again, check):  # the handler has raised just now
+            raise
+    return False
 
 
 def cut_item(metric: Metric, item: Any) -> Any:
@@ -61,27 +87,10 @@ def weight_or_one(weight: Any) -> int:
     """How many elements are lost with a call."""
     try:
         return plain_weight(weight)
-    except Exception:
+    except Exception as error:
+        if not is_caused_by(error, partial(plain_weight, weight)):
+            raise
         return 1
-
-
-def raise_if_foreign(error: Exception, again: Callable[[], object], unless: type[Exception] = InvalidValue) -> None:
-    """An error that the same input does not cause again came from a signal handler, such as a timeout's."""
-    if not isinstance(error, unless):
-        try:
-            again()
-        except Exception:
-            return
-        raise error
-
-
-def check_call(metric: Metric | None, value: Any, weight: Any, label: Any, at: Any) -> None:
-    """Raises what the checks of a call of `observe` would."""
-    hash(label)
-    plain_weight(weight)
-    if metric is not None:
-        metric.traits.element(metric, value)
-        place_of(metric, label, at)
 
 
 class Salvage(NamedTuple):
@@ -109,15 +118,22 @@ def salvage(metric: Metric, values: Any, weights: Any) -> Salvage:
     cut = 0
     for value, weight in zip(listed(values), repeat(1) if weights is None else weights, strict=False):
         try:
-            shorter = cut_item(metric, value)
-            element = traits.element(metric, shorter) if traits.usual_type else None
-            counts.append(plain_weight(weight))
+            element, count, was_cut = _salvaged(metric, value, weight)
         except Exception as error:
+            if not is_caused_by(error, partial(_salvaged, metric, value, weight)):
+                raise
             lost[cause_of(error)] += weight_or_one(weight)
         else:
             elements.append(element)
-            cut += shorter is not value
+            counts.append(count)
+            cut += was_cut
     return Salvage(traits.batch(metric, elements, None if weights is None else counts), lost, cut)
+
+
+def _salvaged(metric: Metric, value: Any, weight: Any) -> tuple[Any, int, bool]:
+    shorter = cut_item(metric, value)
+    element = metric.traits.element(metric, shorter) if metric.traits.usual_type else None
+    return element, plain_weight(weight), shorter is not value
 
 
 def _share(sizes: list[int], total: int) -> int:

@@ -5,24 +5,23 @@ from dataclasses import dataclass, field
 from itertools import repeat
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .... import limits
-from ....errors import InvalidValue
-from ....protocols.batch import Batch
-from ...metrics import Metric
-from ...metrics.elements import listed, plain_time, plain_weights, sized
-from ...metrics.metric import label_value
-from ..recorder import Label, Named, Place, When, place_of
-from .mending import salvage
-from .trays import Observation
+from ... import limits
+from ...errors import InvalidValue
+from ...protocols.batch import Batch
+from ..metrics import Metric
+from ..metrics.elements import listed, plain_time, plain_weights, sized
+from ..metrics.metric import label_value
+from .recorder import GivenLabel, Named, Observation, Place, When, place_of
+from .sanitise import salvage
 
 if TYPE_CHECKING:
-    from .buffered import BufferedRecorder
+    from .buffers import BufferedRecorder
 
 _GROUP_COST = 8  # a group takes about as much memory as this many elements
 _TEXT_COST = 32  # and text counts as one more element for every so many characters
 
 
-class Unchecked(NamedTuple):
+class UncheckedCall(NamedTuple):
     """One call, with all that can be checked without its metric in plain form."""
 
     recorder: "BufferedRecorder"
@@ -30,8 +29,7 @@ class Unchecked(NamedTuple):
     weights: list[int] | None
     label: Any
     at: float | None
-    when: float
-    many: bool = False  # whether it was `observe_many`, of which a count takes only the length
+    many: bool  # whether it was `observe_many`, of which a count takes only the length
 
     def entries(self) -> Iterable[tuple[Any, int]]:
         return zip(self.elements, repeat(1) if self.weights is None else self.weights, strict=False)
@@ -40,16 +38,16 @@ class Unchecked(NamedTuple):
         return [Observation(*entry, self.label, self.at) for entry in self.entries()]
 
 
-def unchecked(
-    recorder: "BufferedRecorder", values: Iterable[Any], weights: Any, label: Label, at: When, when: float
-) -> Unchecked:
+def unchecked_call(
+    recorder: "BufferedRecorder", values: Iterable[Any], weights: Any, label: GivenLabel, at: When, *, many: bool
+) -> UncheckedCall:
     """Raises `InvalidValue` for what no metric would take."""
     elements = list(listed(sized(values)))
     counts = None if weights is None else plain_weights(weights, len(elements)).tolist()
-    return Unchecked(recorder, elements, counts, _plain(label), None if at is None else plain_time(at), when)
+    return UncheckedCall(recorder, elements, counts, _plain(label), None if at is None else plain_time(at), many)
 
 
-def _plain(label: Label) -> Any:
+def _plain(label: GivenLabel) -> Any:
     if isinstance(label, Mapping):
         return Named({name: label_value(value) for name, value in label.items()})
     if isinstance(label, tuple | list):
@@ -57,7 +55,7 @@ def _plain(label: Label) -> Any:
     return None if label is None else label_value(label)
 
 
-class _Key(NamedTuple):
+class _GroupKey(NamedTuple):
     """What the elements of a group have in common."""
 
     label: Any
@@ -69,7 +67,7 @@ class _Key(NamedTuple):
 
 @dataclass(slots=True)
 class _Group:
-    """Bare events are only counted."""
+    """Elements that are replayed as one batch. Bare events are only counted."""
 
     when: float
     events: int = 0
@@ -77,25 +75,25 @@ class _Group:
 
 
 class EarlyElements:
-    """Those of one name. Events of a count take no room. Others are dropped and counted past the limit."""
+    """The early elements of one name. Events of a count take no room. Others are dropped and counted past the limit."""
 
     def __init__(self) -> None:
         self.total = 0
         self.dropped = 0
         self._room = limits.EARLY_ELEMENTS
-        self._groups: dict[_Key, _Group] = {}
+        self._groups: dict[_GroupKey, _Group] = {}
 
-    def add(self, call: Unchecked) -> None:
+    def add(self, call: UncheckedCall, when: float) -> None:
         for element, weight in call.entries():
             self.total += weight
-            key = _Key(call.label, call.at, int(call.when), 1 if element is None else weight, call.many)
+            key = _GroupKey(call.label, call.at, int(when), 1 if element is None else weight, call.many)
             cost = (key not in self._groups) * _GROUP_COST + (element is not None)
             cost += len(element) // _TEXT_COST if isinstance(element, str | bytes) else 0
             if cost > self._room:
                 self.dropped += weight
                 continue
             self._room -= cost
-            group = self._groups.get(key) or self._groups.setdefault(key, _Group(call.when))
+            group = self._groups.get(key) or self._groups.setdefault(key, _Group(when))
             if element is None:
                 group.events += weight
             else:
@@ -116,7 +114,7 @@ class EarlyElements:
         return unfit
 
 
-def _fitting(metric: Metric, group: _Group, key: _Key) -> Batch:
+def _fitting(metric: Metric, group: _Group, key: _GroupKey) -> Batch:
     if metric.traits.usual_type is None:
         return Batch.of(None, group.events + key.many * key.weight * len(group.elements))
     weights = None if key.weight == 1 else [key.weight] * len(group.elements)

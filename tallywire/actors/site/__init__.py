@@ -1,1 +1,0 @@
-"""A site's actor, and the connection that it keeps."""
