@@ -13,7 +13,7 @@ _stdlib = logging.getLogger("tallywire")
 
 
 class _LastResort(logging.NullHandler):
-    """Like any `NullHandler` it keeps Python from printing our records, but it lets the loud ones through."""
+    """A `NullHandler` that lets through the records that a user must see, unless the application has a handler."""
 
     def handle(self, record: logging.LogRecord) -> bool:
         if getattr(record, "for_user", False) and logging.lastResort is not None and not _has_handler():
@@ -27,7 +27,7 @@ def _has_handler() -> bool:
 
 
 class _Shielded(logging.LoggerAdapter[logging.Logger]):
-    """An application's handler that raises must not end the thread that happened to log."""
+    """A logger that never raises, so that an application's faulty handler cannot end the thread that logs."""
 
     def log(self, level: int, msg: object, *args: object, **options: object) -> None:
         with contextlib.suppress(Exception):

@@ -30,7 +30,9 @@ _PLUGIN = "tallywire"
 
 
 class SitePlugin(distributed.WorkerPlugin):
-    """Makes every worker, present or future, a site of the coordinator at `url`. The arguments are `Client`'s."""
+    """A plugin that makes every worker, present or future, a site of the coordinator at `url`. It takes `Client`'s
+    arguments.
+    """
 
     name = _PLUGIN
 

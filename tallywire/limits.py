@@ -1,4 +1,4 @@
-"""Every limit of the protocols, links and actors, with its reason. docs/limits.md says what happens at each."""
+"""Every limit, with its reason. docs/limits.md says what happens at each, unless its section names another page."""
 
 import sys
 
@@ -29,6 +29,13 @@ FRAME_BYTES = 16 * MIB
 FRAME_TARGET = 256 * KIB  # reports are packed into frames of about this size
 HELLO_BYTES = 8 * KIB  # all that a peer may send before it is authenticated
 QUERY_BYTES = 64 * KIB
+ARRAY_ENTRIES = 2**21  # in one msgpack array
+FRAME_ARRAYS = 2**19  # in one frame; an array decodes to fifty times its size
+FRAME_MESSAGES = 1024  # of the coordinator's protocols, in one frame to a site
+BUNDLE_PARTS = 2**17  # in one frame; a site's own frames are cut at FRAME_TARGET, and a part takes three bytes
+SLOTS = 2**20  # of one connection; a site reuses its slots, and this many streams would not fit in its memory
+TOKEN_CHARS = 1024
+INCARNATION_BYTES = 32  # in a hello, as for an origin
 NESTING = 8  # our deepest frame has five levels
 WINDOW_BYTES = 4 * MIB  # a site stops sending when this much is unacknowledged
 UNACKNOWLEDGED_BYTES = WINDOW_BYTES + FRAME_BYTES + MIB  # so only a peer that ignores the window gets here
@@ -62,7 +69,6 @@ PROBLEMS = 1000  # pairs of a name and a cause that are counted apart
 CAUSE_CHARS = 300
 
 # A site's memory.
-BUFFER_ELEMENTS = 65_536  # single observations that one recorder gathers into a batch
 EARLY_PANES = 16  # whose admitted labels are kept for a metric that the site has not used yet
 EARLY_ELEMENTS = 1_000_000  # observations kept for one metric before the first contact
 QUEUE_BYTES = 32 * MIB  # batches that wait for the coordinator's newest step
@@ -96,28 +102,28 @@ DURATION_CHARS = 200  # of a duration as text, which a peer may send and which i
 SHORTEST_PANE, LONGEST_WINDOW = 0.01, 1e10  # seconds; within these, a pane's number fits in 64 bits
 
 
-# JOINED The limits of recording, with their reasons. docs/applications.md says what happens at each.
+# Recording. docs/applications.md says what happens at each.
 
 # What waits to be collected is measured as load, in the cost of one small element.
-CROWDED_LOAD = BUFFER_ELEMENTS  # the caller waits a moment while it is collected, still in the processor's cache
+CROWDED_LOAD = 65_536  # the caller waits a moment while it is collected, still in the processor's cache
 FULL_LOAD = 64 * CROWDED_LOAD  # a caller that has got this far ahead waits until there is room
 BATCH_LOAD = 32  # each label's batch costs about as much as this many elements
 LOAD_BYTES = 64  # and a batch or a long item counts as one element for every so many bytes
 EVENTS_AS_ONE = 4  # the events of a count take less memory, and no work
-LARGEST_GRANT = 4096  # elements that a tray takes before its load is looked at again
+LARGEST_GRANT = 4096  # elements that a buffer takes before its load is looked at again
 
 MOMENT_SECONDS = 0.01  # two of the interpreter's turns between threads
-STALL_SECONDS = 5.0  # a collector that is silent for this long is stuck, and no longer waited for
+STALL_SECONDS = 5.0  # an actor that is silent for this long is stuck, and no longer waited for
 PUNCTUAL_SECONDS = 1.0  # how late a client's thread may be before elements could land in the pane before theirs
 
 SHORT_TEXT = 1024  # longer items take the slow path, which minds their memory
-CACHED_LABELS = 8192  # trays of one recorder, and also its handles: twice the largest `max_labels`
+CACHED_LABELS = 8192  # buffers of one recorder, and also its handles: twice the largest `max_labels`
 FORMER_DEFINITIONS = 16  # of one name, whose calls are still taken
 REMEMBERED_NAMES = 4096  # of metrics that the coordinator has had
 LONGEST_LINGER = 60.0  # seconds; a longer one would hold elements past the end of an ordinary pane
 
 
-# JOINED The limits of a `Client` and the middleware, with their reasons.
+# A `Client` and the middleware.
 
 PROMPT_SECONDS = 0.02  # the linger of metrics without a sliding window: fifty wake-ups a second at most
 FIRST_ANSWER_SECONDS = 0.25  # for which the constructor waits, so that a wrong token shows at the start
@@ -188,7 +194,7 @@ HLL_FEWEST_KEPT_APART = 256  # items of one pane; with many registers, an eighth
 HLL_HIDDEN_AT_FIRST, HLL_HIDDEN_AT_MOST = 0.09, 0.135
 
 
-# JOINED The limits of answers, each with its reason. docs/reference.md says what happens at each.
+# Answers. docs/reference.md says what happens at each.
 
 # A coordinator answers in the loop that also takes reports, so a request from outside must not ask for too much.
 LISTED_ITEMS = 10_000  # in one list, which is encoded without a pause
@@ -315,7 +321,7 @@ PREVIEW_EXAMPLES = 3  # of one column's values
 MIN_SAMPLE_RATE = 1 / WEIGHT  # one sample stands for 1/rate events, and that weight must stay within WEIGHT
 
 
-# JOINED The limits of a site that takes StatsD, each with its reason. docs/statsd.md says what happens at each.
+# A site that takes StatsD. docs/statsd.md says what happens at each.
 
 # A Unix datagram can be as large as its sender's buffer, which is 208 KiB on Linux. UDP stops at 64 KiB.
 DATAGRAM_BYTES = 256 * KIB

@@ -13,8 +13,8 @@ from .core.answers.engine import Engine
 from .core.answers.view import Answers
 from .core.coordinator.metrics import MetricRegistry
 from .core.coordinator.reader import Reader
+from .core.coordinator.replicated import Updates
 from .core.coordinator.sites import SiteRegistry
-from .core.coordinator.updates import Updates
 from .core.metrics import Metric, checked, pane_seconds, replicated_protocol_of, whole
 from .core.seeds import generator
 from .core.site.acknowledged import AcknowledgedStreams, StreamKey
@@ -41,7 +41,7 @@ from .protocols.state import space
 
 
 class _Network:
-    """Carries messages at once, and counts the frames that a link would."""
+    """A network that carries messages at once, and counts the frames that a link would."""
 
     def __init__(self, metrics: Sequence[Metric], sites: int, seed: int | None, clock: Callable[[], float]) -> None:
         self.meter = Meter()
@@ -77,7 +77,7 @@ class _Network:
             self.meter.messages += len(told)
             self.meter.words += sum(told)
             self.meter.bytes += sum(map(len, encode_bundles(parts)))
-            Updates(self.metrics, site, self.members[site].context, parts, self._latest).apply()
+            Updates(self.metrics.numbered, site, self.members[site].context, parts, self._latest).apply()
         if streams.losses:
             self.deliver(site, number)
 
@@ -93,8 +93,8 @@ class _Network:
         for listener, key, message, _ in replies.messages:
             told.setdefault(listener, {}).setdefault(key, []).append(message)
         for listener, entries in told.items():
-            news = Acknowledgement(report.number if listener == site else 0, entries, replies.admitted)
-            self._count(encode_notice(news), entries)
+            acknowledgement = Acknowledgement(report.number if listener == site else 0, entries, replies.admitted)
+            self._count(encode_notice(acknowledgement), entries)
             if isinstance(streams := self.streams[listener][number], AcknowledgedStreams):
                 for admitted in replies.admitted:
                     streams.admit(admitted.pane, admitted.labels)
@@ -122,6 +122,8 @@ def _streams_of(
 
 
 class _AcknowledgedRecorder(Recorder):
+    """A simulated recorder whose elements go straight through the protocols, with no queue."""
+
     __slots__ = ("_network", "_number", "_only_stream", "_site", "_streams")
 
     def __init__(self, network: _Network, site: int, number: int, streams: AcknowledgedStreams) -> None:
@@ -152,6 +154,8 @@ class _AcknowledgedRecorder(Recorder):
 
 
 class _ReplicatedRecorder(Recorder):
+    """A simulated recorder whose window updates the coordinator's replica after every call."""
+
     __slots__ = ("_network", "_number", "_site", "_streams")
 
     def __init__(self, network: _Network, site: int, number: int, streams: ReplicatedMetric) -> None:
@@ -201,7 +205,8 @@ class SimulatedSite:
 
 
 class Simulation(Answers):
-    """`sites` sites and a coordinator. A seed repeats a run exactly. `clock` gives the arrival time for windows.
+    """A coordinator and `sites` sites, in the paper's model. A seed repeats a run exactly. `clock` gives the arrival
+    time for windows.
 
     `traffic.bytes` counts the frames and acknowledgements that a real link would carry, without its hello, if
     each call to a recorder were a batch of its own.

@@ -170,9 +170,22 @@ def test_no_package_reaches_into_anothers_private_names(modules):
     assert list(trespasses(modules)) == []
 
 
-def test_importing_the_library_loads_no_extras():
+def test_importing_the_library_loads_only_what_recording_needs():
     loaded = python("-c", "import sys, tallywire; print(*sys.modules)").split()
-    assert not {"pyarrow", "matplotlib", "starlette", "distributed", "typer"} & set(loaded)
+    assert not {"pyarrow", "matplotlib", "starlette", "distributed", "typer", "sqlite3"} & set(loaded)
+    unneeded = ("core.coordinator", "core.answers", "simulation", "actors.serve", "client.remote", "inputs", "outputs")
+    assert [name for name in loaded if name.removeprefix("tallywire.").startswith(unneeded)] == []
+
+
+def test_every_public_name_is_there_on_first_use():
+    assert set(tw.__all__) <= set(dir(tw)) and all(getattr(tw, name).__name__ == name for name in tw.__all__)
+    with pytest.raises(AttributeError, match="no attribute 'Swarms'"):
+        tw.Swarms  # noqa: B018
+
+
+def test_each_class_has_a_docstring(modules):
+    classes = [node for module in modules for node in module.nodes if isinstance(node, ast.ClassDef)]
+    assert [node.name for node in classes if not ast.get_docstring(node)] == []
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path):

@@ -1,7 +1,8 @@
 """Actors: objects that handle one message at a time, from a bounded mailbox.
 
-An `ActorRef` is the only handle on an actor. It stays the same when the actor is restarted.
-All of this belongs to one event loop, and is not for other threads.
+An `ActorRef` is the address of an actor. It stays the same when the actor is restarted. A `Supervisor` owns actors:
+none outlives it, and a crash that is not restarted ends it with that error. All of this belongs to one event loop, and
+is not for other threads.
 """
 
 import asyncio
@@ -32,7 +33,7 @@ _current: ContextVar["ActorRef | None"] = ContextVar("actor", default=None)
 
 
 class Actor:
-    """Subclass it and write `receive`, as a plain or an `async` method."""
+    """The base of an actor. Subclass it and write `receive`, as a plain or an `async` method."""
 
     #: This actor's own reference, from `on_start` on.
     ref: "ActorRef"
@@ -225,11 +226,10 @@ class ActorRef:
             request.answer.set_result(result)
 
 
-# JOINED The owner of actors. None outlives it, and a crash that is not restarted ends it with that error.
-
-
 class Supervisor:
-    """`async with Supervisor() as supervisor:`. On a normal exit, actors are stopped, the youngest first."""
+    """The owner of some actors: `async with Supervisor() as supervisor:`. On a normal exit, it stops them, the youngest
+    first.
+    """
 
     def __init__(self) -> None:
         self._stack = AsyncExitStack()

@@ -1,4 +1,8 @@
-"""The coordinator's actor: the only code that changes the hub, so a commit always sees it at rest."""
+"""The coordinator's actor, and the connections that feed it.
+
+The actor is the only code that changes the coordinator's core, so a commit always sees that at rest. Each connection
+has tasks of its own, which pass it frames and write its replies. A failure ends only the connection that it is on.
+"""
 
 import asyncio
 import contextlib
@@ -28,7 +32,7 @@ from .tasks import Signal, background
 
 @dataclass(eq=False)
 class SiteConnection:
-    """What a connection's tasks and the actor share."""
+    """The state that one site connection's tasks share with the actor."""
 
     hello: Hello
     peer: Peer | None = None
@@ -41,7 +45,7 @@ class SiteConnection:
 
 
 class Attend(NamedTuple):
-    """A connection has begun, received frames or ended. It has one such message at most, so the mailbox cannot fill."""
+    """The message that a connection has begun, received frames or ended. Each has one at most in the mailbox."""
 
     connection: SiteConnection
 
@@ -53,7 +57,7 @@ class Command(NamedTuple):
 
 
 class CoordinatorActor(Actor):
-    """`changed` is notified whenever answers may have changed."""
+    """The actor that owns the core. It notifies `changed` whenever answers may have changed."""
 
     def __init__(self, core: CoordinatorCore, changed: Signal) -> None:
         self._core = core
@@ -103,15 +107,13 @@ class CoordinatorActor(Actor):
         connection.changed.notify()
 
 
-# JOINED The coordinator's connections: accepting, the hello, and one session for each. A failure ends only its own.
-
 _LOG_SECONDS = 1.0  # between two warnings, so that a flood of bad peers cannot flood the log
 _FAREWELL_SECONDS = 0.5
 _GRACE_SECONDS = 0.25  # a connection younger than this is not closed to make way
 
 
 class Acceptor:
-    """Lets peers in. A site's frames go to the actor, and `answer` serves a query client."""
+    """The server that lets peers in. A site's frames go to the actor, and `answer` serves a query client."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The coordinator's side of remote queries: one request, one answer (docs/wire-format.md)."""
+"""The coordinator's side of remote queries: one request, one answer, which may wait for a change."""
 
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
@@ -13,7 +13,7 @@ from ..core.access import Caller
 from ..core.answers.engine import Query
 from ..core.answers.pacing import cooperatively, packed
 from ..core.answers.queries import UNKNOWN
-from ..core.answers.report import Reporter, Request, plain_request
+from ..core.answers.report import ReportBuilder, Request, plain_request
 from ..core.answers.view import View
 from ..core.coordinator import format1
 from ..core.metrics import Metric, pane_seconds, to_dict
@@ -24,13 +24,11 @@ from ..transports.channel import Channel
 from ..transports.codec import check_nesting, decode, encode, framed
 from .tasks import background
 
-# JOINED Waiting for a coordinator's answers to change.
-
 _T = TypeVar("_T")
 
 
 class Seen(NamedTuple):
-    """What one follower knows already. The default is nothing."""
+    """The state of the metrics as one follower knows it. The default is nothing."""
 
     stamps: dict[str, Any] | None = None
     revision: Any = None  # of the metrics, problems and sites, if it follows everything
@@ -42,7 +40,10 @@ class Seen(NamedTuple):
 
 
 class Watcher:
-    """A slow follower skips to the newest state, so nothing queues up. A stamp is opaque to those who hold it."""
+    """The means to wait for a coordinator's answers to change.
+
+    A slow follower skips to the newest state, so nothing queues up. A stamp is opaque to those who hold it.
+    """
 
     def __init__(self, coordinator: "CoordinatorServer") -> None:
         self._answers = coordinator
@@ -157,7 +158,7 @@ _Requests = dict[tuple[str, int], Callable[..., Awaitable[Any]]]
 
 
 class _Session:
-    """What the two wire formats share. The fields of a request may be of any type."""
+    """A query client's conversation, in either wire format. The fields of a request may be of any type."""
 
     def __init__(self, coordinator: "CoordinatorServer", channel: Channel, caller: Caller) -> None:
         self._coordinator = coordinator
@@ -167,8 +168,8 @@ class _Session:
         self._caller = caller
 
     async def _reported(self, request: Request, metrics: Sequence[Metric]) -> dict[str, Any]:
-        reporter = Reporter(self._engine, request, limited=True)
-        return await cooperatively(reporter.steps(self._coordinator.traffic, metrics))
+        builder = ReportBuilder(self._engine, request, limited=True)
+        return await cooperatively(builder.steps(self._coordinator.traffic, metrics))
 
     async def _unless_it_leaves(self, wait: Callable[[], Awaitable[_T]]) -> _T:
         async def notice_leaving() -> None:
@@ -181,7 +182,7 @@ class _Session:
 
 
 class _Session1(_Session):
-    """A released client. It sees only the metrics that it can understand."""
+    """A conversation in wire format 1. The client sees only the metrics that it can understand."""
 
     def requests(self) -> _Requests:
         return {("query", 5): self._query, ("report", 3): self._report, ("wait", 2): self._wait}
@@ -211,7 +212,10 @@ class _Session1(_Session):
 
 
 class _Session2(_Session):
-    """It remembers what it has told this connection, so a client that waits need not say what it has seen."""
+    """A conversation in wire format 2.
+
+    It remembers what it has told this connection, so a client that waits need not say what it has seen.
+    """
 
     _seen = Seen()
     _told: Sequence[Metric] | None = None

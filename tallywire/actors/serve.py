@@ -30,7 +30,7 @@ from .tasks import Signal, background
 
 
 class Coordinator(Answers):
-    """Made by `serve`. Its answers can still be read after it has stopped."""
+    """A running coordinator, made by `serve`. Its answers can still be read after it has stopped."""
 
     #: Where sites connect, with the real port.
     url: str

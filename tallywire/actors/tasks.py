@@ -34,7 +34,7 @@ def _leaves(error: BaseException) -> list[BaseException]:
 
 
 class Signal:
-    """Wakes all tasks that are waiting for something to have changed."""
+    """A way to wake all tasks that are waiting for something to have changed."""
 
     __slots__ = ("_waiters",)
 
@@ -59,7 +59,7 @@ class Signal:
 
 
 class Deadlines:
-    """`asyncio.timeout` for short blocks, one after another. They share a timer, which costs more than such a block."""
+    """A cheaper `asyncio.timeout` for short blocks, one after another. They share one timer."""
 
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds

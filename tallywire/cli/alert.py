@@ -9,7 +9,7 @@ import anyio
 import typer
 
 from ..client.alerts import Alert, Alerts
-from ..core.answers.report import spelt
+from ..core.answers.report import json_answer
 from ..outputs.formatting import printable
 from .options import Connect, Credentials, access_flags, with_groups
 from .process import err, out, run_loop
@@ -47,7 +47,7 @@ def _line(found: Alert) -> str:
 
 def _json_line(found: Alert) -> str:
     fields = {"time": _moment(found), "state": found.state, "rule": found.rule}
-    return json.dumps(fields | {"estimate": spelt(found.estimate), "message": found.message})
+    return json.dumps(fields | {"estimate": json_answer(found.estimate), "message": found.message})
 
 
 def _moment(found: Alert) -> str:

@@ -9,7 +9,7 @@ import typer
 
 from ..client.remote import Remote
 from ..core.answers.queries import operation_named, plain_argument, suits
-from ..core.answers.report import QUANTILES, ReportOptions, item_rows, quantile_name, spelt
+from ..core.answers.report import QUANTILES, ReportOptions, item_rows, json_answer, quantile_name
 from ..core.answers.view import View
 from ..core.metrics import pane_seconds
 from ..core.metrics.metric import named_values
@@ -116,7 +116,7 @@ def _ask_of_all(views: Sequence[tuple[View, dict[str, Any]]], text: str, query: 
 
 
 def _add(section: dict[str, Any], group: str, key: str, answer: Any) -> None:
-    section.setdefault(group, {})[key] = spelt(answer)
+    section.setdefault(group, {})[key] = json_answer(answer)
     if getattr(answer, "incomplete", False) and group not in section.get("incomplete", ()):
         section.setdefault("incomplete", []).append(group)
 

@@ -38,11 +38,12 @@ from .options import (
     flag,
     input_flags,
     metric_flags,
+    seconds_flag,
     with_groups,
 )
 from .options import State as StateFlag
 from .process import err, log_to_stderr, out, run_loop
-from .statsd import Auto, Listener, StatsdReceiver, listening
+from .statsd import Auto, DatagramSocket, StatsdReceiver, listening
 
 
 @dataclass(frozen=True)
@@ -226,9 +227,9 @@ async def run_site(job: SiteJob, stop: anyio.CancelScope, out: Print, err: Print
 
 
 class _SiteWork:
-    """What a running site does. `seen` is the account of its files."""
+    """The work of a running site: meeting the coordinator, and feeding it. `seen` is the account of its files."""
 
-    def __init__(self, job: SiteJob, actor: SiteActor, listeners: Sequence[Listener], cursors: Cursors) -> None:
+    def __init__(self, job: SiteJob, actor: SiteActor, listeners: Sequence[DatagramSocket], cursors: Cursors) -> None:
         self.seen = ReadLog()
         self._job = job
         self._site = Site(actor)
@@ -311,7 +312,7 @@ def site(
     auto: _Auto = False,
     auto_limit: _AutoLimit = None,
     timeout: Annotated[
-        float, typer.Option(min=0, metavar="SECONDS", help="Give up on an absent coordinator, unless following.")
+        float, seconds_flag(0, "Give up on an absent coordinator, unless following.")
     ] = limits.SITE_SECONDS,
     insecure: Insecure = False,
 ) -> None:

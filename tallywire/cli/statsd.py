@@ -49,7 +49,7 @@ _SHARED = ("eps", "delta", "over", "panes", "by", "max_labels", "tail", "precisi
 
 @dataclass(frozen=True)
 class Auto:
-    """Declare up to `limit` metrics, with the window, labels and error of `template`."""
+    """The settings of `--auto`: up to `limit` metrics, with the window, labels and error of `template`."""
 
     template: Metric | None = None
     limit: int = limits.AUTO_METRICS
@@ -82,7 +82,7 @@ _MEASURED = ("timer", "histogram")
 
 
 class Route(NamedTuple):
-    """How one metric reads the samples of one name and kind.
+    """The way in which one metric reads the samples of one name and kind.
 
     `by_name` says that the metric asks for this very name, and `tag` is the tag that it takes from any sample.
     """
@@ -198,15 +198,15 @@ _TELEMETRY = "datadog.dogstatsd.client."
 _UNSUPPORTED = ("gauge", "event", "service check")
 
 
-class _Plan(NamedTuple):
-    """What is done with the samples of one name and kind. `unread` is the cause to give if no metric takes one."""
+class _Routing(NamedTuple):
+    """The routes of the samples of one name and kind. `unread` is the cause to give if no metric takes one."""
 
     routes: list[tuple[Route, Recorder]]
     unread: str
 
 
 class SampleFeeder:
-    """Records each sample in every metric that reads it, and accounts for those that none does."""
+    """The recorder of samples. Each goes to every metric that reads it, and is counted as untracked if none does."""
 
     def __init__(
         self, site: Site, targets: Callable[[], list[Metric]], auto: Auto | None, untracked: Untracked
@@ -215,7 +215,7 @@ class SampleFeeder:
         self._targets = targets
         self._auto = auto
         self._untracked = untracked
-        self._plans: dict[tuple[str, SampleKind], _Plan] = {}
+        self._routings: dict[tuple[str, SampleKind], _Routing] = {}
         self._automatic: dict[str, Metric] = {}
         self._tag_sources: dict[str, str] = {}
         self._warned: set[str] = set()
@@ -223,20 +223,20 @@ class SampleFeeder:
 
     def forget_metrics(self) -> None:
         """Call this when the coordinator's metrics may have changed."""
-        self._plans.clear()
+        self._routings.clear()
 
     def feed(self, datagram: bytes) -> None:
         samples, bad = parse_statsd(datagram)
         for name in bad:
             self._untracked.add(name, "bad lines")
         for sample in samples:
-            plan = self._plans.get((sample.name, sample.kind)) or self._plan(sample.name, sample.kind)
+            routing = self._routings.get((sample.name, sample.kind)) or self._routing(sample.name, sample.kind)
             is_read = False
-            for route, recorder in plan.routes:
+            for route, recorder in routing.routes:
                 is_read |= self._record(sample, route, recorder)
             if not is_read:
                 name = f"{_TELEMETRY}*" if sample.name.startswith(_TELEMETRY) else sample.name
-                self._untracked.add(name, plan.unread)
+                self._untracked.add(name, routing.unread)
 
     def _record(self, sample: Sample, route: Route, recorder: Recorder) -> bool:
         """Whether the metric read the sample. To be one of all the events is not to be read."""
@@ -261,19 +261,21 @@ class SampleFeeder:
         whole = round(events)
         return whole if math.isclose(events, whole) else math.floor(events + self._random.random())
 
-    def _plan(self, name: str, kind: SampleKind) -> _Plan:
-        if len(self._plans) >= limits.REMEMBERED_ROUTES:
-            self._plans.clear()
+    def _routing(self, name: str, kind: SampleKind) -> _Routing:
+        if len(self._routings) >= limits.REMEMBERED_ROUTES:
+            self._routings.clear()
         if kind in _UNSUPPORTED:
-            plan = _Plan([], f"{kind}s, which are not supported")
+            routing = _Routing([], f"{kind}s, which are not supported")
         elif name.startswith(_TELEMETRY):
-            plan = _Plan(self._routes(name, kind, only_by_name=True), "samples of the client's own telemetry")
+            routing = _Routing(self._routes(name, kind, only_by_name=True), "samples of the client's own telemetry")
         else:
-            plan = _Plan(self._routes(name, kind, only_by_name=False), f"{kind}s that no metric reads (see --auto)")
-            if self._auto is not None and not any(route.by_name for route, _ in plan.routes):
-                plan = self._with_own_metric(plan, self._auto, name, kind)
-        self._plans[name, kind] = plan
-        return plan
+            routing = _Routing(
+                self._routes(name, kind, only_by_name=False), f"{kind}s that no metric reads (see --auto)"
+            )
+            if self._auto is not None and not any(route.by_name for route, _ in routing.routes):
+                routing = self._with_own_metric(routing, self._auto, name, kind)
+        self._routings[name, kind] = routing
+        return routing
 
     def _routes(self, name: str, kind: SampleKind, *, only_by_name: bool) -> list[tuple[Route, Recorder]]:
         metrics = {metric.name: metric for metric in self._targets()}
@@ -287,20 +289,20 @@ class SampleFeeder:
                 self._warn(route.metric, "has no unit, so timers stay in milliseconds; give it one to convert them")
         return [(route, self._site[route.metric.name]) for route in routes]
 
-    def _with_own_metric(self, plan: _Plan, auto: Auto, name: str, kind: SampleKind) -> _Plan:
+    def _with_own_metric(self, routing: _Routing, auto: Auto, name: str, kind: SampleKind) -> _Routing:
         if name not in self._automatic and len(self._automatic) >= auto.limit:
-            return plan._replace(unread=f"samples past the --auto-limit of {auto.limit:,} metrics")
+            return routing._replace(unread=f"samples past the --auto-limit of {auto.limit:,} metrics")
         try:
             metric = auto.metric_for(name, kind)
             known = [*self._targets(), self._automatic.get(name, metric)]
             if any(other.name == name and other is not metric and other != metric for other in known):
-                return plan._replace(unread=f"{kind}s whose name belongs to another kind of metric")
+                return routing._replace(unread=f"{kind}s whose name belongs to another kind of metric")
             recorder = self._site.track(metric)
         except ConfigError:
-            return plan._replace(unread="samples for which no metric could be declared")
+            return routing._replace(unread="samples for which no metric could be declared")
         self._automatic[name] = metric
         route = route_for(metric, name, kind)
-        return plan if route is None else plan._replace(routes=[*plan.routes, (route, recorder)])
+        return routing if route is None else routing._replace(routes=[*routing.routes, (route, recorder)])
 
     def _warn_of_shared_tag(self, route: Route, name: str) -> None:
         if route.metric.name not in self._warned and not isinstance(route.metric, Distinct):
@@ -322,8 +324,8 @@ _BUFFER_SETTING = "net.core.rmem_max" if sys.platform == "linux" else "kern.ipc.
 BUFFER_ADVICE = f"raise the sysctl {_BUFFER_SETTING} to {limits.KERNEL_BUFFER_BYTES}"
 
 
-class Listener:
-    """One socket. Reading from it never blocks."""
+class DatagramSocket:
+    """A socket for datagrams. Reading from it never blocks."""
 
     def __init__(self, sock: socket.socket, url: str) -> None:
         self.socket = sock
@@ -352,7 +354,7 @@ class Listener:
 
 
 @contextlib.asynccontextmanager
-async def listening(address: str, *, insecure: bool) -> AsyncIterator[Listener]:
+async def listening(address: str, *, insecure: bool) -> AsyncIterator[DatagramSocket]:
     """Listen on `HOST:PORT`, `udp://HOST:PORT`, `unix:///path` or `/path`."""
     if address.startswith(("/", "unix://", "unixgram://")):
         url = "unix://" + address.removeprefix("unix://").removeprefix("unixgram://")
@@ -366,12 +368,12 @@ async def listening(address: str, *, insecure: bool) -> AsyncIterator[Listener]:
         yield listener
 
 
-async def _bind_udp(url: str, stack: contextlib.ExitStack, insecure: bool) -> Listener:
+async def _bind_udp(url: str, stack: contextlib.ExitStack, insecure: bool) -> DatagramSocket:
     Access(insecure=insecure).check_exposure(url, local=await is_loopback(host_and_port(url)[0]), encrypted=False)
     sock, url = await bind(url, socket.SOCK_DGRAM)
     stack.enter_context(sock)
     _enlarge_buffer(sock)
-    return Listener(sock, url)
+    return DatagramSocket(sock, url)
 
 
 def _enlarge_buffer(sock: socket.socket) -> None:
@@ -385,7 +387,7 @@ def _enlarge_buffer(sock: socket.socket) -> None:
         log.warning(f"StatsD: the kernel's buffer has only {granted:,} bytes, so bursts will be lost; {BUFFER_ADVICE}")
 
 
-def _bind_unix(url: str, stack: contextlib.ExitStack) -> Listener:
+def _bind_unix(url: str, stack: contextlib.ExitStack) -> DatagramSocket:
     path, mode = path_and_mode(url)
     remove_if_stale(path)
     sock = stack.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
@@ -395,7 +397,7 @@ def _bind_unix(url: str, stack: contextlib.ExitStack) -> Listener:
     sock.bind(path)
     stack.callback(_remove_own, os.path.abspath(path), os.lstat(path).st_ino)
     os.chmod(path, mode)
-    return Listener(sock, f"unix://{path}")
+    return DatagramSocket(sock, f"unix://{path}")
 
 
 def _remove_own(path: str, inode: int) -> None:
@@ -405,9 +407,9 @@ def _remove_own(path: str, inode: int) -> None:
 
 
 class StatsdReceiver:
-    """Datagrams wait in a backlog between the two. They are received from the start, and recorded after `begin`."""
+    """The receiver of datagrams. They wait in its backlog from the start, and are recorded after `begin`."""
 
-    def __init__(self, site: Site, actor: SiteActor, listeners: Sequence[Listener]) -> None:
+    def __init__(self, site: Site, actor: SiteActor, listeners: Sequence[DatagramSocket]) -> None:
         self._site = site
         self._actor = actor
         self._listeners = listeners
@@ -417,7 +419,7 @@ class StatsdReceiver:
         self._backlog: deque[bytes] = deque()
         self._backlog_bytes = 0
 
-    async def receive(self, listener: Listener) -> None:
+    async def receive(self, listener: DatagramSocket) -> None:
         while True:
             await anyio.wait_readable(listener.socket)
             self._take(listener, limits.RECEIVED_AT_ONCE)
@@ -446,7 +448,7 @@ class StatsdReceiver:
             for listener in self._listeners:
                 self._take(listener, limits.RECEIVED_AT_ONCE)
 
-    def _take(self, listener: Listener, most: int) -> None:
+    def _take(self, listener: DatagramSocket, most: int) -> None:
         for datagram in listener.receive(most):
             if len(datagram) > limits.DATAGRAM_BYTES:
                 self._untracked.add(listener.url, f"datagrams longer than {limits.DATAGRAM_BYTES:,} bytes")

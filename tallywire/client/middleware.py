@@ -16,7 +16,6 @@ from ..actors.connect import Site
 from ..core.metrics import Distinct, Frequency, Rank
 from .client import Client, MiddlewareClient
 
-
 UNMATCHED = "(unmatched)"
 
 
@@ -42,7 +41,10 @@ class _Template(NamedTuple):
 
 
 class ASGIRoutes:
-    """Starlette and FastAPI write the endpoint that they chose into the scope, but not its whole template."""
+    """A function from an ASGI scope to its route.
+
+    Starlette and FastAPI write the endpoint that they chose into the scope, but not its whole template.
+    """
 
     def __init__(self) -> None:
         self._templates: dict[int, list[_Template]] = {}  # by the id of the endpoint
@@ -106,7 +108,7 @@ _ABANDONED = 499  # nginx's status for a request that was given up before any re
 
 
 class _Middleware:
-    """What both kinds record."""
+    """The base of both middlewares: their metrics, and how a request is recorded."""
 
     def __init__(
         self,
@@ -155,7 +157,7 @@ class _Middleware:
 
 
 class ASGIMiddleware(_Middleware):
-    """`app = ASGIMiddleware(app)` tracks `latency`, `paths`, `clients` and `unique_clients` for HTTP requests.
+    """ASGI middleware that tracks `latency`, `paths`, `clients` and `unique_clients` for HTTP requests.
 
     client: by default it makes its own, `self.client`, which finds the coordinator by TALLYWIRE_URL.
     over: the sliding window.
@@ -199,7 +201,7 @@ class ASGIMiddleware(_Middleware):
 
 
 class WSGIMiddleware(_Middleware):
-    """The same as `ASGIMiddleware` for WSGI. `route` is given the environ, and Flask and Django need none."""
+    """The WSGI twin of `ASGIMiddleware`. `route` is given the environ, and Flask and Django need none."""
 
     def __call__(self, environ: Scope, start_response: Callable[..., Any]) -> Iterable[bytes]:
         start = perf_counter()

@@ -27,11 +27,12 @@ from ..transports.codec import decode, encode
 from .client import default_url
 from .thread import LoopThread
 
-# JOINED A query client's connection to a coordinator: one request, one answer.
 
+class QueryConnection:
+    """A query client's connection to a coordinator.
 
-class Asker:
-    """A lost connection is made again by the next request. `on_metrics` is given those of every welcome."""
+    A lost connection is made again by the next request. `on_metrics` is given those of every welcome.
+    """
 
     def __init__(
         self, url: str, token: str, tls: TLS | None, timeout: float, on_metrics: Callable[[Sequence[Any]], None]
@@ -138,7 +139,7 @@ _T = TypeVar("_T")
 
 
 class AsyncRemote:
-    """`async with AsyncRemote(url) as remote:`, then `await remote["latency"].quantile(0.99)`.
+    """A query client: `async with AsyncRemote(url) as remote:`, then `await remote["latency"].quantile(0.99)`.
 
     url: the coordinator's. It defaults to the variable TALLYWIRE_URL, or else tcp://127.0.0.1:7400.
     token: defaults to the variable TALLYWIRE_READ_TOKEN, or else TALLYWIRE_TOKEN.
@@ -158,12 +159,14 @@ class AsyncRemote:
     ) -> None:
         self.url = default_url() if url is None else url
         transport_for(self.url, tls)
-        self._asker = Asker(self.url, find_token(token, READ_TOKEN_VARIABLE, TOKEN_VARIABLE), tls, timeout, self._learn)
+        self._connection = QueryConnection(
+            self.url, find_token(token, READ_TOKEN_VARIABLE, TOKEN_VARIABLE), tls, timeout, self._learn
+        )
         self._metrics: dict[str, Metric] | None = None
         self._following: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
-        await self._asker.connect()
+        await self._connection.connect()
         if self._following is None or self._following.done():
             self._following = asyncio.create_task(self._follow_metrics())
         return self
@@ -176,7 +179,7 @@ class AsyncRemote:
         following, self._following = self._following, None
         if following is not None:
             following.cancel()
-        await self._asker.close()
+        await self._connection.close()
         if following is not None:
             await asyncio.wait([following])
 
@@ -199,18 +202,18 @@ class AsyncRemote:
         **options: Unpack[ReportOptions],
     ) -> dict[str, Any]:
         """See `Coordinator.report`. One that would be too large raises `InvalidValue`."""
-        report = await self._asker.request("report", *plain_request(top, quantiles, last, options))
+        report = await self._connection.request("report", *plain_request(top, quantiles, last, options))
         if not report["metrics"].keys() <= self._known().keys():
             await self._refresh()
         return _with_lists(report)  # type: ignore[no-any-return]
 
     async def traffic(self) -> Traffic:
         """What the links of all sites have carried."""
-        return Traffic(*await self._asker.request("traffic"))
+        return Traffic(*await self._connection.request("traffic"))
 
     async def sites(self) -> dict[str, str]:
         """Each site's state by name: `connected`, `disconnected` or `left`."""
-        return dict(await self._asker.request("sites"))
+        return dict(await self._connection.request("sites"))
 
     async def reset(self, name: str) -> None:
         """See `Coordinator.reset`. With a read-only token, this and the next two raise `Refused`."""
@@ -237,12 +240,12 @@ class AsyncRemote:
 
     async def updates(self, *names: str) -> AsyncGenerator[list[str], None]:
         """See `Coordinator.updates`. It has a connection of its own, as `changes` has."""
-        channel = await self._asker.new_channel()
+        channel = await self._connection.new_channel()
         try:
             for name in names:
                 self._metric(name)
             while True:
-                changed, definitions = await self._asker.wait(channel, "wait", names)
+                changed, definitions = await self._connection.wait(channel, "wait", names)
                 if definitions is not None:
                     self._learn(definitions)
                 yield list(changed)
@@ -264,16 +267,16 @@ class AsyncRemote:
         self._metrics = {options["name"]: described(options) for options in definitions}
 
     async def _refresh(self) -> None:
-        self._learn(await self._asker.request("metrics"))
+        self._learn(await self._connection.request("metrics"))
 
     async def _follow_metrics(self) -> None:
         pause, longest = limits.BACKOFF_SECONDS
         while True:
             with contextlib.suppress(TallywireError):  # the next query will tell the caller
-                channel = await self._asker.new_channel()
+                channel = await self._connection.new_channel()
                 try:
                     while True:
-                        self._learn(await self._asker.wait(channel, "wait for metrics"))
+                        self._learn(await self._connection.wait(channel, "wait for metrics"))
                         pause, _ = limits.BACKOFF_SECONDS
                 finally:
                     await channel.close()
@@ -284,7 +287,7 @@ class AsyncRemote:
         metric, operation, argument, scope = query
         narrowed = () if scope is WHOLE else scope
         try:
-            return Result(*await self._asker.request("query", metric, operation, argument, *narrowed))
+            return Result(*await self._connection.request("query", metric, operation, argument, *narrowed))
         except (InvalidValue, UnknownMetric):  # perhaps the metric has changed, and the next view should know
             await self._refresh()
             raise
@@ -292,7 +295,7 @@ class AsyncRemote:
     async def _command(self, command: str, name: str) -> Any:
         if not isinstance(name, str):
             raise InvalidValue(f"{command}() takes a name, not {name!r:.60}")
-        result = await self._asker.command(command, name)
+        result = await self._connection.command(command, name)
         await self._refresh()
         return result
 
@@ -305,7 +308,7 @@ def _with_lists(value: Any) -> Any:
 
 
 class Remote:
-    """`AsyncRemote` for code without an event loop, with the same arguments. Threads may share it.
+    """A query client for code without an event loop. It takes the arguments of `AsyncRemote`, and threads may share it.
 
     It connects at once, and raises `LinkError` if it cannot. It asks again about a metric that it does not know.
     """
@@ -323,7 +326,7 @@ class Remote:
         self._thread: LoopThread | None = None
         self._pid = os.getpid()
         try:
-            self._call(self._remote._asker.connect())
+            self._call(self._remote._connection.connect())
         except BaseException:
             self.close()
             raise
@@ -394,7 +397,7 @@ class Remote:
 
     def _call(self, work: Coroutine[Any, Any, _T]) -> _T:
         if self._thread is not None and self._pid != os.getpid():
-            self._thread.abandon(self._remote._asker.disown())
+            self._thread.abandon(self._remote._connection.disown())
             self._thread = None
         if self._thread is None:
             self._thread = LoopThread("tallywire-remote")

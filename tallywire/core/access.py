@@ -6,25 +6,24 @@ import ssl
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from .. import limits
 from ..errors import ConfigError
 from ..transports.base import TLS, tls_context
 
 TOKEN_VARIABLE, READ_TOKEN_VARIABLE = "TALLYWIRE_TOKEN", "TALLYWIRE_READ_TOKEN"
 
-_TOKEN_CHARS = 1024
-
 
 def find_token(given: str | None, *variables: str) -> str:
     """The token that was given, or else the first in the environment, or else none."""
     token = next((os.environ[name] for name in variables if os.environ.get(name)), "") if given is None else given
-    if not isinstance(token, str) or len(token) > _TOKEN_CHARS or not token.isprintable():
-        raise ConfigError(f"a token must be one line of at most {_TOKEN_CHARS} printable characters")
+    if not isinstance(token, str) or len(token) > limits.TOKEN_CHARS or not token.isprintable():
+        raise ConfigError(f"a token must be one line of at most {limits.TOKEN_CHARS} printable characters")
     return token
 
 
 @dataclass(frozen=True)
 class Access:
-    """Without a `token`, anyone who can connect may report and query."""
+    """The rules on who may connect. Without a `token`, anyone who can connect may report and query."""
 
     token: str = field(default="", repr=False)
     read_token: str = field(default="", repr=False)

@@ -63,7 +63,9 @@ class Bookmark(NamedTuple):
 
 
 class CoordinatorClock:
-    """Never jumps or goes back. After a step of the wall clock it drifts slowly into line with it."""
+    """The clock of arrival time. It never jumps or goes back, and after a step of the wall clock it drifts slowly into
+    line.
+    """
 
     def __init__(self, clocks: Clocks = SYSTEM) -> None:
         self._clocks = clocks

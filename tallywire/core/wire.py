@@ -1,4 +1,7 @@
-"""What crosses a link: frames, stream keys and tokens."""
+"""The wire format: every frame between a coordinator and its peers, and how it is checked (docs/wire-format.md).
+
+A stream is one instance of a protocol: one metric, one label and, unless it is replicated, one pane.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -13,7 +16,7 @@ from ..protocols.shapes import naturals
 from ..transports.codec import check_nesting, decode, encode, framed
 from .metrics import Metric, label_names, pane_seconds
 
-# JOINED A stream is one protocol instance: one metric, one label value and, unless it slides, one time pane.
+# Streams, and their labels and panes.
 
 #: None without `by`, text for one name, a tuple of text for several, or one of the two overflows.
 Label = str | tuple[str, ...] | int | None
@@ -23,7 +26,7 @@ UNSURE = 1  # the same, for a site that did not know yet which labels were admit
 
 
 class Key(NamedTuple):
-    """Names a stream in a numbered report."""
+    """The name of a stream in a numbered report."""
 
     number: int  # which the coordinator gave to the metric
     label: Label
@@ -31,7 +34,9 @@ class Key(NamedTuple):
 
 
 class Traffic(NamedTuple):
-    """Both directions of all site links. `messages` and `words` are the paper's measures; `bytes` is every frame."""
+    """The traffic of all site links, both ways. `messages` and `words` are the paper's measures; `bytes` is every
+    frame.
+    """
 
     messages: int = 0
     words: int = 0
@@ -40,7 +45,7 @@ class Traffic(NamedTuple):
 
 @dataclass(slots=True)
 class Meter:
-    """Counts the traffic of all site links."""
+    """A running count of `Traffic`."""
 
     messages: int = 0
     words: int = 0
@@ -85,18 +90,16 @@ def unknown_metric(name: object, known: Iterable[str]) -> UnknownMetric:
     return UnknownMetric(f"there is no metric {name!r:.60}; there are {listed:.2000}")
 
 
-# JOINED The kinds of frame (docs/wire-format.md), and the three that open a connection: hello, welcome and refusal.
+# The kinds of frame, and the three that open a connection: hello, welcome and refusal.
 
 MAGIC = "tallywire"
 VERSION = 2
 VERSIONS = (1, 2)  # that a coordinator serves
-WELCOME, REFUSAL, NEWS, QUERY, ANSWER, SYNCED, TIME, OFFER, VERDICT = range(1, 10)
-
-_TOKEN_BYTES = 32  # of an incarnation or an origin
+WELCOME, REFUSAL, ACKNOWLEDGEMENT, QUERY, ANSWER, SYNCED, TIME, OFFER, VERDICT = range(1, 10)
 
 
 class Hello(NamedTuple):
-    """What a site or a query client says first."""
+    """The first frame of a site or a query client."""
 
     role: str = "query"
     token: str = ""
@@ -141,8 +144,8 @@ def parse_hello(payload: bytes) -> Hello:
     found = Hello(**_known_fields(Hello._field_defaults, fields, "hello"))._replace(version=version)
     if found.role not in ("site", "query") or not naturals((found.acked, found.sealed)):
         raise PeerError("bad frame: the hello has an unknown role or a negative number")
-    named = 0 < len(found.name) <= 2 * limits.NAME_CHARS and 0 < len(found.incarnation) <= _TOKEN_BYTES
-    if found.role == "site" and not (named and len(found.origin) <= _TOKEN_BYTES):
+    named = 0 < len(found.name) <= 2 * limits.NAME_CHARS and 0 < len(found.incarnation) <= limits.INCARNATION_BYTES
+    if found.role == "site" and not (named and len(found.origin) <= limits.INCARNATION_BYTES):
         raise PeerError("bad frame: a site needs a name and an incarnation")
     return found
 
@@ -200,7 +203,7 @@ def _known_fields(defaults: Mapping[str, Any], fields: Any, what: str) -> dict[s
     return {name: fields[name] for name in defaults if name in fields}
 
 
-# JOINED Numbered reports, which are delivered exactly once. Both versions of the wire format have them.
+# Numbered reports, which are delivered exactly once. Both versions of the wire format have them.
 
 Entries = Mapping[Key, Sequence[Message]]
 
@@ -227,7 +230,7 @@ class Problem(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What a site's protocols had to say, under the next number of its sequence."""
+    """A numbered report: what a site's protocols had to say, under the next number of its sequence."""
 
     number: int
     entries: Entries
@@ -315,11 +318,11 @@ def _note(row: Any) -> Loss | Problem:
     raise PeerError("bad frame: a loss needs three natural numbers, and a problem a name, a cause and a number")
 
 
-# JOINED A bundle is version 2's frame from a site: all that it has to say, as a run of short parts.
-# JOINED
-# JOINED A part is a head byte, a length unless it is the last, and a body. The head is twice the part's
-# JOINED code, plus one if a length follows. It is below 0x80, so a bundle cannot be taken for a bare
-# JOINED report, which is a msgpack array.
+# A bundle is version 2's frame from a site: all that it has to say, as a run of short parts.
+#
+# A part is a head byte, a length unless it is the last, and a body. The head is twice the part's
+# code, plus one if a length follows. It is below 0x80, so a bundle cannot be taken for a bare
+# report, which is a msgpack array.
 
 
 class Numbered(NamedTuple):
@@ -330,14 +333,14 @@ class Numbered(NamedTuple):
 
 
 class Declare(NamedTuple):
-    """The site wants to report this metric. The answer is a `Verdict` with the same serial number."""
+    """The part that declares a metric. The answer is a `Verdict` with the same serial number."""
 
     serial: int
     options: dict[str, Any]
 
 
 class AtPane(NamedTuple):
-    """The messages that follow for this metric are as of this pane."""
+    """The part that gives the pane of the updates that follow for a metric."""
 
     number: int
     pane: int
@@ -345,7 +348,7 @@ class AtPane(NamedTuple):
 
 
 class Open(NamedTuple):
-    """From now on this slot stands for this sliding stream. Its next message tells it afresh."""
+    """The part that makes a slot stand for a replicated stream. Its next update is a resync."""
 
     slot: int
     number: int
@@ -354,7 +357,7 @@ class Open(NamedTuple):
 
 
 class Update(NamedTuple):
-    """A message of a sliding protocol."""
+    """The part with a message of a replicated protocol."""
 
     slot: int
     message: bytes
@@ -367,7 +370,7 @@ class Stamp(NamedTuple):
 
 
 class Sync(NamedTuple):
-    """The answer is a `Synced`, once all that came before is committed."""
+    """The part that asks for a `Synced`, once all that came before is committed."""
 
     serial: int
 
@@ -389,7 +392,6 @@ _CODES: dict[type, int] = {
     Sync: _SYNC,
     Retire: _RETIRE,
 }
-_MOST_PARTS = 2**17  # in one frame; a site's own frames are cut at FRAME_TARGET, and a part takes three bytes
 
 
 def is_bundle(payload: bytes) -> bool:
@@ -413,8 +415,8 @@ def encode_bundles(parts: Iterable[BundlePart]) -> list[bytes]:
 def parse_bundle(payload: bytes) -> list[BundlePart]:
     parts: list[BundlePart] = []
     for code, body in _split(payload):
-        if len(parts) == _MOST_PARTS:
-            raise PeerError(f"bad frame: more than {_MOST_PARTS:,} parts")
+        if len(parts) == limits.BUNDLE_PARTS:
+            raise PeerError(f"bad frame: more than {limits.BUNDLE_PARTS:,} parts")
         parts.append(_parsed(code, body))
     return parts
 
@@ -491,7 +493,7 @@ def _read_varint(data: bytes, start: int) -> tuple[int, int]:
     raise PeerError("bad frame: a length is cut short or too long")
 
 
-# JOINED What a coordinator sends to a site after the welcome. Version 1 has only `News`.
+# What a coordinator sends to a site after the welcome. Version 1 has only `Acknowledgement`.
 
 
 class Admitted(NamedTuple):
@@ -511,7 +513,7 @@ class Acknowledgement(NamedTuple):
 
 
 class Synced(NamedTuple):
-    """All that came before the `Sync` of this serial number is committed."""
+    """The notice that all that came before the `Sync` of this serial number is committed."""
 
     serial: int
 
@@ -525,7 +527,7 @@ class Time(NamedTuple):
 
 
 class Binding(NamedTuple):
-    """How a site reports one definition of a metric."""
+    """The terms on which a site reports one definition of a metric."""
 
     number: int
     generation: int  # rises when the operator resets or removes the name
@@ -533,7 +535,7 @@ class Binding(NamedTuple):
 
 
 class Offer(NamedTuple):
-    """What a name means to sites that have not declared it. Without a binding, the name is gone."""
+    """The notice of what a name means to sites that have not declared it. Without a binding, the name is gone."""
 
     name: str
     binding: Binding | None = None
@@ -558,7 +560,7 @@ def encode_notice(notice: Notice) -> bytes:
     if not isinstance(notice, Acknowledgement):
         return encode((_KINDS[type(notice)], *notice))
     if notice.entries or notice.admitted:
-        return encode((NEWS, notice.acked, entry_rows(notice.entries), notice.admitted))
+        return encode((ACKNOWLEDGEMENT, notice.acked, entry_rows(notice.entries), notice.admitted))
     return encode(notice.acked)
 
 
@@ -576,7 +578,7 @@ def parse_notice(payload: bytes) -> Notice:
             return parse_offer(tuple(fields))
         case (kind, int(serial), binding, str(trouble)) if kind == VERDICT:
             return Verdict(serial, None if binding is None else _binding(binding), loggable(trouble))
-    return _acknowledgement(*expect(frame, NEWS, 3)[:3])
+    return _acknowledgement(*expect(frame, ACKNOWLEDGEMENT, 3)[:3])
 
 
 def parse_offer(fields: Any) -> Offer:
@@ -599,7 +601,7 @@ def _binding(fields: Any) -> Binding:
 
 def _acknowledgement(acked: Any, rows: Any, admitted: Any) -> Acknowledgement:
     if not naturals((acked,)) or type(admitted) is not tuple:
-        raise PeerError("bad frame: news needs an acknowledgement")
+        raise PeerError("bad frame: an acknowledgement needs its number")
     for row in admitted:
         if type(row) is not tuple or tuple(map(type, row)) != (int, int, tuple) or not all(map(is_label, row[2])):
             raise PeerError("bad frame: admitted labels need a metric, a pane and text")

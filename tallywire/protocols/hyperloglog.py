@@ -514,7 +514,7 @@ class DistinctReplica(_PaneSketches, Replica):
     def updated(self, message: bytes, pane: int) -> tuple[Self, Totals]:
         resync, count, news = decode(message, self._bits, self.setting.panes)
         if not count and (resync or self.counter.pane is None):
-            raise ValueError("the first report of a stream must retell it")
+            raise ValueError("the first report of a stream must be a resync")
         counter, gain = self.counter.updated(count, pane) if count else (self.counter, Totals())
         oldest = pane - self.setting.panes
         # A resync does not reach the pane beyond the window, and what is known of that stays true.

@@ -14,8 +14,6 @@ from ..errors import PeerError
 
 _HEADER_BYTES = {0xC4: 2, 0xC5: 3, 0xC6: 5}  # by their first byte
 _USUAL_BYTES = 256  # a packer's buffer starts this small, which is cheap, and grows
-_MOST_ENTRIES = 2**21  # in one array
-_MOST_ARRAYS = 2**19  # in one frame; an array decodes to fifty times its size
 
 
 def encode(value: Any) -> bytes:
@@ -43,10 +41,10 @@ def decode(payload: bytes, *, maps: bool = True) -> Any:
             payload,
             use_list=False,
             max_ext_len=0,
-            max_array_len=min(len(payload), _MOST_ENTRIES),
+            max_array_len=min(len(payload), limits.ARRAY_ENTRIES),
             ext_hook=_no_extensions,
             object_hook=None if maps else _no_maps,
-            list_hook=_counter() if len(payload) > _MOST_ARRAYS else None,
+            list_hook=_counter() if len(payload) > limits.FRAME_ARRAYS else None,
         )
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         cause = "nested too deeply" if isinstance(error, msgpack.StackError) else str(error) or "not msgpack"
@@ -115,8 +113,8 @@ def _counter() -> Callable[[Any], Any]:
     def hook(array: Any) -> Any:
         nonlocal seen
         seen += 1
-        if seen > _MOST_ARRAYS:
-            raise ValueError(f"more than {_MOST_ARRAYS:,} arrays")
+        if seen > limits.FRAME_ARRAYS:
+            raise ValueError(f"more than {limits.FRAME_ARRAYS:,} arrays")
         return array
 
     return hook

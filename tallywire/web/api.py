@@ -11,7 +11,7 @@ from ..actors.serve import CoordinatorServer
 from ..core.answers import queries
 from ..core.answers.engine import Query
 from ..core.answers.queries import QUERIES, number_from_text, plain_argument, shaped, time_from_text, whole_from_text
-from ..core.answers.report import QUANTILES, served_report, spelt
+from ..core.answers.report import QUANTILES, json_answer, served_report
 from ..core.scope import Scope, plain_where, where_label
 from ..errors import InvalidValue
 
@@ -125,7 +125,7 @@ async def answer(coordinator: CoordinatorServer, operation: str, query: QueryPar
     result = await coordinator.engine.served(Query(metric.name, operation, _argument(parameter, given), scope))
     notes = {"missing": result.missing, "incomplete": result.incomplete}
     return {
-        "answer": spelt(shaped(operation, result)),
+        "answer": json_answer(shaped(operation, result)),
         "dropped": result.dropped,
         "disconnected": list(result.disconnected),
         **{name: note for name, note in notes.items() if note},

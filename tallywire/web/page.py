@@ -21,7 +21,14 @@ from ..actors.serve import CoordinatorServer
 from ..core.answers.pacing import Steps, at_once, cooperatively
 from ..core.answers.part import Part
 from ..core.answers.queries import number_from_text, result_of, shaped, suits, time_from_text, whole_from_text
-from ..core.answers.report import Reporter, ReportOptions, chosen_metrics, plain_request, served_report, spelt
+from ..core.answers.report import (
+    ReportBuilder,
+    ReportOptions,
+    chosen_metrics,
+    json_answer,
+    plain_request,
+    served_report,
+)
 from ..core.metrics import Metric, pane_seconds
 from ..core.scope import WHOLE, Scope
 from ..errors import InvalidValue, UnknownMetric
@@ -197,7 +204,7 @@ class Page:
 
     async def _quantiles(self, metric: Metric, scope: Scope) -> dict[float, Document | None]:
         def work(part: Part) -> dict[float, Document | None]:
-            return {share: spelt(shaped("quantile", result_of(part, "quantile", share))) for share in _CURVE}
+            return {share: json_answer(shaped("quantile", result_of(part, "quantile", share))) for share in _CURVE}
 
         engine = self._coordinator.engine
         scope = self._reader.pinned(metric, scope)
@@ -205,8 +212,8 @@ class Page:
 
     def _without_metrics(self) -> dict[str, Any]:
         """The rest of a report: sites, traffic and problems."""
-        reporter = Reporter(self._coordinator.engine, plain_request(0, None, None, {}), limited=False)
-        return at_once(reporter.steps(self._coordinator.traffic, ()))
+        builder = ReportBuilder(self._coordinator.engine, plain_request(0, None, None, {}), limited=False)
+        return at_once(builder.steps(self._coordinator.traffic, ()))
 
 
 def _sites(report: Document) -> dict[str, Any]:

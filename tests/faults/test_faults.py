@@ -4,7 +4,7 @@ import pytest
 
 from tallywire.actors.site import SiteActor
 from tallywire.core.clock import SiteClock
-from tallywire.core.coordinator.core import CoordinatorCore
+from tallywire.core.coordinator.format1 import FixedMetrics
 from tallywire.core.coordinator.replicated import ReplicatedVariant
 from tallywire.core.coordinator.run import Journal
 from tallywire.core.coordinator.variant import Variant
@@ -44,7 +44,7 @@ def test_guarantee_holds_when_messages_are_delayed_across_rounds(method):
         (Losses, "drop", lambda *_: None, "exact", ("small buffers",)),
         (Variant, "missing_since", lambda *_: 0, "dithered", ("small buffers",)),
         (ReplicatedVariant, "forget", lambda track, site: track._take_from(site), "mirror", ("churn",)),
-        (CoordinatorCore, "_is_outdated", lambda *_: False, "exact", ("released", "resets")),
+        (FixedMetrics, "is_outdated", lambda *_: False, "exact", ("released", "resets")),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -28,14 +28,17 @@ class Query(NamedTuple):
 
 
 class _Cache(NamedTuple):
-    """What has been worked out for one state of a metric."""
+    """The work that has been done for one state of a metric."""
 
     stamp: tuple[int, ...]
     parts: dict[Scope, Part]
 
 
 class Engine:
-    """`answer` may be called from any thread, and the rest from the coordinator's loop."""
+    """The answerer of single queries, with its cache.
+
+    `answer` may be called from any thread, and the rest from the coordinator's loop.
+    """
 
     def __init__(self, reader: Reader) -> None:
         self.reader = reader

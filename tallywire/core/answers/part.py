@@ -15,7 +15,10 @@ from ..scope import Scope
 
 
 class Part:
-    """It reads the streams when they are first needed, and then no more. Hold the reader's lock, or `detach` it."""
+    """One scope of one metric, as far as it has been worked out.
+
+    It reads the streams when they are first needed, and then no more. Hold the reader's lock, or `detach` it.
+    """
 
     def __init__(self, reader: Reader, metric: Metric, scope: Scope) -> None:
         self.metric = metric

@@ -21,7 +21,7 @@ from ..metrics.elements import plain_item, shown
 from ..scope import check_labelled
 from .part import Part
 
-# JOINED The arguments that queries take, from Python and as text.
+# Arguments, from Python and as text.
 
 
 class Parameter(NamedTuple):
@@ -91,17 +91,19 @@ LENGTH = Parameter("top", _length, whole_from_text, default=10)
 ITEM = Parameter("item", lambda _, item: plain_item(item), lambda _, text: text)
 
 
-# JOINED What a query gives back: a number with its bounds, or a list of items with theirs.
+# Answers.
 
 
 class _Bounds(NamedTuple):
+    """The three numbers of an `Estimate`."""
+
     value: float
     low: float
     high: float
 
 
 class Estimate(_Bounds):
-    """`(value, low, high)`: the truth lies from `low` to `high` with probability 1 − delta.
+    """An answer as `(value, low, high)`: the truth lies from `low` to `high` with probability 1 − delta.
 
     A bound is infinite if nothing limits it. The value is NaN if nothing is known of it.
 
@@ -141,6 +143,8 @@ class Items(list[tuple[Item, Estimate]]):
         return f"Items({rows}, incomplete=True, missing={self.missing})" if self.incomplete else rows
 
 
+# The queries.
+
 #: The answer about values when all the elements that there may be are missing.
 UNKNOWN = (math.nan, -math.inf, math.inf)
 
@@ -152,7 +156,7 @@ class Unanswerable(InvalidValue):
 
 
 class Shape:
-    """What a query's function returns."""
+    """The kinds of thing that a query's function can return."""
 
     ESTIMATE: Final = "estimate"  # `(value, low, high)`, or None if there are no elements
     ITEMS: Final = "items"  # a `Listing`

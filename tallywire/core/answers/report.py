@@ -22,7 +22,7 @@ from .pacing import Steps, cooperatively
 from .part import Part
 from .queries import QUERIES, Estimate, Items, Shape, Unanswerable, plain_argument, result_of, shaped
 
-# JOINED What a report is asked to hold, checked and made plain.
+# What a report is asked to hold.
 
 #: The default. Passing this very tuple also asks for `FAR_QUANTILE`, of the metrics that resolve it.
 QUANTILES = (0.5, 0.9, 0.99)
@@ -85,7 +85,7 @@ def plain_request(top: Any, quantiles: Any, last: Any, options: Mapping[str, Any
 
 
 def chosen_metrics(request: Request, metrics: Sequence[Metric]) -> list[tuple[Metric, Scope]]:
-    """The metrics of a report, each with its narrowing. One that was not named is left out if it lacks that part."""
+    """The metrics of a report, each with its scope. One that was not named is left out if it lacks that part."""
     by_name = {metric.name: metric for metric in metrics}
     for name in request.metrics:
         if name not in by_name:
@@ -157,10 +157,10 @@ def _whole(what: str, number: Any) -> int | None:
     return number
 
 
-# JOINED Answers as JSON-ready data. The report, HTTP and the command line all spell them here.
+# Single answers as JSON-ready data. HTTP and the command line use these too.
 
 
-def spelt(answer: Any) -> Any:
+def json_answer(answer: Any) -> Any:
     """Any query's answer."""
     if isinstance(answer, Estimate):
         return bounds(answer)
@@ -202,12 +202,14 @@ def _finite(number: float) -> float | None:
 
 
 def _bytes_mark(item: Any) -> dict[str, Any]:
-    """JSON has no bytes, so such an item is marked, to keep it apart from text that is spelt the same."""
+    """JSON has no bytes, so such an item is marked, to keep it apart from text that reads the same."""
     if isinstance(item, tuple):
         marks = [isinstance(part, bytes) for part in item]
         return {"bytes": marks} if any(marks) else {}
     return {"bytes": True} if isinstance(item, bytes) else {}
 
+
+# The report.
 
 Document = dict[str, Any]
 
@@ -219,8 +221,8 @@ class _Question(NamedTuple):
     arguments: Sequence[Any] = (None,)
 
 
-class Reporter:
-    """Makes one report, in steps. Each section is true at its own moment. If `limited`, it refuses to be large."""
+class ReportBuilder:
+    """The maker of one report, in steps. Each section is true at its own moment. If `limited`, it must be small."""
 
     def __init__(self, engine: Engine, request: Request, *, limited: bool) -> None:
         self._engine = engine
@@ -390,7 +392,7 @@ class Reporter:
             if self._limited and operation.shape == Shape.ITEMS:
                 check_length(part, name, argument)
             result = result_of(part, name, argument)
-            answers.append(spelt(shaped(name, result)))
+            answers.append(json_answer(shaped(name, result)))
             if result.incomplete:
                 section["incomplete"] = [name]
         if operation.listed_as is None:
@@ -429,5 +431,5 @@ async def served_report(
     **options: Unpack[ReportOptions],
 ) -> Document:
     """A report for a request from outside: within the limits, and with pauses in which the loop goes on."""
-    reporter = Reporter(engine, plain_request(top, quantiles, last, options), limited=True)
-    return await cooperatively(reporter.steps(traffic, engine.reader.metrics()))
+    builder = ReportBuilder(engine, plain_request(top, quantiles, last, options), limited=True)
+    return await cooperatively(builder.steps(traffic, engine.reader.metrics()))

@@ -14,7 +14,7 @@ from ..wire import Traffic
 from .engine import Engine, Query
 from .pacing import at_once
 from .queries import Estimate, Items, Result, plain_argument, shaped
-from .report import QUANTILES, Reporter, ReportOptions, plain_request
+from .report import QUANTILES, ReportBuilder, ReportOptions, plain_request
 
 _Answer = TypeVar("_Answer")
 
@@ -22,7 +22,10 @@ LabelValue = str | int
 
 
 class _Narrowable(Generic[_Answer]):
-    """Each method gives a new view of less, or raises `InvalidValue` if the metric has no such part."""
+    """The base of both views.
+
+    Each method gives a new view of less, or raises `InvalidValue` if the metric has no such part.
+    """
 
     def __init__(
         self,
@@ -145,7 +148,7 @@ class View(_Narrowable[Result]):
 
 
 class AsyncView(_Narrowable[Awaitable[Result]]):
-    """The queries of `View`, awaited. Scope is not awaited."""
+    """The queries of `View`, awaited. Narrowing is not awaited."""
 
     async def ask(self, query: str, argument: Any = None) -> Any:
         """Any query by its name."""
@@ -196,11 +199,11 @@ class AsyncView(_Narrowable[Awaitable[Result]]):
         return cast("list[Any]", await self.ask("labels"))
 
 
-# JOINED What `Simulation`, `Swarm` and a coordinator have in common.
-
-
 class Answers(ABC):
-    """`answers["name"]` is a `View` of that metric, and raises `UnknownMetric` if there is none."""
+    """The base of `Simulation`, `Swarm` and `Coordinator`.
+
+    `answers["name"]` is a `View` of that metric, and raises `UnknownMetric` if there is none.
+    """
 
     _engine: Engine
 
@@ -241,5 +244,5 @@ class Answers(ABC):
 
         Raises `UnknownMetric` or `InvalidValue`.
         """
-        reporter = Reporter(self._engine, plain_request(top, quantiles, last, options), limited=False)
-        return at_once(reporter.steps(self.traffic, self.metrics))
+        builder = ReportBuilder(self._engine, plain_request(top, quantiles, last, options), limited=False)
+        return at_once(builder.steps(self.traffic, self.metrics))

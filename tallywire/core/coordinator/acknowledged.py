@@ -1,9 +1,10 @@
-"""A track with one protocol half for each label and pane, and who is to be told what.
+"""The acknowledged delivery rule, at the coordinator: one protocol half for each label and pane.
 
-A site belongs to a stream from its first entry for it. It then hears that stream's
-broadcasts, starting with the latest of each kind.
+A site belongs to a stream from its first entry for it. It then hears that stream's broadcasts, starting with the latest
+of each kind.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -35,7 +36,7 @@ class Addressed(NamedTuple):
 
 @dataclass
 class Replies:
-    """What sites are to be told."""
+    """The messages that sites are to get in reply to a report."""
 
     messages: list[Addressed] = field(default_factory=list)
     admitted: list[Admitted] = field(default_factory=list)  # for all of them
@@ -61,7 +62,10 @@ class Stream:
 
 @dataclass
 class Pane:
-    """The first `max_labels` labels are admitted. Streams that sites opened for others count as overflow."""
+    """The streams of one pane, by label.
+
+    The first `max_labels` labels are admitted. Streams that sites opened for others count as overflow.
+    """
 
     opened_at: float
     streams: dict[Label, Stream] = field(default_factory=dict)
@@ -80,7 +84,7 @@ class Pane:
 
 
 class AcknowledgedVariant(Variant):
-    """Its reports are numbered, so each arrives exactly once."""
+    """A variant whose reports are numbered, so that each arrives exactly once."""
 
     def __init__(self, number: int, metric: Metric, sites: int, now: float, rng: np.random.Generator) -> None:
         super().__init__(number, metric, sites, now)
@@ -195,6 +199,17 @@ class AcknowledgedVariant(Variant):
                 before = totals.get(label, Totals())
                 totals[label] = Totals(before.elements + gain.elements, before.sum + gain.sum)
         return totals
+
+    @property
+    def start(self) -> float | None:
+        from_format_1 = self.created is None and (self.panes or self.newest is not None)
+        return -math.inf if from_format_1 else self.began
+
+    def has_pane(self, pane: int) -> bool:
+        return pane in self.panes
+
+    def openings(self, panes: Panes) -> list[float]:
+        return [pane.opened_at for pane in self._panes_in(panes)]
 
     def is_empty(self, now: float) -> bool:
         return all(self._expired(number, now) for number in self.panes)

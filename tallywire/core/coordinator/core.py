@@ -1,6 +1,6 @@
 """The coordinator's end of every link, without I/O.
 
-Nothing that depends on an event is released to a site until that event is committed. A driver
+Nothing that depends on an event is released to a site until that event is committed. The actor
 calls `greet`, `receive` and `drop`, or an operator's command, then `commit` and `release`, and
 sends what `Peer.take` gives it.
 """
@@ -36,19 +36,17 @@ from ..wire import (
     encode_notice,
 )
 from . import format1
-from .acknowledged import AcknowledgedVariant, Replies
+from .acknowledged import Replies
 from .reader import Reader
 from .run import Journal, Run
 from .sites import CONNECTED, DISCONNECTED, LEFT, Member
 
-# JOINED One connection of a site, and what waits to be sent on it.
-
-_NEWS_MESSAGES = 1024  # in one frame
-
 
 @dataclass
-class Due:
-    """What a site is to be told. Only the latest on each subject is kept, so it is bounded however slow the site is."""
+class Pending:
+    """All that one site is to be told. Only the latest on each subject is kept, so it is bounded however slow the site
+    is.
+    """
 
     acked: int | None = None
     size: int = 0  # bytes of the reports that `acked` covers
@@ -59,7 +57,7 @@ class Due:
     time: Time | None = None
     synced: Synced | None = None
 
-    def absorb(self, later: "Due") -> None:
+    def absorb(self, later: "Pending") -> None:
         self.acked = self.acked if later.acked is None else later.acked
         self.size += later.size
         self.messages.update(later.messages)
@@ -77,62 +75,64 @@ class Due:
 
 
 class Peer:
-    """News is `staged` until what it depends on is committed, and then `ready` until the driver takes it."""
+    """One connection of a site. What it is to be told is `staged` until its cause is committed, and then `ready` to be
+    taken.
+    """
 
     def __init__(self, member: Member, greeting: bytes, meter: Meter) -> None:
         self.member = member
-        self.staged: Due | None = None
-        self.ready: Due | None = None
+        self.staged: Pending | None = None
+        self.ready: Pending | None = None
         self.declared: dict[int, Metric | str] = {}  # by serial number; text is a refusal
         self.verdicts: dict[int, Verdict] = {}  # the last that were staged
         self.lag = 0.0  # as it was last told
         self.received = 0  # frames
         self.told = 0  # frames
-        self.unacknowledged = 0  # bytes, in version 1; the driver adds to it as they arrive
+        self.unacknowledged = 0  # bytes, in version 1; the acceptor adds to it as they arrive
         self.closed = False
         self._greeting = greeting
         self._meter = meter
         self._places: dict[int, int] | None = None  # in version 1, what it calls the metric of each number
-        if member.plan is not None and member.version == 1:
-            self._places = {number: place for place, number in enumerate(member.plan.numbers)}
+        if member.fixed:
+            self._places = {number: place for place, number in enumerate(member.fixed.numbers)}
 
     def take(self) -> bytes:
-        due, self.ready = self.ready, None
-        if due is None:
+        pending, self.ready = self.ready, None
+        if pending is None:
             return b""
         frames = [self._greeting] if self._greeting else []
         self._greeting = b""
-        notices: list[Notice | None] = [*due.offers.values(), *due.verdicts.values(), due.time]
-        notices += [*self._acknowledgements(due), due.synced]
+        notices: list[Notice | None] = [*pending.offers.values(), *pending.verdicts.values(), pending.time]
+        notices += [*self._acknowledgements(pending), pending.synced]
         frames += [encode_notice(notice) for notice in notices if notice is not None]
         data = b"".join(frames)
-        self.unacknowledged -= due.size
+        self.unacknowledged -= pending.size
         self.told += len(frames)
         self._meter.bytes += len(data)
         return data
 
-    def _acknowledgements(self, due: Due) -> list[Acknowledgement]:
+    def _acknowledgements(self, pending: Pending) -> list[Acknowledgement]:
         places = self._places
-        admitted = list(due.admitted.values())
-        messages = [(key, message) for (key, _), message in due.messages.items()]
+        admitted = list(pending.admitted.values())
+        messages = [(key, message) for (key, _), message in pending.messages.items()]
         if places is not None:
             admitted = [row._replace(number=places[row.number]) for row in admitted if row.number in places]
             messages = [(key._replace(number=places[key.number]), message) for key, message in messages]
-        news = [Acknowledgement(0, {}, [row]) for row in admitted]
-        for start in range(0, len(messages), _NEWS_MESSAGES):
+        frames = [Acknowledgement(0, {}, [row]) for row in admitted]
+        for start in range(0, len(messages), limits.FRAME_MESSAGES):
             entries: dict[Key, list[Message]] = {}
-            for key, message in messages[start : start + _NEWS_MESSAGES]:
+            for key, message in messages[start : start + limits.FRAME_MESSAGES]:
                 entries.setdefault(key, []).append(message)
                 self._meter.messages += 1
                 self._meter.words += words(message)
-            news.append(Acknowledgement(due.acked or 0, entries))
-        if due.acked is not None and not messages:
-            news.append(Acknowledgement(due.acked, {}))
-        return news
+            frames.append(Acknowledgement(pending.acked or 0, entries))
+        if pending.acked is not None and not messages:
+            frames.append(Acknowledgement(pending.acked, {}))
+        return frames
 
 
 class CoordinatorCore:
-    """`closed` refuses declarations of names that it does not have."""
+    """A coordinator without its sockets. If `closed`, it refuses declarations of names that it does not have."""
 
     def __init__(
         self,
@@ -184,7 +184,7 @@ class CoordinatorCore:
             peer = self.peers[member.number] = Peer(member, self._welcome(member, resumed), self.meter)
             peer.lag = self.clock.lag
             self.meter.bytes += len(wire.encode_hello(hello))
-            self._due(peer)
+            self._pending(peer)
             self._stage(self.metrics.retained(member.number), [peer])
         log.info("site joined", site=hello.name)
         return peer
@@ -196,24 +196,24 @@ class CoordinatorCore:
         now = self.clock.now()
         with self.metrics.lock:
             latest = now + max(0, self.clock.lag) + 2 * limits.SKEW_SECONDS
-            outcome = self._run.receive(peer.member, payload, now, latest)
-            if outcome.changed:
+            effects = self._run.receive(peer.member, payload, now, latest)
+            if effects.changed:
                 self.journal.received(peer.member, payload, now)
-            self.meter.messages += outcome.messages
-            self.meter.words += outcome.words
+            self.meter.messages += effects.messages
+            self.meter.words += effects.words
             self.meter.bytes += framed_size(payload)
             peer.received += 1
-            self._stage(outcome.replies, self.peers.values())
-            if outcome.acknowledge:
-                due = self._due(peer)
-                due.acked = peer.member.applied
-                due.size += framed_size(payload)
-            peer.declared |= outcome.declared
-            self._judge(peer, outcome.declared)
-            for question in outcome.questions:
+            self._stage(effects.replies, self.peers.values())
+            if effects.acknowledge:
+                pending = self._pending(peer)
+                pending.acked = peer.member.applied
+                pending.size += framed_size(payload)
+            peer.declared |= effects.declared
+            self._judge(peer, effects.declared)
+            for question in effects.questions:
                 self._answer(peer, question, now)
-            if outcome.goodbye or outcome.retire:
-                self.drop(peer, LEFT, retired=outcome.retire)
+            if effects.goodbye or effects.retire:
+                self.drop(peer, LEFT, retired=effects.retire)
             self._tend()
 
     def drop(self, peer: Peer, status: str = DISCONNECTED, *, retired: bool = False) -> None:
@@ -230,7 +230,7 @@ class CoordinatorCore:
         (log.info if status == LEFT else log.warning)(f"site {status}", site=peer.member.name)
 
     def commit(self) -> None:
-        """Write the journal. It may run in a thread, as long as nothing else changes the hub meanwhile."""
+        """Write the journal. It may run in a thread, as long as nothing else changes the core meanwhile."""
         self.journal.commit()
 
     def release(self) -> list[Peer]:
@@ -252,7 +252,7 @@ class CoordinatorCore:
         now = self.clock.now()
         with self.metrics.lock:
             self.metrics.configure(metrics, sites or self.metrics.planned_sites, now)
-            for peer in self.peers.values():  # their definitions may need tracks that plan for the new number
+            for peer in self.peers.values():  # their definitions may need variants that plan for the new number
                 for serial, declared in peer.declared.items():
                     if isinstance(declared, Metric) and declared.name in self.metrics.by_name:
                         try:
@@ -296,9 +296,9 @@ class CoordinatorCore:
         if member is not None and member.applied > hello.sealed:
             raise Refused(f"the coordinator has newer reports from {hello.name!r} than its own state has", "state")
         if hello.version == 1:
-            if member is not None and self._is_outdated(member):
+            if member is not None and (member.plan is None or member.plan.is_outdated(self.metrics)):
                 raise Refused("one of this site's metrics has been reset, so it must start afresh", "unknown")
-            if member is None and not self._run.plan().numbers:
+            if member is None and not format1.FixedMetrics.of(self.metrics).numbers:
                 raise Refused("the coordinator has no metric that a site of this release can track", "busy")
 
     def _make_way(self, hello: Hello) -> None:
@@ -309,22 +309,14 @@ class CoordinatorCore:
             if other is None or (rival := self.peers.get(other.number)) is None:
                 continue
             if other not in (member, predecessor):
-                self._due(rival).acked = other.applied  # if its host has rebooted, this ends the dead link
+                self._pending(rival).acked = other.applied  # if its host has rebooted, this ends the dead link
                 raise Refused(f"a site named {hello.name!r} is already connected", "name")
             self.drop(rival)
 
-    def _is_outdated(self, member: Member) -> bool:
-        """Whether a site of version 1 would go on reporting to a track that another has replaced."""
-        if member.plan is None:
-            return True
-        told = zip(member.plan.numbers, member.plan.metrics, strict=True)
-        return any(number not in self.metrics.variants and own["name"] in self.metrics.by_name for number, own in told)
-
     def _welcome(self, member: Member, resumed: bool) -> bytes:
         welcome = Welcome(self.run, self.metrics.planned_sites, acked=member.applied, now=self.clock.now())
-        if member.version == 1:
-            assert member.plan is not None
-            return wire.encode_welcome(welcome._replace(sites=member.plan.sites, metrics=member.plan.metrics))
+        if member.fixed:
+            return wire.encode_welcome(welcome._replace(sites=member.fixed.sites, metrics=member.fixed.metrics))
         lag = self.clock.lag if abs(self.clock.lag) > limits.CLOCK_NOISE_SECONDS else 0.0
         offers = tuple(map(self.metrics.offer, self.metrics.by_name))
         numbers = member.plan.numbers if member.plan else ()
@@ -332,13 +324,13 @@ class CoordinatorCore:
 
     def _answer(self, peer: Peer, question: Stamp | Sync, now: float) -> None:
         if isinstance(question, Sync):
-            due = self._due(peer)
-            due.synced = Synced(question.serial)
-            due.acked = peer.member.applied or None
+            pending = self._pending(peer)
+            pending.synced = Synced(question.serial)
+            pending.acked = peer.member.applied or None
             return
         lag = self.clock.lag
         if abs(now - question.now) > limits.CLOCK_NOISE_SECONDS or abs(lag - peer.lag) > limits.SKEW_SECONDS / 10:
-            self._due(peer).time = Time(now, question.now, lag)
+            self._pending(peer).time = Time(now, question.now, lag)
             peer.lag = lag
 
     def _tend(self) -> None:
@@ -364,18 +356,18 @@ class CoordinatorCore:
         offers = {name: self.metrics.offer(name) for name in self.metrics.changed}
         self.metrics.changed.clear()
         for peer in list(self.peers.values()):
-            if peer.member.version > 1:
-                self._due(peer).offers.update(offers)
+            if not peer.member.fixed:
+                self._pending(peer).offers.update(offers)
                 own = peer.declared.items()
                 self._judge(peer, [serial for serial, it in own if isinstance(it, Metric) and it.name in offers])
-            elif self._is_outdated(peer.member):
+            elif peer.member.fixed.is_outdated(self.metrics):
                 self.drop(peer)
 
     def _judge(self, peer: Peer, serials: Iterable[int]) -> None:
         for serial in serials:
             verdict = self._verdict(serial, peer.declared[serial])
             if verdict != peer.verdicts.get(serial):
-                peer.verdicts[serial] = self._due(peer).verdicts[serial] = verdict
+                peer.verdicts[serial] = self._pending(peer).verdicts[serial] = verdict
 
     def _verdict(self, serial: int, declared: Metric | str) -> Verdict:
         if isinstance(declared, str):
@@ -386,19 +378,19 @@ class CoordinatorCore:
 
     def _is_kept(self, number: int, pane: int) -> bool:
         variant = self.metrics.variants.get(number)
-        return isinstance(variant, AcknowledgedVariant) and pane in variant.panes
+        return variant is not None and variant.has_pane(pane)
 
-    def _due(self, peer: Peer) -> Due:
+    def _pending(self, peer: Peer) -> Pending:
         if peer.staged is None:
-            peer.staged = Due()
+            peer.staged = Pending()
             self._touched[peer] = None
         return peer.staged
 
     def _stage(self, replies: Replies, listeners: Iterable[Peer]) -> None:
         for site, key, message, in_version_1 in replies.messages:
             peer = self.peers.get(site)
-            if peer is not None and (in_version_1 or peer.member.version > 1):
-                self._due(peer).messages[key, message[0]] = message
+            if peer is not None and (in_version_1 or not peer.member.fixed):
+                self._pending(peer).messages[key, message[0]] = message
         for admitted in replies.admitted:
             for peer in listeners:
-                self._due(peer).admitted[admitted.number, admitted.pane] = admitted
+                self._pending(peer).admitted[admitted.number, admitted.pane] = admitted

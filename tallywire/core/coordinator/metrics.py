@@ -1,4 +1,9 @@
-"""The coordinator's metrics: how they are added, changed, reset and removed, and how reports reach them."""
+"""The coordinator's metrics: how they are added, changed, reset and removed, and how reports reach them.
+
+During a deploy, old and new code define a metric differently, and each definition is kept as a variant of its own. One
+is the primary: it says what the name means. Those that can be added to it are in its answers. The others are in
+conflict, and are kept apart, so that nothing is lost.
+"""
 
 import threading
 from collections import Counter
@@ -21,15 +26,9 @@ from .acknowledged import AcknowledgedVariant, Replies
 from .replicated import ReplicatedVariant
 from .variant import FIELDS, Variant
 
-# JOINED All definitions of one name.
-# JOINED
-# JOINED During a deploy, old and new code define a metric differently, and each definition has a track
-# JOINED of its own. One is the primary: it says what the name means. Those that can be added to it are
-# JOINED in its answers. The others are in conflict, and are kept apart, so that nothing is lost.
-
 
 class TrackedMetric:
-    """A `configured` primary was given by the operator, and no site can displace it."""
+    """All variants of one name. A `configured` primary was given by the operator, and no site can displace it."""
 
     def __init__(self, variants: list[Variant], primary: Variant, *, configured: bool) -> None:
         self.variants = variants  # oldest first
@@ -39,7 +38,7 @@ class TrackedMetric:
         self.regroup()
 
     def regroup(self) -> None:
-        """Call it after `tracks` or `primary` has changed."""
+        """Call it after `variants` or `primary` has changed."""
         self.merged = []
         for variant in [self.primary, *self.variants]:
             # Each must suit all the others: one without a unit suits two whose units differ.
@@ -57,7 +56,7 @@ class TrackedMetric:
         )
 
     def trouble(self, variant: Variant) -> str:
-        """Why a track is not in the answers, or nothing if it is."""
+        """Why a variant is not in the answers, or nothing if it is."""
         if variant in self.merged:
             return ""
         reason = next(filter(None, (conflict(other.metric, variant.metric) for other in self.merged)))
@@ -102,14 +101,14 @@ class TrackedMetric:
         return True
 
     def spare(self, now: float, idle: float = limits.IDLE_SECONDS) -> list[Variant]:
-        """The tracks that hold nothing, and that nobody has used for so many seconds."""
+        """The variants that hold nothing, and that nobody has used for so many seconds."""
         unused = [variant for variant in self.variants if not variant.users and now - (variant.used or 0) >= idle]
         return [
             variant for variant in unused if variant.is_empty(now) and not variant.missing_since(variant.first(now))
         ]
 
     def discard(self, variant: Variant) -> None:
-        """Let go of a spare track. Its counters go to the primary, so that they do not fall."""
+        """Let go of a spare variant. Its counters go to the primary, so that they do not fall."""
         heir = self.primary
         if variant in self.merged:
             heir.dropped += variant.dropped
@@ -145,7 +144,7 @@ _GONE = ("(reset or removed)", "reports arrived for a metric after it was reset 
 
 
 class MetricRegistry:
-    """`lock` is held while it changes, so that other threads may query."""
+    """All of a coordinator's metrics. `lock` is held while they change, so that other threads may query."""
 
     def __init__(self, rng: np.random.Generator, protocols: Iterable[Protocol] = ()) -> None:
         self.lock = threading.RLock()
@@ -308,8 +307,7 @@ class MetricRegistry:
 
     def transfer(self, old: int, new: int) -> None:
         for variant in self.variants.values():
-            if isinstance(variant, ReplicatedVariant):
-                variant.transfer(old, new)
+            variant.transfer(old, new)
 
     # Stored state.
 
@@ -335,7 +333,7 @@ class MetricRegistry:
     def restore(self, stored: Any, version: int) -> None:
         self.planned_sites, self.closed, by_name, self._numbered, generations, problems, rng = fields_of(
             stored,
-            "ledger",
+            "metrics",
             sites=int,
             closed=bool,
             families=list,

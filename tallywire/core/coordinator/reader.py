@@ -13,15 +13,15 @@ from ..metrics import Metric, pane_seconds
 from ..problems import ProblemCount
 from ..scope import Scope, check_scope
 from ..wire import Label, pane_at
-from .acknowledged import AcknowledgedVariant
 from .metrics import MetricRegistry, TrackedMetric, projected
-from .replicated import ReplicatedVariant
 from .sites import CONNECTED, DISCONNECTED, LEFT, SiteRegistry
-from .variant import Panes, Selection, Span, Status, Variant
+from .variant import MetricStatus, Panes, Selection, Span
 
 
 class Reader:
-    """Every method may be called from any thread. Hold `lock` to see one state through several calls.
+    """The read-only view of a coordinator that queries use.
+
+    Every method may be called from any thread. Hold `lock` to see one state through several calls.
 
     A name that is not tracked raises `UnknownMetric`. Each scope must have come from `pinned`.
     """
@@ -72,7 +72,7 @@ class Reader:
         with self.lock:
             tracked = self._metrics.tracked(name)
             panes = _panes(tracked, scope, self.clock())
-            sites = self._site_numbers(tracked, scope)
+            sites = self._site_numbers(scope)
             selection = Selection(tracked.primary.metric.eps)
             for variant in tracked.merged:
                 found = variant.select(scope, panes, sites)
@@ -91,7 +91,7 @@ class Reader:
             tracked, now = self._metrics.tracked(name), self.clock()
             panes, sites, metric = (
                 _panes(tracked, scope, now),
-                self._site_numbers(tracked, scope),
+                self._site_numbers(scope),
                 tracked.presented(now),
             )
             labels: set[Label] = set()
@@ -109,7 +109,7 @@ class Reader:
             tracked, now = self._metrics.tracked(name), self.clock()
             metric, panes = tracked.primary.metric, _panes(tracked, scope, now)
             length = pane_seconds(metric)
-            starts = [_start(variant) for variant in tracked.merged]
+            starts = [variant.start for variant in tracked.merged]
             began = min((start for start in starts if start is not None), default=None)
             created = min(-math.inf if variant.created is None else variant.created for variant in tracked.merged)
             began = created if began is None else began
@@ -139,14 +139,14 @@ class Reader:
             times = (_relevant_since(tracked, _panes(tracked, Scope(), now)) for tracked in by_name)
             return self._sites.absent(min(times, default=math.inf))
 
-    def status(self, name: str) -> Status:
+    def status(self, name: str) -> MetricStatus:
         with self.lock:
             tracked, now = self._metrics.tracked(name), self.clock()
             metric, merged = tracked.primary.metric, tracked.merged
-            used = any(_start(variant) is not None for variant in merged)
+            used = any(variant.start is not None for variant in merged)
             has_panes = pane_seconds(metric) and (metric.time is None or used)
             apart = [variant for variant in tracked.variants if variant.users or not variant.is_empty(now)]
-            return Status(
+            return MetricStatus(
                 configured=tracked.configured,
                 used=used,
                 dropped=sum(variant.dropped for variant in merged),
@@ -183,8 +183,7 @@ class Reader:
         with self.lock:
             tracked = self._metrics.tracked(name)
             first = _panes(tracked, Scope(), self.clock()).first
-            sliding = [variant for variant in tracked.merged if isinstance(variant, ReplicatedVariant)]
-            numbers = {site for variant in sliding for site in variant.sites_in(first)}
+            numbers = {site for variant in tracked.merged for site in variant.sites_in(first)}
             return sorted({self._sites.members[number].name for number in numbers & self._sites.members.keys()})
 
     def site_states(self, *, capped: bool = False) -> dict[str, str]:
@@ -202,12 +201,9 @@ class Reader:
             counts = Counter(member.status for member in self._sites.latest.values())
             return {status: counts[status] for status in (CONNECTED, DISCONNECTED, LEFT)}
 
-    def _site_numbers(self, tracked: TrackedMetric, scope: Scope) -> list[int] | None:
+    def _site_numbers(self, scope: Scope) -> list[int] | None:
         if scope.site is None:
             return None
-        if not isinstance(tracked.primary, ReplicatedVariant):
-            name = tracked.primary.metric.name
-            raise InvalidValue(f"{name!r} does not keep its sites apart; that takes method='mirror' without window=")
         members = self._sites.named(scope.site)
         if not members:
             known = ", ".join(map(repr, sorted(self._sites.latest)[: limits.LISTED_ABSENT])) or "none yet"
@@ -216,7 +212,7 @@ class Reader:
 
 
 def _current(tracked: TrackedMetric, now: float) -> int:
-    begun = (variant for variant in tracked.merged if variant.metric.time is None or _start(variant) is not None)
+    begun = (variant for variant in tracked.merged if variant.metric.time is None or variant.start is not None)
     return max((variant.current(now) for variant in begun), default=0)
 
 
@@ -232,24 +228,11 @@ def _panes(tracked: TrackedMetric, scope: Scope, now: float) -> Panes:
     return Panes(pane, pane)
 
 
-def _start(variant: Variant) -> float | None:
-    """The time of its first element, minus infinity if that is unknown, or None if there has been none."""
-    if (
-        variant.created is None
-        and isinstance(variant, AcknowledgedVariant)
-        and (variant.panes or variant.newest is not None)
-    ):
-        return -math.inf
-    return variant.began
-
-
 def _relevant_since(tracked: TrackedMetric, panes: Panes) -> float:
     """A site that lost its link before this arrival time has nothing to do with these panes."""
     metric = tracked.primary.metric
     if metric.time is not None:
-        paned = [variant for variant in tracked.merged if isinstance(variant, AcknowledgedVariant)]
-        opened = [pane.opened_at for variant in paned for number, pane in variant.panes.items() if panes.holds(number)]
-        if opened:
+        if opened := [time for variant in tracked.merged for time in variant.openings(panes)]:
             return min(opened)
     elif pane_seconds(metric):
         return panes.first * pane_seconds(metric)

@@ -34,16 +34,16 @@ from ..wire import (
     parse_bundle,
     parse_report,
 )
-from . import format1
 from .acknowledged import Replies
+from .format1 import FixedMetrics
 from .metrics import MetricRegistry
-from .sites import CONNECTED, DISCONNECTED, Member, Plan, SiteRegistry
-from .updates import Updates
+from .replicated import Updates
+from .sites import CONNECTED, DISCONNECTED, Member, SiteRegistry
 
 
 @dataclass
-class Outcome:
-    """What a frame has done, and what it asks for."""
+class FrameEffects:
+    """The account of what a frame has done, and what it asks for."""
 
     replies: Replies = field(default_factory=Replies)
     declared: dict[int, Metric | str] = field(default_factory=dict)  # by serial number; text is a refusal
@@ -57,63 +57,54 @@ class Outcome:
 
 
 class Run:
-    """The caller holds the ledger's lock."""
+    """The metrics and sites of one life of a coordinator's state. Its callers hold the lock of `metrics`."""
 
     def __init__(self, rng: np.random.Generator, protocols: Iterable[Protocol] = ()) -> None:
         self.name = os.urandom(8)
         self.metrics = MetricRegistry(rng, protocols)
         self.sites = SiteRegistry()
 
-    def plan(self) -> Plan:
-        """For a new site of wire format 1. It reads files for every metric that it is told, so few are better."""
-        by_name = list(self.metrics.by_name.values())
-        for chosen in ([tracked for tracked in by_name if tracked.configured], by_name):
-            told = {tracked.primary.number: format1.for_sites(tracked.primary.metric) for tracked in chosen}
-            if understood := {number: options for number, options in told.items() if options is not None}:
-                return Plan(tuple(understood), self.metrics.planned_sites, tuple(understood.values()))
-        return Plan((), self.metrics.planned_sites, ())
-
     def join(self, name: str, incarnation: bytes, origin: bytes, version: int, now: float) -> Member:
         member = self.sites.find(name, incarnation)
         if member is None:
-            member = self.sites.add(name, incarnation, self.plan() if version == 1 else None)
+            member = self.sites.add(name, incarnation, FixedMetrics.of(self.metrics) if version == 1 else None)
         previous = self.sites.with_origin(origin)
         if previous is not None and previous is not member:
             self.metrics.transfer(previous.number, member.number)
         member.version = version
         self.sites.connect(member, origin, now)
         self.metrics.set_presence(member.number, True, now)
-        for number in member.plan.numbers if member.plan and version == 1 else ():
+        for number in member.fixed.numbers if member.fixed else ():
             if number in self.metrics.variants:
                 self.metrics.variants[number].users.add(member.number)
         return member
 
-    def receive(self, member: Member, payload: bytes, now: float, latest: float = math.inf) -> Outcome:
+    def receive(self, member: Member, payload: bytes, now: float, latest: float = math.inf) -> FrameEffects:
         """Apply a frame wholly, or raise `PeerError` and change nothing. No element may be dated after `latest`."""
         parts: list[BundlePart] = (
             parse_bundle(payload) if member.version > 1 and is_bundle(payload) else [Numbered(payload)]
         )
-        outcome = Outcome(retire=any(isinstance(part, Retire) for part in parts))
-        report = self._checked_report(member, parts, outcome, now, latest)
+        effects = FrameEffects(retire=any(isinstance(part, Retire) for part in parts))
+        report = self._checked_report(member, parts, effects, now, latest)
         declarations = [part for part in parts if isinstance(part, Declare)]
         if not all(0 <= part.serial < limits.DECLARATIONS for part in declarations):
             raise PeerError(f"a site may declare {limits.DECLARATIONS:,} metrics")
         if len(parts) > 1 or not isinstance(parts[0], Numbered):
-            Updates(self.metrics, member.number, member.context, parts, now).apply()
-            outcome.questions = [part for part in parts if isinstance(part, Stamp | Sync)]
-            outcome.changed = any(not isinstance(part, Numbered | Stamp | Sync) for part in parts)
+            Updates(self.metrics.numbered, member.number, member.context, parts, now).apply()
+            effects.questions = [part for part in parts if isinstance(part, Stamp | Sync)]
+            effects.changed = any(not isinstance(part, Numbered | Stamp | Sync) for part in parts)
             told = [len(part.message) for part in parts if isinstance(part, Update)]
-            outcome.messages = len(told)
-            outcome.words = sum(told)
+            effects.messages = len(told)
+            effects.words = sum(told)
         if report is not None:
-            outcome.replies = self.metrics.apply(member.number, report, now)
-            outcome.changed = True
+            effects.replies = self.metrics.apply(member.number, report, now)
+            effects.changed = True
             member.applied = report.number
             for messages in report.entries.values():
-                outcome.messages += len(messages)
-                outcome.words += sum(map(words, messages))
-        outcome.declared = {part.serial: self._declare(member, part.options, now) for part in declarations}
-        return outcome
+                effects.messages += len(messages)
+                effects.words += sum(map(words, messages))
+        effects.declared = {part.serial: self._declare(member, part.options, now) for part in declarations}
+        return effects
 
     def part(self, member: Member, status: str, retired: bool, now: float) -> None:
         self.sites.part(member, status, now, retired=retired)
@@ -129,7 +120,7 @@ class Run:
         self.metrics.forget(member.number, now)
 
     def _checked_report(
-        self, member: Member, parts: list[BundlePart], outcome: Outcome, now: float, latest: float
+        self, member: Member, parts: list[BundlePart], effects: FrameEffects, now: float, latest: float
     ) -> Report | None:
         """The frame's numbered report, unless it has none that is new."""
         if not parts:
@@ -141,16 +132,15 @@ class Run:
             raise PeerError("bad frame: a bundle may hold one numbered report")
         report = parse_report(numbered[0].payload)
         if report is None:
-            outcome.goodbye = True
+            effects.goodbye = True
             return None
         if not 0 < report.number <= member.applied + 1:
             raise PeerError(f"report {report.number} cannot follow report {member.applied}")
-        outcome.acknowledge = not numbered[0].lazy
+        effects.acknowledge = not numbered[0].lazy
         if report.number <= member.applied:
             return None
-        if member.version == 1:
-            assert member.plan is not None
-            report = _by_number(report, member.plan)
+        if member.fixed:
+            report = member.fixed.renumbered(report)
         self.metrics.check(member.number, report, now, min(latest, limits.LATEST_SECONDS))
         return report
 
@@ -165,24 +155,8 @@ class Run:
         return metric
 
 
-def _by_number(report: Report, plan: Plan) -> Report:
-    """Wire format 1 names a metric by its place in the welcome."""
-
-    def number(index: int) -> int:
-        if not 0 <= index < len(plan.numbers):
-            raise PeerError(f"unknown metric number {index}")
-        return plan.numbers[index]
-
-    entries = {key._replace(number=number(key.number)): messages for key, messages in report.entries.items()}
-    losses = [loss._replace(number=number(loss.number)) for loss in report.losses]
-    return report._replace(entries=entries, losses=losses)
-
-
-# JOINED Keeps a run in storage: a snapshot, and the events since.
-
-
 class Journal:
-    """Without storage it keeps nothing."""
+    """The stored form of a run: a snapshot, and the events since. Without storage it keeps nothing."""
 
     def __init__(self, run: Run, meter: Meter, clock: CoordinatorClock, storage: Storage | None) -> None:
         self.storage = storage

@@ -2,22 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 from ... import limits
 from ...protocols.state import fields_of
-from .replicated import Slot
-from .updates import Context
+from .format1 import FixedMetrics
+from .replicated import Context, Slot
 
 CONNECTED, DISCONNECTED, LEFT = "connected", "disconnected", "left"
-
-
-class Plan(NamedTuple):
-    """The metrics of a site of wire format 1. It cannot follow a change, so it is told the same for all its life."""
-
-    numbers: tuple[int, ...]
-    sites: int
-    metrics: tuple[dict[str, Any], ...]
 
 
 @dataclass(eq=False)
@@ -29,16 +21,21 @@ class Member:
     incarnation: bytes
     origin: bytes = b""
     version: int = 1  # of the wire format, on its latest connection
-    plan: Plan | None = None
+    plan: FixedMetrics | None = None  # if it first joined in wire format 1
     applied: int = 0  # its last numbered report
     status: str = DISCONNECTED
     since: float = 0.0  # when the status last changed
     retired: bool = False  # it has left for good
     context: Context = field(default_factory=Context)
 
+    @property
+    def fixed(self) -> FixedMetrics | None:
+        """Its metrics, if it speaks wire format 1."""
+        return self.plan if self.version == 1 else None
+
 
 class SiteRegistry:
-    """Members that are not connected are kept up to a limit."""
+    """All sites that a coordinator knows. Those that are not connected are kept up to a limit."""
 
     def __init__(self) -> None:
         self.members: dict[int, Member] = {}  # by number
@@ -49,7 +46,7 @@ class SiteRegistry:
         self._by_origin: dict[bytes, Member] = {}
         self._departed: dict[Member, None] = {}  # that may come back, oldest first
         self._retired: dict[Member, None] = {}
-        self._plan: Plan | None = None  # the last that was given out; equal ones share it
+        self._plan: FixedMetrics | None = None  # the last that was given out; equal ones share it
         self._absent: list[Member] | None = None
 
     def find(self, name: str, incarnation: bytes) -> Member | None:
@@ -69,7 +66,7 @@ class SiteRegistry:
             self._absent = sorted(lost, key=lambda member: member.since)[-limits.LISTED_ABSENT :]
         return tuple(sorted(member.name for member in self._absent if member.since >= since))
 
-    def add(self, name: str, incarnation: bytes, plan: Plan | None = None) -> Member:
+    def add(self, name: str, incarnation: bytes, plan: FixedMetrics | None = None) -> Member:
         if plan is not None:
             plan = self._plan = self._plan if plan == self._plan else plan
         member = Member(self.joined, name, incarnation, plan=plan)
@@ -125,7 +122,9 @@ class SiteRegistry:
         members, plans, latest, departed, self.joined = fields_of(
             stored, "roster", members=list, plans=list, latest=list, departed=list, joined=int
         )
-        plans = [Plan(tuple(map(int, numbers)), int(sites), tuple(metrics)) for numbers, sites, metrics in plans]
+        plans = [
+            FixedMetrics(tuple(map(int, numbers)), int(sites), tuple(metrics)) for numbers, sites, metrics in plans
+        ]
         for fields in members:
             self._index(_restored(fields, plans, now))
         self.latest = {self.members[number].name: self.members[number] for number in latest}
@@ -171,7 +170,7 @@ def _stored(member: Member, plan: int | None) -> dict[str, Any]:
     }
 
 
-def _restored(stored: Any, plans: list[Plan], now: float) -> Member:
+def _restored(stored: Any, plans: list[FixedMetrics], now: float) -> Member:
     number, name, incarnation, origin, version, plan, applied, status, since, retired, slots, panes = fields_of(
         stored,
         "site",

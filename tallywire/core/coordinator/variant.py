@@ -1,4 +1,4 @@
-"""A track holds one definition of a metric at the coordinator. This is what its two sorts share."""
+"""One definition of a metric at the coordinator: what its two delivery rules share, and what a query selects."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -11,9 +11,6 @@ from ...protocols.state import fields_of
 from ..metrics import Metric, label_names, to_dict
 from ..scope import Scope
 from ..wire import Label, Loss, is_own, pane_at
-
-# JOINED How a query names a part of a metric, and what the ledger gives back for it.
-
 
 Sites = Collection[int] | None  # by number; None is all of them
 
@@ -56,14 +53,14 @@ class Selection:
 
 
 class Span(NamedTuple):
-    """How many seconds a scope covers, at least and at most."""
+    """The seconds that a scope covers, at least and at most."""
 
     low: float
     high: float
 
 
-class Status(NamedTuple):
-    """What an operator needs to know about a metric beside its answers. The counters never fall."""
+class MetricStatus(NamedTuple):
+    """The facts about a metric that an operator needs beside its answers. The counters never fall."""
 
     configured: bool  # by the operator, not declared by a site
     used: bool  # whether any element has ever come
@@ -89,7 +86,7 @@ FIELDS: dict[str, Any] = {
 
 
 class Variant(ABC):
-    """Its `number` names it on the wire, and is never used again."""
+    """One definition of a metric, with its data. Its `number` names it on the wire, and is never used again."""
 
     def __init__(self, number: int, metric: Metric, sites: int, now: float) -> None:
         self.number = number
@@ -181,6 +178,26 @@ class Variant(ABC):
     @abstractmethod
     def expire(self, now: float) -> None:
         """Free the panes that have left the window. No answer changes."""
+
+    @property
+    def start(self) -> float | None:
+        """The time of its first element, minus infinity if that is unknown, or None if there has been none."""
+        return self.began
+
+    def has_pane(self, pane: int) -> bool:
+        """Whether it keeps protocols for this pane alone, whose replies are still worth sending."""
+        return False
+
+    def openings(self, panes: Panes) -> list[float]:
+        """The arrival times at which those of these panes that it keeps apart were opened."""
+        return []
+
+    def sites_in(self, first: int) -> set[int]:
+        """The sites that it keeps apart, and that have elements from this pane on."""
+        return set()
+
+    def transfer(self, old: int, new: int) -> None:  # noqa: B027 - optional
+        """A site has become a new incarnation, and still holds the same windows."""
 
     def set_presence(self, site: int, present: bool) -> None:  # noqa: B027 - optional
         """A site has gone away, or is back."""

@@ -178,7 +178,7 @@ def _shortened(message: Message) -> Message:
     )
 
 
-_FIRST_ALLOWANCE = 16  # elements of a new stream before its first news, which may let the site skip its opening phase
+_FIRST_ALLOWANCE = 16  # elements of a new stream before its first reply, which may let the site skip its opening phase
 _LEAST_ALLOWANCE = 128  # elements of a young stream between two acknowledgements
 _OVERHEAD = 400  # what a queued batch costs in memory beside its elements
 

@@ -56,7 +56,7 @@ def _plain(label: GivenLabel) -> Any:
 
 
 class _GroupKey(NamedTuple):
-    """What the elements of a group have in common."""
+    """The things that the elements of a group have in common."""
 
     label: Any
     at: float | None

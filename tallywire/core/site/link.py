@@ -71,7 +71,7 @@ class Saved(NamedTuple):
 
 
 class Sender:
-    """What a site sends on one connection: its reports and the parts of its bundles, in as few frames as will do.
+    """The writer of one connection's frames. It packs reports and the parts of bundles into as few as will do.
 
     Parts are never acknowledged one by one. A `Sync` asks about all of them when someone needs to know.
     """
@@ -125,7 +125,7 @@ class Sender:
 
 
 class Mark(NamedTuple):
-    """How far a link had got at some moment. A flush waits for it, since a busy link is never `delivered`."""
+    """A point that a link had reached. A flush waits for it, since a busy link is never `delivered`."""
 
     sender: Sender
     sync: int

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 from ...errors import InvalidValue
 from ...protocols.batch import Batch
 from ..metrics import Metric, plain_label
-from ..metrics.elements import per_second, plain_time, plain_weight
+from ..metrics.elements import plain_time, plain_weight
+from ..units import per_second
 from ..wire import Label
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

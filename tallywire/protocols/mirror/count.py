@@ -385,7 +385,7 @@ class MirrorReplica(Replica, Generic[BeliefT, DigestT]):
         if self.digests is not None:
             raise ValueError("a report came for a stream that has ended")
         if kind != MessageKind.RESYNC and (self.pane is None or self.belief.final):
-            raise ValueError("the first report of a stream must retell it")
+            raise ValueError("the first report of a stream must be a resync")
         belief = self._new_belief() if kind == MessageKind.RESYNC else self.belief.copy()
         belief.read(kind, reader)
         reader.finish()
