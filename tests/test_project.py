@@ -56,8 +56,8 @@ def test_the_public_names():
 
 
 LAYERS = [
-    {"errors", "limits", "_log"},
-    {"_cluster", "core.seeds", "core.clock", "core.units", "core.__init__"},
+    {"errors", "limits", "_site_log"},
+    {"_log", "_cluster", "core.seeds", "core.clock", "core.units", "core.__init__"},
     {"protocols", "transports", "inputs", "core.problems"},
     {"core.estimates", "core.access"},
     {"core.metrics"},
@@ -172,7 +172,7 @@ def test_no_package_reaches_into_anothers_private_names(modules):
 
 def test_importing_the_library_loads_only_what_recording_needs():
     loaded = python("-c", "import sys, tallywire; print(*sys.modules)").split()
-    assert not {"pyarrow", "matplotlib", "starlette", "distributed", "typer", "sqlite3"} & set(loaded)
+    assert not {"pyarrow", "matplotlib", "starlette", "distributed", "typer", "sqlite3", "structlog"} & set(loaded)
     unneeded = ("core.coordinator", "core.answers", "simulation", "actors.serve", "client.remote", "inputs", "outputs")
     assert [name for name in loaded if name.removeprefix("tallywire.").startswith(unneeded)] == []
 

@@ -20,7 +20,7 @@ import anyio
 from anyio.abc import TaskGroup
 
 from .. import limits
-from .._log import log
+from .._site_log import site_log
 from ..core.metrics import whole
 from ..errors import ActorError, AskTimeout, ConfigError, MailboxFull
 from .tasks import Signal, background
@@ -163,7 +163,7 @@ class ActorRef:
                 crashes.popleft()
             if len(crashes) > self._restarts:
                 raise ActorError(f"the actor {self.name} crashed: {error!r}") from error
-            log.error("actor crashed and is restarted", actor=self.name, error=repr(error))
+            site_log.error("actor crashed and is restarted", actor=self.name, error=repr(error))
             # The log of a library is silent by default, and a crash must not be.
             context = {"message": f"the actor {self.name} crashed and is restarted", "exception": error}
             asyncio.get_running_loop().call_exception_handler(context)

@@ -52,7 +52,7 @@ import anyio
 from anyio.abc import TaskGroup
 
 from .. import limits
-from .._log import log, user_log
+from .._site_log import site_log, user_log
 from ..core.metrics import Metric
 from ..core.site.buffers import Buffers, FlushQueue
 from ..core.site.collector import Collector
@@ -360,7 +360,7 @@ class SiteActor(Actor):
             self._joined = self._attempted = True
             self._error = None
             self._change("welcome")
-            log.info("connected", site=self.name, url=self.address.url)
+            site_log.info("connected", site=self.name, url=self.address.url)
         return None
 
     def _lose(self, error: TallywireError) -> TallywireError | None:
@@ -386,7 +386,7 @@ class SiteActor(Actor):
         if code == "unknown":  # it has started over, and will be welcome
             self._hurries += 1
         elif (self._joined or self._stubborn) and str(error) != str(earlier):
-            (user_log if self.loud and lasting else log).warning(f"{error}; trying again", site=self.name)
+            (user_log if self.loud and lasting else site_log).warning(f"{error}; trying again", site=self.name)
         return None
 
     def _begin_flush(self, flush: Flush) -> None:

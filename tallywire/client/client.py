@@ -16,7 +16,7 @@ from typing import Self
 import anyio
 
 from .. import limits
-from .._log import user_log
+from .._site_log import user_log
 from ..actors.actor import Supervisor
 from ..actors.connect import Recording, address_of, checked_linger, site_name
 from ..actors.site import Address, SiteActor, State, is_lasting

@@ -10,7 +10,7 @@ from typing import Any
 
 import anyio
 
-from .._log import user_log
+from .._site_log import user_log
 
 _AFTER_CHILDREN = -100  # multiprocessing runs finalizers of a negative priority last
 _MARK = "tallywire_rests"

@@ -29,7 +29,7 @@ import numpy as np
 import numpy.ma  # numpy would import it on first use, which may be inside a recording call
 
 from ... import limits
-from ..._log import user_log
+from ..._site_log import user_log
 from ...errors import ConfigError, InvalidValue
 from ...limits import SHORT_TEXT
 from ...protocols.batch import Batch

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from functools import partial
 
 from ... import limits
-from ..._log import user_log
+from ..._site_log import user_log
 from ...protocols.batch import Batch
 from ..metrics import Metric
 from ..wire import Label, is_own, pane_at

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, get_type_hints
 import numpy as np
 
 from ... import limits
-from ..._log import log, user_log
+from ..._site_log import site_log, user_log
 from ...errors import PeerError, Refused, StateError
 from ...protocols.base import Protocol
 from ...protocols.batch import Batch
@@ -303,7 +303,7 @@ class SiteLink:
                 self._join(wire.parse_welcome(payload))
         except Refused as refusal:
             if refusal.code == "unknown":
-                log.warning(str(refusal), site=self.name, undelivered=self.outbox.elements)
+                site_log.warning(str(refusal), site=self.name, undelivered=self.outbox.elements)
                 self.new_runs += 1
                 self.start_over()
             raise

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import limits
-from ..._log import log, user_log
+from ..._site_log import site_log, user_log
 from ...errors import ConfigError, PeerError
 from ...protocols.base import Protocol
 from ...protocols.state import fields_of
@@ -242,7 +242,7 @@ class SiteMetricRegistry:
         except ConfigError as error:
             if strict:
                 raise ConfigError(f"cannot track the coordinator's metrics: {error} (see protocols=)") from None
-            log.info("this site cannot track one of the coordinator's metrics", metric=offer.name, cause=str(error))
+            site_log.info("this site cannot track a metric of the coordinator", metric=offer.name, cause=str(error))
             return None
 
 
