@@ -18,9 +18,14 @@ from .simulator import METHODS, check
 from .truth import answers
 
 
-@pytest.mark.parametrize("first", range(0, 600, 300))
+def test_answers_survive_some_random_histories():
+    assert len(sum((check(seed).events for seed in range(150)), Counter())) >= 12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, 3000, 500))
 def test_answers_survive_every_kind_of_fault(first):
-    events = sum((check(seed).events for seed in range(first, first + 300)), Counter())
+    events = sum((check(seed).events for seed in range(first, first + 500)), Counter())
     assert len(events) == 13 and min(events.values()) >= 5
 
 
