@@ -41,6 +41,7 @@ async def test_an_idle_system_is_silent_and_traffic_is_what_the_wire_carried():
         assert coordinator.traffic.bytes == relay.bytes
 
 
+@pytest.mark.slow
 async def test_full_speed_over_tcp_costs_about_what_instant_delivery_does():
     rng, metrics = np.random.default_rng(1), [tw.Frequency("f"), tw.Rank("r")]
     names = np.array([f"/page/{number}" for number in range(100_000)], object)

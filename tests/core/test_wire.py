@@ -49,7 +49,7 @@ def test_a_true_report_with_one_word_changed(data):
     numbered().survives(msgpack.packb((number, *rows)))
 
 
-@given(values, st.sampled_from([None, ("tallywire", 1), (wire.WELCOME,), (wire.NEWS, 0), (1,)]))
+@given(values, st.sampled_from([None, ("tallywire", 1), (wire.WELCOME,), (wire.ACKNOWLEDGEMENT, 0), (1,)]))
 def test_parsers_raise_only_our_errors(value, head):
     payload = msgpack.packb(value if head is None else (*head, value))
     refused = 0

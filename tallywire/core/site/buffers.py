@@ -393,15 +393,16 @@ class BufferedRecorder(Recorder):
 
     def record(self, value: Any, weight: Any, label: GivenLabel, at: When) -> Buffer:
         """The slow path of `observe`. It returns the buffer that the next such call should try."""
-        self._check_open()
+        if self.refusal or self._buffers.closed:
+            self._check_open()
         try:
             element, count, buffer = self._checked(value, weight, label, at)
         except Exception as error:
             self._refuse(error, weight_or_one(weight), partial(self._checked, value, weight, label, at))
             return _NO_BUFFER
-        if not (count and self._has_room(count)):
-            return _NO_BUFFER
         queue = self._queue
+        if not count or ((queue.load > limits.FULL_LOAD or self._buffers.closed) and not self._has_room(count)):
+            return _NO_BUFFER
         if isinstance(buffer, UncheckedCall):
             self._buffers.post(queue, buffer, 1, self._buffers.clock.steady())
             return _NO_BUFFER

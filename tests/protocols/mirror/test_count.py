@@ -307,8 +307,8 @@ def test_each_refusal_names_its_cause(kind):
         (live, last[:-1], "cut short"),
         (live, last + b"\0", "goes on after its end"),
         (live, written(MessageKind.REVIEW, 0, 0, 6), "cannot close 6 of 5 panes"),
-        (fresh, last, "must retell"),
-        (left, last, "must retell"),
+        (fresh, last, "must be a resync"),
+        (left, last, "must be a resync"),
         (live.folded(fresh), said[0][1], "has ended"),
     ]:
         with pytest.raises(ValueError, match=cause):
