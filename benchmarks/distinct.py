@@ -1,11 +1,10 @@
 """Distinct counts beside DataSketches' HLL on a 10 s timer: error, bytes and speed.
 
-Both have 4,096 registers. The timer sends the sketch of the open pane, in the library's most compact
-form. The lean timer sends a sketch of only the last ten seconds, compressed if that is smaller. All
-frames have their headers. Ours gathers elements for a quarter of a second, as a client does.
+Both have 4,096 registers. The timer sends the sketch of the open pane, in the library's most compact form. The
+remembering timer sends only the registers that have risen since its last flush, compressed. All frames have their
+headers. Ours gathers elements for a quarter of a second, as a client does.
 """
 
-import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,10 +16,12 @@ from tallywire.limits import LINGER_SECONDS
 from tallywire.transports.codec import framed_size
 
 from .harness import best, cpu_seconds, finish, table, verdict
+from .ways.timers import FRAME_BYTES, Registers
 
 TIMER_SECONDS, PANE_SECONDS, WINDOW_SECONDS = 10, 60, 300
 RATES = (1, 10, 100, 1000, 10_000)  # events a second at one site
 TRIALS = 100
+MOST_MULTIPLE = 2.8  # of the remembering timer's bytes that we may send, after the first window
 
 
 def new_sketch() -> Any:
@@ -65,38 +66,36 @@ def returning(rng: np.random.Generator, size: int) -> Any:
 
 
 def sent(draw: Callable[[np.random.Generator, int], Any], rate: int) -> Iterator[tuple[int, int, int]]:
-    """Our bytes, the timer's and the lean timer's, for each window in turn."""
+    """Our bytes, the timer's and the remembering timer's, for each window in turn."""
     rng = np.random.default_rng(1)
     now = 0.0
     simulation = tw.Simulation([tw.Distinct("users", over=WINDOW_SECONDS)], 1, clock=lambda: now)
     while True:
         before = simulation.traffic.bytes
-        timer = lean = 0
+        timer = remembering = 0
         for _ in range(WINDOW_SECONDS // TIMER_SECONDS):
             if now % PANE_SECONDS == 0:
-                pane = hll_union(12)
+                pane, registers = hll_union(12), Registers()
             gathered = []
             for _ in range(round(TIMER_SECONDS / LINGER_SECONDS)):
                 items = draw(rng, rng.poisson(rate * LINGER_SECONDS)).tolist()
                 simulation.sites[0]["users"].observe_many(items)
                 gathered += items
                 now += LINGER_SECONDS
-            latest = sketch_of(gathered)
-            pane.update(latest)
+            pane.update(sketch_of(gathered))
             timer += framed_size(pane.get_result(tgt_hll_type.HLL_4).serialize_compact())
-            message = latest.serialize_compact()
-            lean += framed_size(min(message, zlib.compress(message, 9, wbits=-15), key=len))
-        yield simulation.traffic.bytes - before, timer, lean
+            remembering += FRAME_BYTES + registers.risen_bytes(np.array(gathered, np.int64))
+        yield simulation.traffic.bytes - before, timer, remembering
 
 
 def traffic() -> None:
-    row = table("Items", "Events a second", "Ours, first 5 minutes", "Ours, later", "Timer", "Lean timer")
+    row = table("Items", "Events a second", "Ours, first 5 minutes", "Ours, later", "Timer", "Remembering timer")
     for name, draw in (("Zipf(1.2)", returning), ("all new", all_new)):
         for rate in RATES:
             windows = sent(draw, rate)
-            (first, _, _), (later, timer, lean) = next(windows), next(windows)
-            verdict(f"bytes for {name} at {rate}", max(first, later) <= timer)
-            row(name, f"{rate:,}", *(f"{size / 1000:.1f} kB" for size in (first, later, timer, lean)))
+            (first, _, _), (later, timer, remembering) = next(windows), next(windows)
+            verdict(f"bytes for {name} at {rate}", max(first, later) <= timer and later <= MOST_MULTIPLE * remembering)
+            row(name, f"{rate:,}", *(f"{size / 1000:.1f} kB" for size in (first, later, timer, remembering)))
 
 
 def speed() -> None:

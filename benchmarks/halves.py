@@ -43,14 +43,14 @@ class Stream:
 
     def feed(self, site: int, batch: Batch) -> None:
         """Give a batch to a site, which joins the stream if it is new."""
-        news = []
+        replies = []
         if site not in self.sites:
             self.sites[site] = self.protocol.site(self.setting, self.rng)
-            news = [(site, message) for message in self._latest.values()]
-        self._exchange(site, self.sites[site].on_batch(batch), news)
+            replies = [(site, message) for message in self._latest.values()]
+        self._exchange(site, self.sites[site].on_batch(batch), replies)
 
     def work(self, site: int, elements: Any) -> None:
-        """Give a site its elements in batches that double, as a link does while it waits for news."""
+        """Give a site its elements in batches that double, as a link does while it waits for an acknowledgement."""
         done = 0
         while done < len(elements):
             stop = 2 * done + 4
@@ -74,8 +74,8 @@ class Stream:
         """The size of the coordinator's half in a snapshot."""
         return len(pack(state_of(self.coordinator)))
 
-    def _exchange(self, site: int, messages: Sequence[Message], news: list[tuple[int, Message]]) -> None:
-        waiting = deque(news + self._report(site, messages))
+    def _exchange(self, site: int, messages: Sequence[Message], replies: list[tuple[int, Message]]) -> None:
+        waiting = deque(replies + self._report(site, messages))
         while waiting:
             listener, message = waiting.popleft()
             deaf = listener in self.released and message[0] in self.coordinator.newer_kinds
@@ -86,7 +86,7 @@ class Stream:
 
     def _report(self, site: int, messages: Sequence[Message]) -> list[tuple[int, Message]]:
         """Apply a site's messages, and return who is to hear what."""
-        news = []
+        replies = []
         if messages:
             self.coordinator.check(site, messages)
         for message in messages:
@@ -94,7 +94,7 @@ class Stream:
             for effect in self.coordinator.on_message(site, message):
                 if isinstance(effect, Broadcast):
                     self._latest[effect.message[0]] = effect.message
-                    news += [(listener, effect.message) for listener in self.sites]
+                    replies += [(listener, effect.message) for listener in self.sites]
                 else:
-                    news.append((effect.site, effect.message))
-        return news
+                    replies.append((effect.site, effect.message))
+        return replies

@@ -1,4 +1,4 @@
-"""`mirror` with real clients over TCP, in real time: how soon a slow tail shows, the bytes, and a site's memory."""
+"""`mirror` with real clients over TCP, in real time: the delay of a report, the bytes, and a site's memory."""
 
 import asyncio
 import math
@@ -16,18 +16,20 @@ import tallywire as tw
 
 from .harness import coordinator_process, finish, table, verdict
 from .ways.tracked import batches, metrics_for, tracked
-from .workloads import PANES, incident
+from .workloads import PANES, SLOW_SECONDS, incident
 
 SITES = 16
 STEP = 0.01  # seconds between two rounds of recording
 TRIALS = 20
 SLOW_SHARE = 0.013
-SLOW_SECONDS = 2.0  # the other requests take about 0.02
 LABELS = 1000
 
 
 def seconds_to_show(clients: list[tw.Client], remote: tw.Remote, name: str, rng: np.random.Generator) -> float:
-    """The window holds 5 minutes at 1,000 requests a second. Then one site gets enough slow ones to make 1.3%."""
+    """The window holds 5 minutes at 1,000 requests a second. One call then adds enough slow ones to make 1.3% of it.
+
+    So the true p99 jumps, and this is the delay of the link alone. `slowdown` measures how long the true p99 takes.
+    """
     requests = 300_000
 
     def usual_round() -> None:
@@ -51,15 +53,15 @@ def seconds_to_show(clients: list[tw.Client], remote: tw.Remote, name: str, rng:
     return time.perf_counter() - start
 
 
-def slow_tail() -> None:
+def report_delay() -> None:
     metrics = [tw.Rank(f"trial {number}", over="5m") for number in range(TRIALS)]
     with coordinator_process(metrics, SITES) as (url, _), tw.Remote(url) as remote, ExitStack() as stack:
         clients = [stack.enter_context(tw.Client(url, f"web-{number}")) for number in range(SITES)]
         rng = np.random.default_rng(1)
         delays = [seconds_to_show(clients, remote, metric.name, rng) for metric in metrics]
     print(
-        f"\nThe lower bound of p99 shows {SLOW_SHARE:.1%} slow requests after {statistics.median(delays):.2f} s,"
-        f" and at worst {max(delays):.2f} s. Within a second: {verdict('slow tail', max(delays) <= 1)}."
+        f"\nOnce the true p99 has jumped, its lower bound follows after {statistics.median(delays):.2f} s,"
+        f" and at worst {max(delays):.2f} s. Within a second: {verdict('report delay', max(delays) <= 1)}."
     )
 
 
@@ -141,7 +143,7 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    slow_tail()
+    report_delay()
     asyncio.run(relayed_bytes())
     memory()
     finish()

@@ -1,4 +1,8 @@
-"""Messages and round trips, by the wall clock. Across processes, both sides use TCP on loopback and uvloop."""
+"""Actor messages within a process, and reports and queries between two, by the wall clock.
+
+Only the first row compares actors with actors. In the others our side is a site's link or a query client, and the
+peer's is a remote actor. Both then use TCP on loopback and uvloop.
+"""
 
 import time
 
@@ -52,7 +56,7 @@ def pykka_tells() -> float:
     return seconds
 
 
-async def our_messages() -> float:
+async def our_reports() -> float:
     values = latencies(MESSAGES).tolist()
     with coordinator_process([tw.Rank("x", method=ONE_EACH)], 1) as (url, _):
         async with tw.connect(url, protocols=[ONE_EACH]) as site, tw.AsyncRemote(url) as remote:
@@ -90,26 +94,25 @@ async def with_xoscar(work: str) -> float:
             for first in range(0, MESSAGES, BATCH):
                 await ref.add.batch(*[ref.add.delay(value) for value in values[first : first + BATCH]], send=False)
         else:
-            for value in values[:TRIPS]:
-                await (ref.total() if work == "trips" else ref.add.tell(value))
-        assert await ref.total() == {"batched": MESSAGES, "singly": TRIPS, "trips": 0}[work]
+            for _ in range(TRIPS):
+                await ref.total()
+        assert await ref.total() == (MESSAGES if work == "batched" else 0)
         return time.perf_counter() - start
 
 
 def main() -> None:
     row = table("Work", "tallywire", "Peer", "Its rate", "Faster by", "Target")
 
-    def show(name: str, rate: float, peer: str, theirs: float, target: float | None) -> None:
+    def show(name: str, rate: float, peer: str, theirs: float, target: float) -> None:
         row(name, f"{rate:,.0f}/s", peer, f"{theirs:,.0f}/s", *ratio(name, rate / theirs, target))
 
     mine, theirs = best(lambda: uvloop.run(our_tells()), pykka_tells)
-    show("Actor `tell`", TELLS / mine, "pykka", TELLS / theirs, 5)
-    peers = {work: lambda work=work: uvloop.run(with_xoscar(work)) for work in ("batched", "singly", "trips")}
-    mine, batched, singly = best(lambda: uvloop.run(our_messages()), peers["batched"], peers["singly"], rounds=3)
-    show("Messages over TCP", MESSAGES / mine, "xoscar, batched", MESSAGES / batched, 2)
-    show("Messages over TCP", MESSAGES / mine, "xoscar, unbatched", TRIPS / singly, None)
+    show("Actor `tell`, within a process", TELLS / mine, "pykka", TELLS / theirs, 5)
+    peers = {work: lambda work=work: uvloop.run(with_xoscar(work)) for work in ("batched", "trips")}
+    mine, batched = best(lambda: uvloop.run(our_reports()), peers["batched"], rounds=3)
+    show("A metric's reports over TCP", MESSAGES / mine, "xoscar's actor calls, batched", MESSAGES / batched, 2)
     mine, theirs = best(lambda: uvloop.run(our_trips()), peers["trips"], rounds=7)
-    show("Remote query round trips", TRIPS / mine, "xoscar", TRIPS / theirs, 2)
+    show("Query round trips over TCP", TRIPS / mine, "xoscar's actor calls", TRIPS / theirs, 2)
 
 
 if __name__ == "__main__":

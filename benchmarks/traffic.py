@@ -17,14 +17,13 @@ CLIENT_LINGER = 0.02  # seconds in which a `Client` gathers the elements of a `d
 WAYS = {
     "`dithered`": partial(tracked, method="dithered", linger=CLIENT_LINGER),
     "`mirror`": tracked,
-    "Ideal timer, 10 s": partial(timers.timer, period=10),
     "Remembering timer, 10 s": partial(timers.remembering_timer, period=10),
-    "Ideal timer, 100 s": partial(timers.timer, period=100),
+    "Remembering timer, 100 s": partial(timers.remembering_timer, period=100),
     "DataSketches, 10 s": libraries.apache_datasketches,
     "Forwarding, 1 s": timers.forwarding,
-    "The same, values in 32 bits": partial(timers.forwarding, exact=True),
+    "Forwarding, 1 s, values in 32 bits": partial(timers.forwarding, exact=True),
 }
-BY_RATE = ("`dithered`", "`mirror`", "Ideal timer, 10 s", "Forwarding, 1 s")
+BY_RATE = ("`dithered`", "`mirror`", "Remembering timer, 10 s", "Forwarding, 1 s")
 TOP_RATE = 10_000
 
 _BATCH_SECONDS = 16  # about 10,000 events at each site

@@ -15,21 +15,20 @@ from .ways.picture import draw_incident
 from .ways.tables import compare, size
 from .ways.tracked import play, tracked
 
-OURS, TIMER = "`mirror`", "Ideal timer, 10 s"
+OURS, TIMER = "`mirror`", "Remembering timer, 10 s"
 WAYS = {
     OURS: tracked,
-    "Ideal timer, 1 s": partial(timers.timer, period=1),
-    TIMER: partial(timers.timer, period=10),
-    "Ideal timer, 60 s": partial(timers.timer, period=60),
-    "Remembering timer, 10 s": partial(timers.remembering_timer, period=10),
+    "Remembering timer, 1 s": partial(timers.remembering_timer, period=1),
+    TIMER: partial(timers.remembering_timer, period=10),
+    "Remembering timer, 60 s": partial(timers.remembering_timer, period=60),
     "DDSketch protobuf, 10 s": libraries.ddsketch,
     "OTLP, 10 s": libraries.otlp,
     "Forwarding, 1 s": timers.forwarding,
 }
-FEW_WAYS = {name: WAYS[name] for name in (OURS, TIMER, "Remembering timer, 10 s", "Forwarding, 1 s")}
+FEW_WAYS = {name: WAYS[name] for name in (OURS, TIMER, "Forwarding, 1 s")}
 
-#: By events a second, the most that `mirror` may send as a share of the ideal 10 s timer.
-MOST_SHARES = {100: 1.2, 1000: 0.8, 10_000: 0.5}
+#: By events a second, the most that `mirror` may send as a share of the remembering 10 s timer.
+MOST_SHARES = {100: 1.2, 1000: 0.6, 10_000: 0.35}
 #: With labels, `window=` must send at least so many times more.
 LEAST_SAVING = 10
 
@@ -50,9 +49,15 @@ def labels() -> None:
         ours = tracked(workload).cost.bytes
         whole = workloads.incident(rate, labels=20)
         one_pane = replace(whole, played=[events.between(300, 360) for events in whole.played], seconds=360, onset=None)
-        paned = play(one_pane, "dithered").bytes
-        met = verdict(f"labels at {rate:,} a second", paned >= LEAST_SAVING * ours)
-        row(f"{rate:,}", size(ours), size(paned), f"{paned / ours:.1f}: {met}", size(WAYS[TIMER](workload).cost.bytes))
+        tumbling = play(one_pane, "dithered").bytes
+        met = verdict(f"labels at {rate:,} a second", tumbling >= LEAST_SAVING * ours)
+        row(
+            f"{rate:,}",
+            size(ours),
+            size(tumbling),
+            f"{tumbling / ours:.1f}: {met}",
+            size(WAYS[TIMER](workload).cost.bytes),
+        )
 
 
 def sizes() -> None:

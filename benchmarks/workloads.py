@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from ipaddress import IPv4Address
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,9 @@ Ints = NDArray[np.int64]
 FLIGHTS = Path(__file__).parents[1] / "examples" / "data" / "flights.csv.gz"
 PANES = 5
 INCIDENT_SECONDS = 90
+ROUTES = 50
+STATUSES = {200: 0.95, 404: 0.03, 302: 0.01, 500: 0.01}  # with their shares
+SLOW_SECONDS = 2.0  # that a slow request takes, where the others take about 0.02
 
 _SLOWDOWN = 5
 _HOT_PATH, _HOT_SHARE = 1500, 0.3  # during the incident, a rare path takes this share at the slow sites
@@ -47,7 +51,7 @@ class Workload:
 
     played: the events of some or all of the `sites`. Costs are scaled up to all.
     spell: the text of an item's number.
-    common: items from this number on are too rare to matter, and the ideal timer is told so.
+    common: items from this number on are too rare to matter, and the timer is told so.
     onset: when the incident begins, if there is one.
     """
 
@@ -88,6 +92,43 @@ def incident(
 
     events = [events_of(site) for site in range(played or sites)]
     return Workload(events, sites, seconds, window, "/pages/{}".format, labels, _COMMON_PATHS, onset)
+
+
+def web_requests(rate: float, played: int = 2, seconds: float = 900) -> tuple[Workload, Workload]:
+    """One web worker's steady requests, as the mean of several: with paths as items, and again with client addresses.
+
+    Both are Zipf(1.2), and latencies are log-normal. A label is a route and a status, and route i has a share of 1/i.
+    """
+    shares = np.outer(1 / np.arange(1, ROUTES + 1), list(STATUSES.values())).ravel()
+    paths, clients = [], []
+    for site in range(played):
+        rng = np.random.default_rng(site)
+        times = _arrivals(rate, seconds, rng)
+        labels = rng.choice(len(shares), len(times), p=shares / shares.sum())
+        paths.append(Events(times, _zipf(len(times), rng), rng.lognormal(-3, 1, len(times)), labels))
+        clients.append(paths[-1]._replace(items=_zipf(len(times), rng)))
+    return (
+        Workload(paths, 1, seconds, 300, "/pages/{}".format, len(shares), _COMMON_PATHS),
+        Workload(clients, 1, seconds, 300, _address, 0, _COMMON_PATHS),
+    )
+
+
+def _address(number: int) -> str:
+    return str(IPv4Address(zlib.crc32(number.to_bytes(4))))
+
+
+def turning_slow(share: float, onset: float, rate: float = 1000, sites: int = 16) -> Workload:
+    """Steady log-normal latencies. From the onset, this share of the new requests at every site is slow."""
+    window = 300
+
+    def events_of(site: int) -> Events:
+        rng = np.random.default_rng([site, round(onset)])
+        times = _arrivals(rate / sites, onset + window, rng)
+        slow = (times > onset) & (rng.random(len(times)) < share)
+        zeros = np.zeros(len(times), np.int64)
+        return Events(times, zeros, np.where(slow, SLOW_SECONDS, rng.lognormal(-4, 0.7, len(times))), zeros)
+
+    return Workload([events_of(site) for site in range(sites)], sites, onset + window, window, str, onset=onset)
 
 
 def long_stream(rate: float, sites: int = 16, seconds: float = 1000) -> Workload:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import workloads
+from benchmarks import middleware, slowdown, workloads
 from benchmarks.ways import outcome, timers
 from benchmarks.ways.tracked import Network, batches, metrics_for
 
@@ -36,7 +36,44 @@ def test_an_answer_that_is_two_seconds_old_lags_by_two_seconds():
 
 
 def test_a_timer_sends_thirty_frames_from_each_site_in_five_minutes():
-    assert timers.timer(WORKLOAD, 10).cost.frames == 2 * 30
+    assert timers.remembering_timer(WORKLOAD, 10).cost.frames == 2 * 30
+
+
+def test_the_timer_lists_as_many_items_as_the_default_error_resolves():
+    workload = workloads.incident(1000, played=4)
+    items = np.concatenate([events.between(600, 900).items for events in workload.played])
+    assert np.count_nonzero(np.bincount(items) > 0.01 * len(items)) == timers.TOP
+
+
+def test_the_timer_sends_a_name_only_once():
+    connection = timers.Connection(WORKLOAD)
+    assert connection.numbered(np.array([7, 7, 9]))[1] > 0
+    assert connection.numbered(np.array([9, 7]))[1] == 0
+
+
+def test_the_timer_sends_only_registers_that_have_risen():
+    registers = timers.Registers()
+    assert registers.risen_bytes(np.arange(100)) > 100
+    assert registers.risen_bytes(np.arange(100)) == 0
+
+
+def test_the_middleware_section_feeds_every_metric_that_the_middleware_declares():
+    paths, clients = workloads.web_requests(5, played=1, seconds=20)
+    network = Network(middleware.middleware_metrics(), sites=1, played=1)
+    network.record(0, middleware.recorded(paths, clients, 0, slice(50)))
+    assert {metric.name: network[metric.name].count().value for metric in middleware.middleware_metrics()} == {
+        "latency": 50,
+        "paths": 50,
+        "clients": 50,
+        "unique_clients": 50,
+    }
+    assert network["latency"].where(status=200).count().value > 40
+
+
+def test_the_exact_p99_moves_once_a_hundredth_of_the_window_is_slow():
+    workload = workloads.turning_slow(0.1, onset=305, sites=2)
+    seconds = slowdown.delay(workload, 0.99, [events.times for events in workload.played])
+    assert 0.1 * seconds == pytest.approx(0.01 * (245 + seconds), rel=0.1)  # the window began at 60
 
 
 @pytest.mark.parametrize("method", ["mirror", "dithered"])

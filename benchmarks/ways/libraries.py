@@ -1,7 +1,7 @@
 """Ways that send what a real library encodes, every 10 s. Nothing is exported: the messages are only measured.
 
-DDSketch and OTLP have no top items, so they get the ideal timer's. Their messages are compressed, and the transport
-that would carry them, such as HTTP or gRPC, is not counted.
+DDSketch and OTLP have no top items, so they get the remembering timer's. Their messages are compressed, and the
+transport that would carry them, such as HTTP or gRPC, is not counted.
 """
 
 import math
@@ -21,7 +21,7 @@ from opentelemetry.sdk.resources import Resource
 from ..harness import Floats
 from ..workloads import Events, Workload
 from .outcome import SHARES, Cost, Outcome, probes
-from .timers import PRECISION, deflated, flushes, timed_answers, to_precision, top_bytes
+from .timers import PRECISION, Connection, deflated, flushes, timed_answers, to_precision
 
 PERIOD = 10
 
@@ -30,12 +30,17 @@ _KLL_K, _FREQUENT_LOG = 269, 9  # the smallest sketches whose stated errors are 
 
 
 def _sampled_cost(workload: Workload, encode: Callable[[Floats], bytes]) -> Cost:
-    sites = range(len(workload.played))
-    sent = [events for site in sites for time, events in flushes(workload, site, PERIOD) if time >= workload.window]
-    sample = sent[:: math.ceil(sum(len(events.times) for events in sent) / _MOST_VALUES)]
+    sent = []
+    for site in range(len(workload.played)):
+        connection = Connection(workload)
+        for time, events in flushes(workload, site, PERIOD):
+            top = connection.top_bytes(events.items)
+            if time >= workload.window:
+                sent.append((events.values, top))
+    sample = sent[:: math.ceil(sum(len(values) for values, _ in sent) / _MOST_VALUES)]
     cost = Cost()
-    for events in sample:
-        cost.write(deflated(encode(events.values)) + top_bytes(workload, events.items))
+    for values, top in sample:
+        cost.write(deflated(encode(values)) + top)
     return cost.times(len(sent) / len(sample)).for_all(workload)
 
 

@@ -1,4 +1,4 @@
-"""An incident as `mirror` and the ideal timer see it, and what each sends meanwhile."""
+"""An incident as `mirror` and the remembering timer see it, and what each sends meanwhile."""
 
 from pathlib import Path
 
@@ -20,9 +20,11 @@ _TIMERS = {10: "#D55E00", 60: "#E69F00"}  # colours by period
 def _sent_by_timer(workload: Workload, period: float, times: Floats) -> Floats:
     sent = np.zeros(len(times))
     for site in range(workload.sites):
+        encode = timers.remembering_encoder(workload)
         for time, events in timers.flushes(workload, site, period):
+            size = timers.FRAME_BYTES + encode(events)
             if times[0] < time <= times[-1]:
-                sent[times >= time] += timers.ideal_message(workload, events)
+                sent[times >= time] += size
     return sent
 
 
@@ -48,7 +50,7 @@ def draw_incident(path: Path) -> None:
     costs.plot(seconds, (sent - sent[0]) / 1000, color=_OURS)
     for period, colour in _TIMERS.items():
         timed = timers.timed_answers(workload, period, timers.to_precision)
-        answers.plot(seconds, timed[shown], color=colour, label=f"ideal timer, {period} s")
+        answers.plot(seconds, timed[shown], color=colour, label=f"remembering timer, {period} s")
         costs.plot(seconds, _sent_by_timer(workload, period, times) / 1000, color=colour)
     answers.set(title="p99.9 over the last five minutes", ylabel="latency, ms")
     costs.set(title="Sent, for percentiles and top items", ylabel="kB so far, without TCP/IP headers")
@@ -57,7 +59,9 @@ def draw_incident(path: Path) -> None:
         panel.set(xlabel="seconds since the incident began", xlim=(seconds[0], seconds[-1]))
         panel.grid(alpha=0.25)
         panel.spines[["top", "right"]].set_visible(False)
-    title = f"4 of 16 sites turn five times slower for {INCIDENT_SECONDS} s, at {_RATE:,} requests a second"
+    title = (
+        f"4 of 16 sites turn five times slower for {INCIDENT_SECONDS} s, at {_RATE:,} requests a second, without labels"
+    )
     figure.suptitle(title, fontsize="medium")
     figure.legend(loc="outside lower center", ncols=5, frameon=False)
     figure.savefig(path)

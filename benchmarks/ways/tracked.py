@@ -103,20 +103,35 @@ class Network(Answers):
         return payloads
 
 
-def play(workload: Workload, method: str, look: Callable[[Network], None] | None = None, linger: float = TICK) -> Cost:
-    """Each site sends what it has gathered once in each `linger`. `look` is called at every probe."""
-    network = Network(metrics_for(workload, method), workload.sites, len(workload.played))
-    ticks = np.arange(round(workload.seconds / linger) + 1) * linger
-    edges = [events.times.searchsorted(ticks).tolist() for events in workload.played]
-    probed = set(np.rint(probes(workload) / linger).astype(int).tolist())
-    for tick in range(1, len(ticks)):
-        network.now = float(ticks[tick]) - _MOMENT
-        for site, (events, own) in enumerate(zip(workload.played, edges, strict=True)):
+def ticks(
+    network: Network, workload: Workload, recorded: Callable[[int, slice], Iterator], linger: float = TICK
+) -> Iterator[int]:
+    """Run the clock, and yield the number of each tick at its end. The cost starts afresh after the first window.
+
+    Each site sends what it has gathered once in each `linger`. `recorded` is given a site and a slice of its events.
+    """
+    ends = np.arange(round(workload.seconds / linger) + 1) * linger
+    edges = [events.times.searchsorted(ends).tolist() for events in workload.played]
+    for tick in range(1, len(ends)):
+        network.now = float(ends[tick]) - _MOMENT
+        for site, own in enumerate(edges):
             if own[tick - 1] < own[tick]:
-                network.record(site, batches(workload, events.select(slice(own[tick - 1], own[tick]))))
-        network.now = float(ticks[tick])
+                network.record(site, recorded(site, slice(own[tick - 1], own[tick])))
+        network.now = float(ends[tick])
         if tick == round(workload.window / linger):
             network.cost = Cost()
+        yield tick
+
+
+def play(workload: Workload, method: str, look: Callable[[Network], None] | None = None, linger: float = TICK) -> Cost:
+    """Track top items and percentiles. `look` is called at every probe."""
+    network = Network(metrics_for(workload, method), workload.sites, len(workload.played))
+    probed = set(np.rint(probes(workload) / linger).astype(int).tolist())
+
+    def recorded(site: int, which: slice) -> Iterator:
+        return batches(workload, workload.played[site].select(which))
+
+    for tick in ticks(network, workload, recorded, linger):
         if look and tick in probed:
             look(network)
     return network.cost.for_all(workload)

@@ -35,7 +35,7 @@ for _command in (
 
 @app.callback(invoke_without_command=True)
 def _top(context: typer.Context, version: Annotated[bool, typer.Option("--version", help="Print it.")] = False) -> None:
-    """Live counts, top items and percentiles across many sites, with error bounds and almost no traffic."""
+    """Live counts, top items and percentiles across many sites, with error bounds."""
     if version or context.invoked_subcommand is None:
         out(f"tallywire {__version__}" if version else context.get_help())
         raise typer.Exit
