@@ -9,9 +9,12 @@ imports rich, which would add a fifth to the start of every worker, and a record
 
 import contextlib
 import logging
+from collections.abc import Iterator
+from contextvars import ContextVar
 from functools import partialmethod
 
 _stdlib = logging.getLogger("tallywire")
+_held: ContextVar[list[tuple[int, str, dict[str, bool]]] | None] = ContextVar("held lines", default=None)
 
 
 class _LastResort(logging.NullHandler):
@@ -28,6 +31,24 @@ def _has_handler() -> bool:
     return any(type(handler) is not _LastResort for handler in handlers)
 
 
+def _emit(level: int, line: str, extra: dict[str, bool]) -> None:
+    with contextlib.suppress(Exception):  # an application's faulty handler must not end the thread that logs
+        _stdlib.log(level, line, extra=extra)
+
+
+@contextlib.contextmanager
+def holding_back() -> Iterator[None]:
+    """Log this thread's lines after the block. Someone who waits for the block may be inside a log handler."""
+    held: list[tuple[int, str, dict[str, bool]]] = []
+    token = _held.set(held)
+    try:
+        yield
+    finally:
+        _held.reset(token)
+        for record in held:
+            _emit(*record)
+
+
 class LineLog:
     """A log that takes an event and its fields, as structlog does."""
 
@@ -38,8 +59,11 @@ class LineLog:
         """Values are shown with repr(), so a peer's text cannot forge a line or send an escape code."""
         if _stdlib.isEnabledFor(level):
             line = " ".join([event, *(f"{key}={value!r}" for key, value in fields.items())])
-            with contextlib.suppress(Exception):  # an application's faulty handler must not end the thread that logs
-                _stdlib.log(level, line if exception is None else f"{line}\n{exception}", extra=self._extra)
+            record = level, line if exception is None else f"{line}\n{exception}", self._extra
+            if (held := _held.get()) is None:
+                _emit(*record)
+            else:
+                held.append(record)
 
     debug = partialmethod(_write, logging.DEBUG)
     info = partialmethod(_write, logging.INFO)

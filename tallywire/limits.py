@@ -131,6 +131,7 @@ NAME_SECONDS = 1.0  # a predecessor's connection may take this long to be seen a
 PATIENCE_SECONDS = 3.0  # without an acknowledgement, after which `flush` and `close` give up
 
 FORK_PAUSE_SECONDS = 1.0  # for which a fork waits for the thread to finish what it is doing
+THREAD_RETRY_SECONDS = 1.0  # between two attempts of recorders to start it
 JOIN_SECONDS = 5.0  # the same when it is stopped for good
 STUCK_SECONDS = 30.0  # without a sign of life from the thread, after which nobody waits for it
 GREEN_POLL_SECONDS = 0.002  # between two looks of a greenlet that waits for the thread

@@ -52,7 +52,7 @@ import anyio
 from anyio.abc import TaskGroup
 
 from .. import limits
-from .._site_log import site_log, user_log
+from .._site_log import holding_back, site_log, user_log
 from ..core.metrics import Metric
 from ..core.site.buffers import Buffers, FlushQueue
 from ..core.site.collector import Collector
@@ -61,7 +61,7 @@ from ..core.wire import Label
 from ..errors import ActorError, ConfigError, LinkError, PeerError, Refused, StateError, TallywireError, Undelivered
 from ..transports.base import TLS
 from ..transports.channel import Channel, greeted
-from ..transports.native import new_lock, start_thread
+from ..transports.native import new_lock, start_bare_thread
 from .actor import Actor, Supervisor
 from .tasks import Signal, background
 
@@ -150,8 +150,23 @@ class Crowded:
     """The message that a queue holds too much to wait until it is due."""
 
     since: float = field(default_factory=monotonic)
+    begun: bool = False
     handled: bool = False
     waiting: list[Lock] = field(default_factory=list)  # a lock that each waiting recorder has taken
+
+    @property
+    def is_overdue(self) -> bool:
+        return monotonic() >= self.since + limits.STALL_SECONDS
+
+    def wait(self, seconds: float) -> None:
+        """Until it is handled, or overdue, or for so long."""
+        seconds = min(seconds, self.since + limits.STALL_SECONDS - monotonic())
+        if seconds > 0:
+            turn = new_lock()
+            turn.acquire()
+            self.waiting.append(turn)
+            if not self.handled:
+                turn.acquire(timeout=seconds)
 
     def finish(self) -> None:
         self.handled = True
@@ -314,6 +329,7 @@ class SiteActor(Actor):
             case Heard():
                 return self._hear(message.payloads)
             case Crowded():
+                message.begun = True
                 self._make_room([queue for queue in self.buffers.queues if queue.load > limits.CROWDED_LOAD])
             case Collect():
                 self._collect()
@@ -333,6 +349,8 @@ class SiteActor(Actor):
                 self._change("start")
             case Stop():
                 self._close()
+            case Written():
+                pass  # what follows every message sends the rest
             case Crash():
                 raise message.error
         return None
@@ -413,35 +431,43 @@ class SiteActor(Actor):
             return
         if self.buffers.cursors:  # the link may commit now, and then must have a file's rows and cursor both
             self._collect()
-        if self._flushes or self._state is State.LEAVING:
-            self._deliver()
+        self._flushes = [flush for flush in self._flushes if not flush.abandoned]
+        if self._state is State.LEAVING:
+            self._go_on_leaving()
+        elif self._flushes:
+            self._go_on_flushing()
         else:
             self._link.pump()
         self._write()
 
-    def _deliver(self) -> None:
-        link, collector = self._link, self._collector
-        self._flushes = [flush for flush in self._flushes if not flush.abandoned]
-        leaving = self._state is State.LEAVING
-        # A protocol may have to answer the coordinator's reply before it closes. A replicated window never does.
-        if leaving and not (link.leaving or collector.early or collector.expects_replies):
-            link.leave()
-        # While others go on recording, the link may never come to rest. Then it is enough that it passes a mark.
-        overtaken = [] if leaving else [flush for flush in self._flushes if flush.batches != collector.batches]
+    def _go_on_flushing(self) -> None:
+        """While others go on recording, the link may never come to rest. Then it is enough that it passes a mark."""
+        link = self._link
+        overtaken = [flush for flush in self._flushes if flush.batches != self._collector.batches]
         unmarked = [flush for flush in overtaken if link.connected and not link.is_current(flush.mark)]
         link.confirm()
         link.pump(paced=not unmarked)
         for flush in unmarked:
             flush.mark = link.mark()
-        if leaving and not link.leaving and self._is_at_rest():
-            link.leave()
-            link.pump()
         at_rest = self._is_at_rest()
         for flush in self._flushes:
-            flush.done = at_rest or (not leaving and link.has_passed(flush.mark))
+            flush.done = at_rest or link.has_passed(flush.mark)
         self._flushes = [flush for flush in self._flushes if not flush.done]
-        if leaving and at_rest:
+
+    def _go_on_leaving(self) -> None:
+        link, collector = self._link, self._collector
+        link.confirm()
+        if not link.leaving:
+            if collector.early or collector.expects_replies:  # a protocol may have to answer before it hands over
+                link.pump()
+                if not self._is_at_rest():
+                    return
+            link.leave()
+        link.pump()
+        if self._is_at_rest():
             self._delivered = True
+            while self._flushes:
+                self._flushes.pop().done = True
             if link.connected:
                 link.say_goodbye()
             else:
@@ -516,18 +542,14 @@ class SiteActor(Actor):
             crowded = Crowded()
             if own_thread:
                 self._post(crowded)
-            elif not start_thread(partial(self._receive_aside, crowded), "tallywire"):
+            elif not start_bare_thread(partial(self._receive_aside, crowded)):
                 return False
             self._crowded = crowded
-        patience = crowded.since + limits.STALL_SECONDS - monotonic()
-        if patience > 0:
-            turn = new_lock()
-            turn.acquire()
-            crowded.waiting.append(turn)
-            if not crowded.handled:
-                brief = own_thread and queue.load <= limits.FULL_LOAD
-                turn.acquire(timeout=min(patience, limits.MOMENT_SECONDS) if brief else patience)
-        return crowded.handled or monotonic() < crowded.since + limits.STALL_SECONDS
+        crowded.wait(limits.MOMENT_SECONDS if own_thread and queue.load <= limits.FULL_LOAD else math.inf)
+        while crowded.begun and not (crowded.handled or own_thread):  # it is the caller's own work, however long
+            crowded.since = monotonic()
+            crowded.wait(math.inf)
+        return crowded.handled or not crowded.is_overdue
 
     def kept_labels(self, name: str, at: float | None) -> Collection[Label] | None:
         if get_ident() in self._receiving:
@@ -537,7 +559,8 @@ class SiteActor(Actor):
 
     def _receive_aside(self, crowded: Crowded) -> None:
         try:
-            self.receive(crowded, aside=True)
+            with holding_back():
+                self.receive(crowded, aside=True)
         except Exception as error:
             self._post(Crash(error))
 

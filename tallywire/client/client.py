@@ -5,6 +5,7 @@ actor's life there. A successor then takes over the recorders, and gets a thread
 actors/site.py has the states of that life.
 """
 
+import asyncio
 import atexit
 import itertools
 import os
@@ -36,6 +37,7 @@ URL_VARIABLE = "TALLYWIRE_URL"
 
 _live: set["_Lifecycle"] = set()  # of the clients that are not closed
 _process = os.getpid()  # in which they last knew that they were
+_noticing = 0  # the process that is dealing with its fork just now, in which a finalizer may record
 _forking = threading.RLock()  # taken only just after a fork
 
 
@@ -143,8 +145,14 @@ class _SiteThread(LoopThread):
             return self.actor.status.delivered
 
     def leave(self, patience: float) -> bool:
+        async def leave() -> bool:
+            delivered = await self.actor.leave(patience)
+            if self._task is not None and not self.actor.ref.alive:  # it has crashed, and that task is about to say so
+                await asyncio.wait([self._task], timeout=limits.INTERRUPT_SECONDS)
+            return delivered
+
         try:
-            return self.call(self.actor.leave(patience))
+            return self.call(leave())
         except RuntimeError:  # its thread is stuck
             return False
         finally:
@@ -162,6 +170,7 @@ class _SiteThread(LoopThread):
                 with anyio.move_on_after(limits.NAME_SECONDS):
                     await actor.changed.until(lambda: actor.status.joined)
             error = actor.status.error
+            # Less than `is_lasting`: what is no coordinator at all must not keep an application from starting.
             lasting = isinstance(error, ConfigError) or (isinstance(error, Refused) and error.code != "busy")
             return error if lasting else None
 
@@ -171,6 +180,7 @@ class _SiteThread(LoopThread):
             return None
 
     async def _run_actor(self) -> None:
+        self.actor.buffers.punctual = hosts.runs_threads()
         try:
             async with Supervisor() as supervisor, background() as tasks:
                 await self.actor.start(supervisor, tasks)
@@ -196,7 +206,6 @@ class _Lifecycle:
         self._buffers = actor.buffers
         self._predecessor_error: TallywireError | None = None
         self._delivered = True  # by the last site that left
-        self._threadless = False  # whether it has been logged that no thread is to be had
         self._prefork = hosts.PreforkClaim() if hosts.will_fork_unseen() else None
         self._buffers.owner = self
         self._buffers.may_fork_unseen = self._prefork is not None
@@ -205,7 +214,7 @@ class _Lifecycle:
     @property
     def error(self) -> TallywireError | None:
         thread = self.thread
-        return thread.crash or thread.actor.status.error if thread.wanted else self._predecessor_error
+        return (thread.crash or thread.actor.status.error) if thread.wanted else self._predecessor_error
 
     def begin(self, *, wait: bool) -> None:
         """With `wait`, raise a refusal that comes at once. Any later one is logged where people see it."""
@@ -239,13 +248,13 @@ class _Lifecycle:
         if actor.is_running:
             actor.wake(queue)
         elif self._prefork is None:
-            self._start()
+            self.thread.start_soon()
 
     def make_room(self, queue: FlushQueue) -> bool:
         thread = self.thread
-        if thread.wanted and not thread.actor.is_running and not thread.is_current:  # it is just starting
+        if thread.wanted and not (thread.actor.is_running or thread.is_current or thread.failure):  # it is starting
             time.sleep(limits.MOMENT_SECONDS)
-            return not self._threadless
+            return True
         return thread.actor.make_room(queue)
 
     # What the application and its host call.
@@ -284,6 +293,8 @@ class _Lifecycle:
             self._buffers.discard()
         self._delivered = True
         self.thread = _SiteThread(thread.actor.successor(f"{self._stem}/{os.getpid()}{self.suffix}"))
+        if self._buffers.holds_elements and self._prefork is None:  # a finalizer has recorded meanwhile
+            self.thread.start_soon()
 
     def _start_if_needed(self) -> None:
         self.check_process()
@@ -292,11 +303,7 @@ class _Lifecycle:
 
     def _start(self) -> None:
         hosts.at_uvicorn_shutdown(_rest_all)
-        self._buffers.punctual = hosts.runs_threads()
-        threadless = not self.thread.start()
-        if threadless and not self._threadless:
-            user_log.error("the client's thread cannot start, so its elements wait")
-        self._threadless = threadless
+        self.thread.start()
 
     def _leave(self, thread: _SiteThread, timeout: float) -> bool:
         """Return whether the site was running, and it was this call that ended it."""
@@ -307,20 +314,26 @@ class _Lifecycle:
             return False
         self._delivered = thread.leave(timeout)
         if not self._delivered and thread.actor.loud:
-            undelivered = thread.actor.status.undelivered or "not delivered: the client's thread is stuck"
+            undelivered = thread.crash or thread.actor.status.undelivered or "not delivered: the thread is stuck"
             user_log.error(str(undelivered), site=thread.actor.name)
         return True
 
 
 def _notice_fork() -> None:
-    global _process
-    if _process != os.getpid():
-        with _forking:
-            if _process != os.getpid():
-                close_inherited()
-                for lifecycle in list(_live):
-                    lifecycle.after_fork()
-                _process = os.getpid()
+    global _process, _noticing
+    if _process == os.getpid():
+        return
+    with _forking:
+        if _process == os.getpid() or _noticing == os.getpid():
+            return
+        try:
+            _noticing = os.getpid()
+            close_inherited()
+            for lifecycle in list(_live):
+                lifecycle.after_fork()
+            _process = os.getpid()
+        finally:
+            _noticing = 0
 
 
 def _close_all() -> None:

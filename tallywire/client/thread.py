@@ -4,8 +4,10 @@ Our threads stop for the moment of each fork, so the child inherits no lock and 
 """
 
 import asyncio
+import math
 import os
 import re
+import socket
 import sys
 import threading
 import time
@@ -15,7 +17,8 @@ from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from .. import limits
-from ..transports.native import PollSelector, is_green, new_lock, start_thread
+from .._site_log import user_log
+from ..transports.native import PollSelector, is_green, new_lock, start_bare_thread, start_thread
 
 _T = TypeVar("_T")
 
@@ -28,6 +31,24 @@ _forks: list[dict["LoopThread", int | None]] = []  # for each that is under way,
 _inherited: list[object] = []
 
 
+class _Loop(asyncio.SelectorEventLoop):
+    """An event loop that a recorder can wake.
+
+    asyncio's own ignores any `OSError` on the way. A signal handler's `TimeoutError` is one, so the application would
+    miss its time-out, and under gevent the loop would sleep on.
+    """
+
+    _csock: socket.socket | None
+
+    def _write_to_self(self) -> None:
+        try:
+            if (sock := self._csock) is not None:
+                os.write(sock.fileno(), b"\0")
+        except OSError as error:
+            if error.errno is None:
+                raise
+
+
 class LoopThread:
     """A thread that runs an event loop from `start` until `stop`, except for the moment of each fork.
 
@@ -36,10 +57,12 @@ class LoopThread:
 
     def __init__(self, name: str, main: Callable[[], Coroutine[Any, Any, None]] | None = None) -> None:
         self.wanted = False  # whether `start` has been called
+        self.failure: Exception | None = None  # why the last attempt to start has failed
         self._name = name
         self._main = main
         self._task: asyncio.Task[None] | None = None  # the loop itself holds its tasks only weakly
-        self._failure: OSError | None = None  # why the loop could not be made
+        self._tried = -math.inf  # when a recorder last started a thread for it
+        self._has_failed = False
         self._lock = new_lock()  # of the rest
         self._loop: asyncio.AbstractEventLoop | None = None
         self._thread: threading.Thread | None = None
@@ -53,14 +76,31 @@ class LoopThread:
         """Whether the caller is on the loop's own thread, as a log handler or a finalizer may be."""
         return self._loop is not None and asyncio._get_running_loop() is self._loop
 
-    def start(self) -> bool:
-        """Return False if no thread is to be had.
-
-        A recorder may call this, so all the work is left to the new thread, where no signal handler can cut it short.
-        If several are started, all but one end at once.
-        """
+    def start(self) -> None:
+        """If it is called several times, all threads but one end at once."""
         self.wanted = True
-        return bool(self._running or self._pauses or self._ending) or start_thread(self._begin, self._name)
+        if not (self._running or self._pauses or self._ending):
+            self.failure = None
+            if not start_thread(self._begin, self._name) and not self._was_just_tried:
+                self._fail(RuntimeError("no thread is to be had"))
+
+    def start_soon(self) -> None:
+        """`start` for a recorder. All the work is left to another thread, where no signal handler can cut it short."""
+
+        def hand_on() -> None:
+            if not start_thread(self._begin, self._name):  # Python 3.12 starts none once it has begun to exit
+                self._begin(joinable=False)
+
+        self.wanted = True
+        if not (self._running or self._was_just_tried):
+            if start_bare_thread(hand_on):
+                self._tried = time.monotonic()
+            else:
+                self._fail(RuntimeError("no thread is to be had"))
+
+    @property
+    def _was_just_tried(self) -> bool:
+        return time.monotonic() < self._tried + limits.THREAD_RETRY_SECONDS
 
     def call(self, work: Coroutine[Any, Any, _T]) -> _T:
         """Raises `RuntimeError` if the loop cannot start, has been stopped, is stuck, or is the caller's own."""
@@ -101,7 +141,8 @@ class LoopThread:
         with self._lock:
             self._pauses -= 1
             starting = self.wanted and not (self._pauses or self._running or self._ending)
-        if starting and start_thread(self._begin, self._name):
+        if starting:
+            self.start()
             self._await(lambda: self._running or self._pauses)  # so that the next fork finds it, and can end it
 
     def stop(self) -> None:
@@ -122,18 +163,24 @@ class LoopThread:
             _inherited.append((self, owned, asyncio.all_tasks(self._loop)))
 
     def _started_loop(self) -> asyncio.AbstractEventLoop:
-        self._failure = None
-        if not self.is_current and self.start():
+        if not self.is_current:
+            self.start()
             self._await(lambda: self._loop)
         if self._loop is None or self._ending or self.is_current:
-            raise RuntimeError("the loop cannot start, has stopped, or cannot wait for itself") from self._failure
+            raise RuntimeError("the loop cannot start, has stopped, or cannot wait for itself") from self.failure
         return self._loop
 
     def _await(self, ready: Callable[[], object]) -> None:
         """For a new thread, which takes a fraction of a millisecond."""
-        ends = time.monotonic() + limits.STUCK_SECONDS
-        while not (ready() or self._ending or self._failure) and time.monotonic() < ends:
+        ends = time.monotonic() + limits.JOIN_SECONDS
+        while not (ready() or self._ending or self.failure) and time.monotonic() < ends:
             time.sleep(0.0001)
+
+    def _fail(self, error: Exception) -> None:
+        self.failure = error
+        if not self._has_failed:
+            self._has_failed = True
+            user_log.error("a thread cannot start, so its work waits", thread=self._name, cause=str(error))
 
     def _interrupt(self, seconds: float) -> None:
         assert self._loop is not None
@@ -144,18 +191,18 @@ class LoopThread:
         if self._thread is not None and not (self.is_current or is_green()):
             self._thread.join(seconds)
 
-    def _begin(self) -> None:
+    def _begin(self, *, joinable: bool = True) -> None:
         with self._lock:
             if self._running or self._pauses or self._ending:
                 return
             if (loop := self._loop) is None:
                 try:
-                    loop = asyncio.SelectorEventLoop(PollSelector())
+                    loop = _Loop(PollSelector())
                 except OSError as error:  # no descriptor is to be had
-                    self._failure = error
+                    self._fail(error)
                     return
                 self._task = None if self._main is None else loop.create_task(self._main())
-            self._thread = None if is_green() else threading.current_thread()
+            self._thread = threading.current_thread() if joinable and not is_green() else None
             self._running = True
             self._loop = loop
         while True:

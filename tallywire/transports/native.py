@@ -33,6 +33,8 @@ def new_lock() -> threading.Lock:
 
 def start_thread(work: Callable[[], None], name: str) -> bool:
     """Start a daemon thread. False if none is to be had, as when Python is exiting."""
+    if is_green():
+        return start_bare_thread(work)
 
     def run() -> None:
         work()
@@ -42,10 +44,16 @@ def start_thread(work: Callable[[], None], name: str) -> bool:
             forever.acquire()
 
     try:
-        if is_green():
-            _original("_thread", "start_new_thread")(work, ())
-        else:
-            threading.Thread(target=run, name=name, daemon=True).start()
+        threading.Thread(target=run, name=name, daemon=True).start()
+    except RuntimeError:
+        return False
+    return True
+
+
+def start_bare_thread(work: Callable[[], None]) -> bool:
+    """The same in a single step, without `threading`, whose own steps a signal handler's exception would upset."""
+    try:
+        _original("_thread", "start_new_thread")(work, ())
     except RuntimeError as error:
         if "new thread" not in str(error):  # then it is the application's own, from a signal handler
             raise

@@ -1,14 +1,18 @@
 """Recording in the middle of recording: from signal handlers and finalizers, and beside a thread that is stuck."""
 
 import gc
+import logging
 import threading
 
+import numpy as np
 import pytest
 
 import tallywire as tw
 from tallywire import limits
+from tallywire.client import thread
 from tallywire.core.site.collector import Collector
-from tests.support import PATIENCE, joined, run_script, serving
+from tallywire.core.site.link import SiteLink
+from tests.support import PATIENCE, eventually, joined, run_script, serving
 
 SIGNALS = """
 import asyncio, os, signal, sys, tallywire as tw
@@ -134,3 +138,140 @@ def test_a_stuck_thread_costs_bounded_memory_and_no_more_waiting(monkeypatch):
             free.set()
         assert client.close(PATIENCE)
     assert coordinator["r"].count().value + client.dropped == calls
+
+
+TIME_OUTS = """
+import asyncio, os, signal, sys, time, numpy as np, tallywire as tw
+
+def time_out(*_):
+    raise TimeoutError
+
+def record(site):
+    values = site.track(tw.Rank("r", method="exact", over="1h", by="x"))
+    batch = np.ones(600_000)  # it crowds the buffers
+    signal.signal(signal.SIGALRM, time_out)
+    done = tried = 0
+    for turn in range(600):
+        try:
+            signal.setitimer(signal.ITIMER_REAL, 1e-6 * (20 + turn))
+            while True:
+                tried += 1
+                values.observe(1.0, label=tried % 50)
+                done += 1
+                if turn % 50 == 0:
+                    site.track(tw.Rank("bulk", over="1h")).observe_many(batch)
+        except TimeoutError:
+            pass
+    values.observe_many([1.0], label=0)
+    for label in range(50):  # the next call of its label takes along an element whose call was cut short
+        values.observe(1.0, label=label)
+    return done + 51, tried + 51
+
+async def arrives(least, most):
+    async with tw.AsyncRemote() as remote:
+        while "r" not in remote or (count := (await remote["r"].count()).value) < least:
+            await asyncio.sleep(0.05)
+    assert count <= most
+
+async def main():
+    async with tw.connect(os.environ["TALLYWIRE_URL"], timeout=60) as site:
+        await arrives(*record(site))
+
+asyncio.run(main() if sys.argv[1] == "async" else arrives(*record(tw.Client())))
+"""
+
+
+@pytest.mark.parametrize("kind", ["client", "async"])
+def test_real_time_outs_lose_only_their_own_calls_and_need_no_flush(tmp_path, kind):
+    with serving() as coordinator:
+        done = run_script(tmp_path, TIME_OUTS, coordinator.url, kind)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+RECORDS_DURING_A_FORK = """
+import os, tallywire as tw
+from tallywire.core.site.link import SiteLink
+
+client = tw.Client(name="app")
+count = client.track(tw.Count("c", method="exact"))
+assert client.flush(60)
+successor = SiteLink.successor
+SiteLink.successor = lambda *args: (count.observe(), successor(*args))[1]  # as a finalizer might
+if os.fork() == 0:
+    count.observe()
+    os._exit(0 if client.close(60) else 1)
+assert os.wait()[1] == 0
+"""
+
+
+def test_a_call_in_the_middle_of_a_forks_hook_makes_no_second_site(tmp_path):
+    with serving() as coordinator:
+        done = run_script(tmp_path, RECORDS_DURING_A_FORK, coordinator.url)
+    assert (done.returncode, done.stderr, coordinator["c"].count().value) == (0, "", 2)
+
+
+async def test_a_log_handler_may_crowd_the_buffers_while_the_site_has_something_to_log(monkeypatch):
+    class Recording(logging.Handler):
+        def emit(self, record):
+            lines.append(record.getMessage())
+            if len(lines) == 1:
+                values.observe_many(np.ones(10 * limits.CROWDED_LOAD))
+
+    lines = []
+    monkeypatch.setattr(limits, "OUTBOX_BYTES", -1)  # so that it drops them, and says so
+    monkeypatch.setattr(limits, "QUEUE_BYTES", 0)
+    async with tw.Swarm([tw.Rank("r", method="exact")], 1) as swarm:
+        values = swarm.sites[0]["r"]
+        logging.getLogger("tallywire").addHandler(Recording())
+        logging.getLogger("tallywire").warning("the application's own")
+        monkeypatch.undo()
+        await eventually(lambda: len(lines) > 1)
+    assert "being dropped" in lines[1]
+
+
+def test_a_crash_is_reported_even_if_the_client_closes_at_once(monkeypatch):
+    crashes = []
+    monkeypatch.setattr(threading, "excepthook", crashes.append)
+    monkeypatch.setattr(SiteLink, "offer", lambda *_: 1 / 0)
+    with serving() as coordinator:
+        for _ in range(10):
+            with joined(coordinator, name=f"site-{len(crashes)}", linger=60) as client:
+                client.track(tw.Count("c")).observe()
+                assert not client.flush()
+            assert "ZeroDivisionError" in str(client.error)
+    assert len(crashes) == 10
+
+
+def test_without_a_thread_the_cause_is_logged_once_and_memory_is_bounded(monkeypatch, caplog):
+    monkeypatch.setattr(limits, "FULL_LOAD", 2 * limits.CROWDED_LOAD)
+    with serving() as coordinator:
+        with monkeypatch.context() as patch:
+            patch.setattr(thread, "PollSelector", lambda: open("/"))  # noqa: SIM115 (an OSError, as without descriptors)
+            client = tw.Client(coordinator.url)
+            values = client.track(tw.Rank("r", over="1h"))
+            for _ in range(4 * limits.CROWDED_LOAD):
+                values.observe(1.0)
+        assert client.dropped > limits.CROWDED_LOAD and client.close(PATIENCE)
+    assert coordinator["r"].count().value + client.dropped == 4 * limits.CROWDED_LOAD
+    assert caplog.text.count("cannot start") == 1
+
+
+RECORDS_AND_EXITS = """
+import os, tallywire as tw
+from tallywire.client import thread
+
+client = tw.Client()
+count = client.track(tw.Count("c", method="exact"))
+assert client.flush(60)
+if os.fork() == 0:
+    thread.start_thread = lambda *_: False  # as on Python 3.12, once the exit has begun
+    count.observe()
+else:
+    assert os.wait()[1] == 0
+"""
+
+
+def test_a_child_that_exits_right_after_its_first_call_delivers_it(tmp_path):
+    with serving() as coordinator:
+        done = run_script(tmp_path, RECORDS_AND_EXITS, coordinator.url)
+    assert (done.returncode, done.stderr, coordinator["c"].count().value) == (0, "", 1)

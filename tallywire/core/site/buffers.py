@@ -6,7 +6,7 @@ put into a `FlushQueue`, and the site's actor is woken to empty that queue after
 A call may come from any thread, a signal handler or a finalizer, even in the middle of another call. An exception,
 such as a time-out's, may also end it at any line. So this code keeps three rules.
 
-1. It takes no lock, imports nothing, and never touches the link.
+1. It holds no lock that the actor needs, imports nothing, and never touches the link.
 2. Each step that another thread can see is a single append or assignment.
 3. It sets no flag before the work that the flag stands for. Doing that work twice is harmless.
 
@@ -166,8 +166,8 @@ class Buffers:
 
     prompt: the linger of metrics without a sliding window. `linger`, if given, is that of all metrics.
     strict: tracked recorders raise for what they would otherwise cut or count.
-    own_thread: the actor has a thread to itself. It then comes on time whatever the application does. Its site may also
-        close at exit, while other threads go on, so recording afterwards is counted and does not raise.
+    own_thread: they are a `Client`'s, whose actor has a thread to itself. It closes at exit while other threads may
+        go on, so recording afterwards is counted and does not raise.
     """
 
     owner: Owner
@@ -178,7 +178,7 @@ class Buffers:
     ) -> None:
         self.strict = strict
         self.own_thread = own_thread
-        self.punctual = own_thread
+        self.punctual = False  # whether the actor comes on time, whatever the application does
         self.problems = Problems()
         self.prompt = FlushQueue(prompt if linger is None else linger)
         self.patient = FlushQueue(limits.LINGER_SECONDS) if linger is None else self.prompt
