@@ -48,6 +48,7 @@ def default_url() -> str:
 class Client(Recording):
     """A site that any thread may record to. Recording never waits for the network, and never raises because of it.
 
+    A call that finds its buffer full waits for the client's thread, and gives up once that has been stuck for 5 s.
     Trouble with the connection is retried for ever, and shows in `error`. What is recorded is delivered
     on `close`, or when the process exits. A forked child becomes a site of its own, named `name/pid`.
 

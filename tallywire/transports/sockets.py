@@ -211,9 +211,7 @@ async def _look_up(host: str, port: int) -> list[Any]:
             except OSError as error:
                 found.set_exception(error)
 
-    try:
-        start_thread(work, "tallywire-dns")
-    except RuntimeError:  # Python 3.12 starts no threads at exit
+    if not start_thread(work, "tallywire-dns"):  # Python 3.12 starts no threads at exit
         work()
     return await asyncio.wrap_future(found)
 

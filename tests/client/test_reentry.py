@@ -259,12 +259,13 @@ def test_without_a_thread_the_cause_is_logged_once_and_memory_is_bounded(monkeyp
 RECORDS_AND_EXITS = """
 import os, tallywire as tw
 from tallywire.client import thread
+from tallywire.transports import sockets
 
 client = tw.Client()
 count = client.track(tw.Count("c", method="exact"))
 assert client.flush(60)
 if os.fork() == 0:
-    thread.start_thread = lambda *_: False  # as on Python 3.12, once the exit has begun
+    thread.start_thread = sockets.start_thread = lambda *_: False  # as on Python 3.12, once the exit has begun
     count.observe()
 else:
     assert os.wait()[1] == 0
@@ -273,5 +274,5 @@ else:
 
 def test_a_child_that_exits_right_after_its_first_call_delivers_it(tmp_path):
     with serving() as coordinator:
-        done = run_script(tmp_path, RECORDS_AND_EXITS, coordinator.url)
+        done = run_script(tmp_path, RECORDS_AND_EXITS, coordinator.url.replace("127.0.0.1", "localhost"))
     assert (done.returncode, done.stderr, coordinator["c"].count().value) == (0, "", 1)

@@ -1,4 +1,4 @@
-"""A large request leaves the loop free. How long it waits in seconds is in benchmarks/queries.py."""
+"""A large request leaves the loop free. How long it waits in seconds is in benchmarks/stalls.py."""
 
 import asyncio
 import json
