@@ -3,10 +3,12 @@
 import gc
 import math
 import multiprocessing
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import anyio
 import numpy as np
@@ -18,7 +20,17 @@ import tallywire as tw
 
 Floats = NDArray[np.float64]
 
+ROOT = Path(__file__).parent.parent
+RELEASE = "951a31b"  # the commit of the last release
+
 _missed: list[str] = []
+
+
+def extract_release(directory: Path) -> None:
+    """Put the last release's package into a new directory, from the repository's history."""
+    directory.mkdir()
+    archive = subprocess.run(["git", "archive", RELEASE, "tallywire"], cwd=ROOT, stdout=subprocess.PIPE, check=True)
+    subprocess.run(["tar", "-x"], cwd=directory, input=archive.stdout, check=True)
 
 
 def paths(count: int, distinct: int = 10**6) -> list[str]:

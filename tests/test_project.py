@@ -157,9 +157,9 @@ def test_imports_go_one_way(modules):
 
 
 def test_a_trespass_is_noticed():
-    owner = Module.of(Path("tallywire/site/link.py"), "class Link:\n  def open(self): self._queue = []")
-    neighbour = Module.of(Path("tallywire/site/intake.py"), "link._queue")
-    stranger = Module.of(Path("tallywire/web/app.py"), "from ..site.link import _LIMIT\nlink._queue")
+    owner = Module.of(Path("tallywire/core/site/link.py"), "class Link:\n  def open(self): self._queue = []")
+    neighbour = Module.of(Path("tallywire/core/site/collector.py"), "link._queue")
+    stranger = Module.of(Path("tallywire/web/app.py"), "from ..core.site.link import _LIMIT\nlink._queue")
     assert list(trespasses([owner, neighbour, stranger])) == [
         "tallywire/web/app.py: imports _LIMIT",
         "tallywire/web/app.py:2: link._queue",

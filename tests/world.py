@@ -74,9 +74,9 @@ class Wire:
     def __init__(self):
         self.up, self.down = bytearray(), bytearray()
         self.output = Output()
-        self.at_hub, self.at_site = FrameSplitter(limits.FRAME_BYTES), FrameSplitter(limits.FRAME_BYTES)
+        self.at_core, self.at_site = FrameSplitter(limits.FRAME_BYTES), FrameSplitter(limits.FRAME_BYTES)
         self.peer = None
-        self.hub_open = self.site_open = True
+        self.core_open = self.site_open = True
 
 
 def payloads(data):
@@ -231,7 +231,7 @@ class Node:
                 raise error
             self.refusals.append(error)
             self.hang_up(error)
-        elif not wire.hub_open and not wire.down:
+        elif not wire.core_open and not wire.down:
             self.hang_up()
         self.write()
 
@@ -241,7 +241,7 @@ class Node:
     @property
     def quiet(self):
         wire = self.wire
-        return wire is not None and self.link.connected and wire.hub_open and not wire.down and not wire.up
+        return wire is not None and self.link.connected and wire.core_open and not wire.down and not wire.up
 
 
 class ReleasedLink:
@@ -384,17 +384,17 @@ class World(Answers):
 
     @property
     def traffic(self):
-        return self.hub.meter.traffic
+        return self.core.meter.traffic
 
     def boot(self):
         for wire in self.wires:
-            wire.hub_open = False
+            wire.core_open = False
         self.wires = []
         clocks = self.machine.clocks
-        self.hub = CoordinatorCore(
+        self.core = CoordinatorCore(
             self.configured, self.planned, self.rng(), self.disk, closed=self.closed, clocks=clocks
         )
-        self._engine = Engine(self.hub.reader)
+        self._engine = Engine(self.core.reader)
 
     def site(self, name, *declares, kind=Node, connect=True, **options):
         node = kind(self, name, declares, **options)
@@ -403,27 +403,27 @@ class World(Answers):
             self.settle(node)
         return node
 
-    def hub_read(self, wire, size=10**9):
-        wire.at_hub.feed(bytes(_take(wire.up, size)))
+    def core_read(self, wire, size=10**9):
+        wire.at_core.feed(bytes(_take(wire.up, size)))
         try:
-            for payload in iter(wire.at_hub.next, None):
+            for payload in iter(wire.at_core.next, None):
                 if wire.peer is None:
-                    wire.peer = self.hub.greet(parse_hello(payload))
+                    wire.peer = self.core.greet(parse_hello(payload))
                 else:
-                    self.hub.receive(wire.peer, payload)
+                    self.core.receive(wire.peer, payload)
         except tw.Refused as refusal:
             wire.down += encode_refusal(refusal)
             self.close(wire)
 
     def close(self, wire):
-        wire.hub_open = False
+        wire.core_open = False
         self.wires.remove(wire)
         if wire.peer:
-            self.hub.drop(wire.peer)
+            self.core.drop(wire.peer)
 
-    def hub_write(self):
-        self.hub.commit()
-        self.hub.release()
+    def core_write(self):
+        self.core.commit()
+        self.core.release()
         for wire in list(self.wires):
             if wire.peer and wire.peer.closed:
                 self.close(wire)
@@ -438,10 +438,10 @@ class World(Answers):
             node.write()
         for wire in list(self.wires):
             if wire.up:
-                self.hub_read(wire)
-            if wire.hub_open and not wire.site_open:
+                self.core_read(wire)
+            if wire.core_open and not wire.site_open:
                 self.close(wire)
-        self.hub_write()
+        self.core_write()
         for node in nodes:
             node.read()
 
@@ -461,7 +461,7 @@ class World(Answers):
         node.hang_up()
         if wire in self.wires:
             self.close(wire)
-        self.hub_write()
+        self.core_write()
 
     def kill(self, node):
         self.cut(node)

@@ -52,8 +52,8 @@ class Network(Answers):
         self.now = 0.0
         self.cost = Cost()
         clocks = Clocks(wall=lambda: _EPOCH + self.now, steady=lambda: self.now)
-        self._hub = CoordinatorCore(metrics, sites, np.random.default_rng(0), clocks=clocks)
-        self._engine = Engine(self._hub.reader)
+        self._core = CoordinatorCore(metrics, sites, np.random.default_rng(0), clocks=clocks)
+        self._engine = Engine(self._core.reader)
         self._links = [
             SiteLink(f"web-{n}", np.random.default_rng(n + 1), Problems(), clocks=clocks) for n in range(played)
         ]
@@ -62,13 +62,13 @@ class Network(Answers):
         for link in self._links:
             hello = link.hello("")
             self.cost.write(len(hello))
-            self._peers[link] = self._hub.greet(parse_hello(*_payloads(hello)))
+            self._peers[link] = self._core.greet(parse_hello(*_payloads(hello)))
             self._link_of[self._peers[link]] = link
             self._settle(link)
 
     @property
     def traffic(self) -> tw.Traffic:
-        return self._hub.meter.traffic
+        return self._core.meter.traffic
 
     def record(self, site: int, recorded: Iterator[tuple[str, Sequence, str | None]]) -> None:
         link = self._links[site]
@@ -90,8 +90,8 @@ class Network(Answers):
             link.pump()
             while data := link.take():
                 for payload in self._written(data, down=False):
-                    self._hub.receive(self._peers[link], payload)
-            for peer in self._hub.release():
+                    self._core.receive(self._peers[link], payload)
+            for peer in self._core.release():
                 if data := peer.take():
                     for payload in self._written(data, down=True):
                         self._link_of[peer].receive(payload)

@@ -35,7 +35,7 @@ def test_a_life_from_start_to_close():
     for _ in range(10):
         world.exchange([node])
     assert state(node) is State.CLOSED and node.actor.status.delivered
-    assert world["c"].count().value == 1000 and world.hub.reader.site_states() == {"a": "left"}
+    assert world["c"].count().value == 1000 and world.core.reader.site_states() == {"a": "left"}
 
 
 def test_a_site_that_is_stopped_says_what_it_has_not_delivered():

@@ -88,7 +88,7 @@ def test_a_wrong_message_undoes_the_good_ones_beside_it(metric, message, cause):
     payload = next_report((INDEX["deterministic count"], (2, 10**6)), (INDEX.get(metric, 99), message))
     world, peer = numbered().fresh()
     with pytest.raises(PeerError, match=cause):
-        world.hub.receive(peer, payload)
+        world.core.receive(peer, payload)
     assert numbered().survives(payload) == 0
 
 
@@ -96,7 +96,7 @@ def test_a_gap_in_the_sequence_is_refused_and_a_repeat_is_ignored():
     world, peer = numbered().fresh()
     entry, applied = (INDEX["exact count"], (0, 1)), peer.member.applied
     with pytest.raises(PeerError, match="cannot follow"):
-        world.hub.receive(peer, msgpack.packb((applied + 2, entry)))
+        world.core.receive(peer, msgpack.packb((applied + 2, entry)))
     for _ in range(3):
-        world.hub.receive(peer, msgpack.packb((applied + 1, entry)))
+        world.core.receive(peer, msgpack.packb((applied + 1, entry)))
     assert world["exact count"].count().value == 3 * 77 + 1

@@ -33,7 +33,7 @@ def hello(own, data):
     with contextlib.suppress(tw.LinkError):
         found = wire.parse_hello(data)
         if found.role == "site":
-            own.fresh()[0].hub.greet(found)
+            own.fresh()[0].core.greet(found)
 
 
 TARGETS = {

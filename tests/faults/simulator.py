@@ -170,7 +170,7 @@ class History(World):
         """An operator is answered only after the commit, so this one cannot fail."""
         risk, self.risk = self.risk, 0
         change()
-        self.hub_write()
+        self.core_write()
         self.risk = risk
 
     def boot(self):
@@ -185,7 +185,7 @@ class History(World):
             del node.wire.up[self.chance.randint(0, len(node.wire.up)) :]
             node.hang_up()
 
-    def hub_notices_a_cut(self, node, wire):
+    def coordinator_notices_a_cut(self, node, wire):
         if wire:
             del wire.down[self.chance.randint(0, len(wire.down)) :]
             self.close(wire)
@@ -195,7 +195,7 @@ class History(World):
         if node.disk or (node.link.delivered and not node.buffering and "resets" not in self.features):
             self.reboot(node)
 
-    def hub_crash(self, node, wire):
+    def coordinator_crash(self, node, wire):
         self.boot()
 
     def site_leaves(self, node, wire):
@@ -227,15 +227,15 @@ class History(World):
         if not (released and changed.method == "mirror"):
             self.configured[place] = changed
         self.planned = self.chance.choice([self.planned, 2, 5])
-        self.command(self.chance.choice([self.boot, lambda: self.hub.configure(self.configured, self.planned)]))
+        self.command(self.chance.choice([self.boot, lambda: self.core.configure(self.configured, self.planned)]))
 
     def metric_reset(self, node, wire):
         name = self.chance.choice(self.names)
         self.note_deliveries()
         if self.chance.random() < 0.5:
-            self.command(lambda: self.hub.reset(name))
+            self.command(lambda: self.core.reset(name))
         else:
-            self.command(lambda: (self.hub.remove(name), self.hub.configure(self.configured, self.planned)))
+            self.command(lambda: (self.core.remove(name), self.core.configure(self.configured, self.planned)))
         self.destroyed(lambda chunk: chunk.name == name)
 
     def state_loss(self, node, wire):
@@ -255,7 +255,13 @@ class History(World):
         self.command(lambda: self.settle(confirm=True))
 
     def fault(self, node, wire):
-        faults = [self.cut_at_any_byte, self.cut_at_any_byte, self.hub_notices_a_cut, self.site_crash, self.hub_crash]
+        faults = [
+            self.cut_at_any_byte,
+            self.cut_at_any_byte,
+            self.coordinator_notices_a_cut,
+            self.site_crash,
+            self.coordinator_crash,
+        ]
         faults += [self.site_leaves, self.site_is_killed] * ("churn" in self.features and len(self.everyone) < 8)
         faults += [self.clock_step, self.clock_step, self.machine_pauses] * ("clocks" in self.features)
         faults += [self.metric_change] * 2 * ("changes" in self.features)
@@ -279,7 +285,7 @@ class History(World):
                 node.read(size)
                 self.note_definitions(node)
             elif roll < 0.65 and wire:
-                self.hub_read(wire, size)
+                self.core_read(wire, size)
             elif 0.88 <= roll < 0.9:
                 node.confirm()
                 node.write()
@@ -292,9 +298,9 @@ class History(World):
             self.reboot(node)
         try:
             if 0.65 <= roll < 0.88:
-                self.hub_write()
+                self.core_write()
         except Crash:
-            self.events["hub crash in a commit"] += 1
+            self.events["coordinator crash in a commit"] += 1
             self.boot()
 
     def exchange(self, nodes):

@@ -121,9 +121,9 @@ class Month(World):
         return probes
 
     def measure(self):
-        self.hub.journal.changed_otherwise()
-        self.hub.commit()
-        memory = _deep_size([self.hub.metrics, self.hub.sites, self.hub.peers])
+        self.core.journal.changed_otherwise()
+        self.core.commit()
+        memory = _deep_size([self.core.metrics, self.core.sites, self.core.peers])
         return Probe(memory, _deep_size([node.link for node in self.lasting]), self.disk.snapshot)
 
 

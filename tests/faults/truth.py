@@ -23,7 +23,7 @@ class Chunk:
         self.confirmed = self.doubtful = self.gone = False
         self.lingers = True  # perhaps, in its recorder's buffer
         self.route_lost = False  # perhaps, since it was recorded without one and then given "(none)"
-        link, now, metric = node.link, world.hub.clock.now(), node.definition(name)
+        link, now, metric = node.link, world.core.clock.now(), node.definition(name)
         dated = link.wall() + link.offset if isinstance(node, ReleasedNode) else link.clock.now()
         self.sliding = replicated_protocol_of(metric) is not None
         self.labelled = "route" in label_names(metric)
@@ -41,7 +41,7 @@ class Truth:
     """Of one metric, and perhaps one route."""
 
     def __init__(self, world, name, route=None):
-        now = world.hub.clock.now()
+        now = world.core.clock.now()
         edge = (now // PANE - PANES + 1) * PANE if "windows" in world.features else -np.inf
         chunks = [chunk for node in world.everyone for chunk in node.chunks.values() if chunk.name == name]
         chunks = [chunk for chunk in chunks if not chunk.gone and route in (None, chunk.labels["route"])]
@@ -118,7 +118,7 @@ def check_losses(world):
             assert count.dropped == 0
         if world.methods == {"exact"}:
             assert least <= count.value + count.dropped and count.value <= most, (name, count, least, most)
-        elif not world.features and world.hub.sites.joined <= world.planned:
+        elif not world.features and world.core.sites.joined <= world.planned:
             assert abs(count.value - most) <= world.configured[0].eps * most, (name, count, most)
 
 
@@ -127,7 +127,7 @@ def check_recovery(world):
     world.settle(confirm=True)
     nodes = [node for node in world.nodes if not isinstance(node, ReleasedNode)]
     for node in nodes:
-        assert abs(node.link.clock.now() - world.hub.clock.now()) <= 1
+        assert abs(node.link.clock.now() - world.core.clock.now()) <= 1
     if "small buffers" in world.features or not nodes:
         return
     name = world.names[0]

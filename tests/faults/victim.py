@@ -39,8 +39,8 @@ class Victim:
                 world.settle()
                 node.sent.clear()
                 world.cut(node)
-                world.hub.configure(metrics, 2)
-                world.hub_write()
+                world.core.configure(metrics, 2)
+                world.core_write()
                 self.stored, self.hello = world.disk.load(), wire.parse_hello(*payloads(node.link.hello("")))
             world.settle()
             self.earlier = payloads(b"".join(node.sent))
@@ -58,29 +58,29 @@ class Victim:
 
     def fresh(self):
         world = World(self.metrics, 2, disk=_disk(self.stored))
-        peer = world.hub.greet(self.hello)
+        peer = world.core.greet(self.hello)
         for payload in self.earlier:
-            world.hub.receive(peer, payload)
+            world.core.receive(peer, payload)
         return world, peer
 
     def survives(self, *sent):
         """Each payload is refused with nothing changed, or applied so that all still works. Count the applied."""
         world, peer = self.fresh()
-        hub, applied = world.hub, 0
+        core, applied = world.core, 0
         for payload in sent:
-            before = pack([hub.metrics.snapshot(), hub.sites.snapshot()])
+            before = pack([core.metrics.snapshot(), core.sites.snapshot()])
             try:
-                hub.receive(peer, payload)
+                core.receive(peer, payload)
                 applied += 1
             except LinkError:
-                assert pack([hub.metrics.snapshot(), hub.sites.snapshot()]) == before
+                assert pack([core.metrics.snapshot(), core.sites.snapshot()]) == before
         if applied:
             pack(world.report())
-            world.hub_write()
+            world.core_write()
             peer.take()
             world.boot()
-            world.hub.forget("a")
-            world.hub.commit()
+            world.core.forget("a")
+            world.core.commit()
         return applied
 
     def site_survives(self, payload, *, welcomed):

@@ -19,8 +19,8 @@ def item(item: int):
 
 
 def test_the_recipe(tmp_path):
-    with coordinator() as hub, server(tmp_path, APP, hub.url, uvicorn()) as running:
+    with coordinator() as server_process, server(tmp_path, APP, server_process.url, uvicorn()) as running:
         running.get(10)
-        with started("watch", env=os.environ | {"TALLYWIRE_URL": hub.url, "COLUMNS": "120"}) as watch:
+        with started("watch", env=os.environ | {"TALLYWIRE_URL": server_process.url, "COLUMNS": "120"}) as watch:
             assert "200" in read_until(watch.stdout, "/items/{item}")
         running.stop()

@@ -58,7 +58,7 @@ def write(directory, metrics):
         node = world.site("golden", *metrics[-2:], disk=its)
         for turn in range(TURNS):
             if turn == 1:
-                world.hub.configure(metrics, 2)
+                world.core.configure(metrics, 2)
             world.settle()
             if turn == TURNS - 1:
                 node.hang_up()

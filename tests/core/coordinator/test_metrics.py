@@ -13,11 +13,11 @@ VALUES = [float(value) for value in range(1, 101)]
 
 
 def conflicts(world, name):
-    return world.hub.reader.status(name).conflicts
+    return world.core.reader.status(name).conflicts
 
 
 def problems(world):
-    return {(row.name, row.times): row.cause for row in world.hub.reader.problems()}
+    return {(row.name, row.times): row.cause for row in world.core.reader.problems()}
 
 
 @pytest.mark.parametrize("metric", [tw.Rank("r"), tw.Rank("r", over="5m"), tw.Rank("r", over="5m", method="exact")])
@@ -75,10 +75,10 @@ def test_a_conflict_is_shown_on_both_sides_and_loses_nothing(held, other, reason
     world.leave(first)
     assert reason in second.link.site_metric("x").trouble and caplog.text.count(reason) == 1
     assert reason in conflicts(world, "x")[0] and world["x"].count().value == 3
-    world.hub.configure([other], None)
+    world.core.configure([other], None)
     world.settle()
     assert holds(world["x"].count(), 100) and second.link.site_metric("x").trouble == ""
-    world.hub.configure([held], None)
+    world.core.configure([held], None)
     assert world["x"].count().value == 3
 
 
@@ -115,8 +115,8 @@ def test_a_reset_empties_one_metric_and_sites_go_on(options, away):
     world.settle(confirm=True)
     if away:
         world.cut(node)
-    world.hub.reset("c")
-    world.hub_write()
+    world.core.reset("c")
+    world.core_write()
     world.boot()
     world.settle(confirm=True)
     assert world["c"].count() == (0, 0, 0)
@@ -128,22 +128,22 @@ def test_a_reset_empties_one_metric_and_sites_go_on(options, away):
 def test_what_is_recorded_for_a_removed_metric_is_counted_as_a_problem():
     world = World()
     node = world.site("a", tw.Count("c", over=60))
-    world.hub.remove("c")
+    world.core.remove("c")
     world.settle()
     node.record("c", [None] * 4)
     world.settle(confirm=True)
     assert world.metrics == () and "removed" in problems(world)["c", 4]
-    world.hub.remove("c")
+    world.core.remove("c")
     assert problems(world) == {}
     with pytest.raises(tw.UnknownMetric):
-        world.hub.remove("c")
+        world.core.remove("c")
 
 
 def test_the_planned_number_of_sites_can_change_there_and_back():
     world = World([tw.Rank("r", 0.1)], 2, disk=Disk())
     nodes = [world.site("new"), world.site("declaring", tw.Rank("r", 0.2)), world.site("old", kind=ReleasedNode)]
     for sites in (2, 16, 2):
-        world.hub.configure(world.configured, sites)
+        world.core.configure(world.configured, sites)
         world.settle()
         for node in nodes:
             node.record("r", VALUES * 50)
@@ -156,7 +156,7 @@ def test_a_released_site_is_told_only_what_it_understands_and_survives_changes()
     world = World([tw.Rank("sliding", over=60), tw.Count("pair", by=("a", "b")), tw.Count("c", by="a", max_labels=1)])
     old = world.site("old", kind=ReleasedNode)
     assert [streams.metric.name for streams in old.link.streams] == ["c"]
-    world.hub.configure([tw.Count("added"), tw.Count("c", eps=0.1, by="a")], 3)
+    world.core.configure([tw.Count("added"), tw.Count("c", eps=0.1, by="a")], 3)
     world.cut(old)
     for label in "xy":
         old.record("c", [None] * 2, a=label)
@@ -196,7 +196,7 @@ def test_totals_never_fall_through_expiry_deploys_and_restarts():
         for _ in range(8):
             node.record("r", VALUES, route="/a")
             world.settle()
-            seen.append(world.hub.reader.totals("r")["/a"])
+            seen.append(world.core.reader.totals("r")["/a"])
             world.time += 20
         world.site("keeper", tw.Rank("r", eps + 0.01, over=60, by="route"))
         world.leave(node)
@@ -205,7 +205,7 @@ def test_totals_never_fall_through_expiry_deploys_and_restarts():
         world.leave(world.nodes[0])
         world.boot()
     assert [totals.elements for totals in seen] == list(range(100, 2500, 100))
-    assert seen[-1].sum == pytest.approx(24 * sum(VALUES), rel=0.02) and len(world.hub.metrics.variants) < 3
+    assert seen[-1].sum == pytest.approx(24 * sum(VALUES), rel=0.02) and len(world.core.metrics.variants) < 3
 
 
 @pytest.mark.parametrize("declares", [(), (tw.Count("c", method="exact", by="route", max_labels=1),)])

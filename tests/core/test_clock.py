@@ -68,7 +68,7 @@ def test_a_machine_whose_steady_clock_missed_a_pause_catches_up(window):
     world.time += 3600
     node.machine.steady_error -= 3600
     trickle(world, node, 5)
-    status = world.hub.reader.status("c")
+    status = world.core.reader.status("c")
     assert world["c"].count().value == 4 and status.late + status.late_reports == 1
 
 
@@ -79,8 +79,8 @@ def test_a_slow_handshake_leaves_no_lasting_offset(wrong_by, slow):
     node = world.site("a", connect=False, wrong_by=wrong_by)
     node.dial()
     world.time += 3.5 * (slow == "hello")
-    world.hub_read(node.wire)
-    world.hub_write()
+    world.core_read(node.wire)
+    world.core_write()
     world.time += 3.5 * (slow == "welcome")
     world.settle()
     assert node.link.clock.now() == pytest.approx(world.time, abs=0.001)
@@ -93,8 +93,8 @@ def test_two_checks_under_way_correct_a_clock_once():
     for _ in range(2):
         node.machine.wall_error += 5
         node.record("c", [None])
-        world.hub_read(node.wire)
-        world.hub_write()
+        world.core_read(node.wire)
+        world.core_write()
     world.settle()
     assert node.link.clock.now() == world.time and world["c"].count().value == 2
 
@@ -104,7 +104,7 @@ def test_a_step_moves_no_window_when_every_site_has_been_forgotten():
     first = world.site("first")
     first.record("c", [None])
     world.leave(first)
-    world.hub.forget("first")
+    world.core.forget("first")
     world.machine.wall_error += 3600
     trickle(world, world.site("second"), 1)
     assert world["c"].count().value == 2
@@ -118,12 +118,12 @@ def test_messages_for_an_expired_window_leave_a_journal_that_replays():
     node.machine.wall_error -= 100
     for snapshot in (True, False):
         node.record("c", [None])
-        world.hub_read(node.wire)
+        world.core_read(node.wire)
         if snapshot:
-            world.hub.journal.changed_otherwise()
-        world.hub.commit()
+            world.core.journal.changed_otherwise()
+        world.core.commit()
     world.boot()
-    assert world.hub.reader.status("c").late == 1
+    assert world.core.reader.status("c").late == 1
 
 
 def test_arrival_time_drifts_into_line_with_a_stepped_wall_clock():
@@ -131,7 +131,7 @@ def test_arrival_time_drifts_into_line_with_a_stepped_wall_clock():
     node = world.site("a")
     world.machine.wall_error = 4
     trickle(world, node, 1000)
-    assert world.hub.clock.lag == pytest.approx(0, abs=0.01) and abs(node.link.clock.now() - world.time - 4) <= 1
+    assert world.core.clock.lag == pytest.approx(0, abs=0.01) and abs(node.link.clock.now() - world.time - 4) <= 1
 
 
 def test_a_simulation_whose_clock_goes_back_counts_on():
@@ -159,7 +159,7 @@ def test_an_outage_holds_only_the_window_and_counts_the_rest(window, stored, mon
     assert node.link.outbox.size < 100_000 and sum(map(len, node.disk.records if stored else ())) < 100_000
     world.settle(confirm=True)
     assert holds(world["r"].count(), 9 * 500) and node.site.dropped == 0 and world["lasting"].count().value == 200
-    assert world.hub.reader.status("r").late == (200 - 9) * 500
+    assert world.core.reader.status("r").late == (200 - 9) * 500
 
 
 def test_an_outage_without_a_window_costs_bounded_memory_and_no_elements():
@@ -180,7 +180,7 @@ def test_a_loss_leaves_with_its_pane():
     trickle(world, node, 49)
     assert world["c"].count() == (49, 49, 50_049) and world["c"].last(4).count() == (39, 39, 39)
     world.time += 1
-    assert world["c"].count() == (39, 39, 39) and world.hub.reader.status("c").dropped == 50_000
+    assert world["c"].count() == (39, 39, 39) and world.core.reader.status("c").dropped == 50_000
 
 
 def test_a_coordinator_without_state_gets_the_window_back():
@@ -213,7 +213,7 @@ def test_a_message_that_is_held_up_for_a_whole_window_is_told_afresh():
     slow.record("c", [None])
     world.time += 70
     other.record("c", [None])
-    world.hub_read(other.wire)
+    world.core_read(other.wire)
     slow.record("c", [None])
     world.settle()
     assert world["c"].count() == (2, 2, 2) and [refusal.code for refusal in slow.refusals] == ["busy"]
@@ -229,7 +229,7 @@ def test_a_dead_site_leaves_an_answer_when_its_last_pane_does(window):
     assert world["c"].count().disconnected == ("dead",) and world["c"].last(4).count().disconnected == ()
     world.time += 1
     assert world["c"].count().disconnected == () and world["lasting"].count().disconnected == ("dead",)
-    assert world.hub.forget("dead") == ["dead"] and world["lasting"].count().disconnected == ()
+    assert world.core.forget("dead") == ["dead"] and world["lasting"].count().disconnected == ()
 
 
 def test_lists_of_dead_sites_are_capped():
@@ -239,17 +239,17 @@ def test_lists_of_dead_sites_are_capped():
         world.time += 1
     marked, report = world["c"].count().disconnected, world.report()
     assert len(marked) == limits.LISTED_ABSENT and "worker-299" in marked
-    assert len(report["sites"]) == limits.LISTED_DEPARTED and world.hub.reader.site_counts()["disconnected"] == 300
+    assert len(report["sites"]) == limits.LISTED_DEPARTED and world.core.reader.site_counts()["disconnected"] == 300
 
 
 def test_only_a_site_that_is_gone_can_be_forgotten():
     world = World([tw.Count("c")])
     world.site("web/1")
     world.kill(world.site("web/2"))
-    assert world.hub.forget("web") == ["web/2"]
+    assert world.core.forget("web") == ["web/2"]
     for name, cause in (("web", "is connected"), ("we", "there is no site")):
         with pytest.raises(tw.InvalidValue, match=cause):
-            world.hub.forget(name)
+            world.core.forget(name)
 
 
 @pytest.mark.parametrize("options", [{"over": 50}, {"method": "mirror"}], ids=str)
@@ -260,7 +260,7 @@ def test_a_forgotten_site_that_returns_is_not_counted_twice(options):
     world.settle(confirm=True)
     world.cut(node)
     node.record("c", [None] * 3)
-    world.hub.forget("a")
+    world.core.forget("a")
     world.settle()
     trickle(world, node, 1)
     assert world["c"].count() == (11, 11, 14) and node.site.dropped == 3

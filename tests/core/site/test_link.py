@@ -108,7 +108,7 @@ def test_a_wrong_part_undoes_the_good_ones_beside_it(wrong, cause):
     node.record("c", [None])
     (payload,) = payloads(b"".join(encode_bundles(parse_bundle(*payloads(node.sent[0])) + wrong)))
     with pytest.raises(PeerError, match=cause):
-        world.hub.receive(node.wire.peer, payload)
+        world.core.receive(node.wire.peer, payload)
     assert world["c"].count().value == 0
     world.settle()
     assert world["c"].count().value == 1
