@@ -1,4 +1,4 @@
-"""Our own way: the production `SiteLink` and `Hub`, on a simulated clock and a link without delay."""
+"""Our own way: the production `SiteLink` and `CoordinatorCore`, on a simulated clock and a link without delay."""
 
 from collections.abc import Callable, Iterator, Sequence
 

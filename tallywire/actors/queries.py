@@ -169,7 +169,7 @@ class _Session:
 
     async def _reported(self, request: Request, metrics: Sequence[Metric]) -> dict[str, Any]:
         builder = ReportBuilder(self._engine, request, limited=True)
-        return await cooperatively(builder.steps(self._coordinator.traffic, metrics))
+        return await self._unless_it_leaves(lambda: cooperatively(builder.steps(self._coordinator.traffic, metrics)))
 
     async def _unless_it_leaves(self, wait: Callable[[], Awaitable[_T]]) -> _T:
         async def notice_leaving() -> None:

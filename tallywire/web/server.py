@@ -27,6 +27,10 @@ from ..transports.channel import STREAM_ERRORS, cause
 from ..transports.sockets import SocketListener, accept_tls
 
 
+_ANSWER_BEGINS = b"HTTP/1.1 "
+_PROBE_SECONDS = 0.01  # before the first of those bytes is sent ahead; each further pause is twice as long
+
+
 class _Connection:
     """One client's connection, whose requests are answered one after another."""
 
@@ -36,6 +40,8 @@ class _Connection:
         self._deadline = deadline
         self._http = h11.Connection(h11.SERVER, max_incomplete_event_size=limits.HTTP_REQUEST_BYTES)
         self._wants_body = True
+        self._watching = anyio.CancelScope()  # cancelled when the answer begins
+        self._probed = 0  # bytes of the answer that have been sent ahead of it
 
     async def answer_next(self) -> bool:
         """Return whether the connection can carry another request."""
@@ -48,12 +54,33 @@ class _Connection:
             return False
         self._wants_body = request.method != b"HEAD"
         self._allow(limits.HTTP_ANSWER_SECONDS)
-        await self._app(self._asgi_scope(request), _receive_nothing, self._send)
+        async with background() as tasks:
+            self._watching = anyio.CancelScope()
+            tasks.start_soon(self._end_if_abandoned, self._watching)
+            await self._app(self._asgi_scope(request), _receive_nothing, self._send)
         if self._http.our_state is not h11.DONE or self._http.their_state is not h11.DONE:
             return False
         self._http.start_next_cycle()
         self._allow(limits.HTTP_REQUEST_SECONDS)
         return True
+
+    async def _end_if_abandoned(self, watching: anyio.CancelScope) -> None:
+        """Raise if the client goes away, so that no answer is worked out for nobody.
+
+        A client that has only stopped sending, as netcat does, still wants its answer. Only a write can tell the two
+        apart, and every answer begins with the same bytes, so those are sent ahead, one by one.
+        """
+        with watching:
+            try:
+                self._http.receive_data(await self._stream.receive())  # its next request
+            except anyio.EndOfStream:
+                if isinstance(self._stream, TLSStream):
+                    raise
+                for place in range(len(_ANSWER_BEGINS)):
+                    await anyio.sleep(_PROBE_SECONDS * 2**place)
+                    if self._http.our_state is h11.SEND_RESPONSE:
+                        await self._stream.send(_ANSWER_BEGINS[place : place + 1])
+                        self._probed += 1
 
     def _allow(self, seconds: float) -> None:
         self._deadline.deadline = anyio.current_time() + seconds
@@ -96,12 +123,14 @@ class _Connection:
             await self._write(h11.EndOfMessage())
 
     async def _start(self, status: int, headers: list[tuple[bytes, bytes]]) -> None:
+        self._watching.cancel()
         self._allow(limits.HTTP_REQUEST_SECONDS)
         dated = [*headers, (b"date", formatdate(usegmt=True).encode())]
         await self._write(h11.Response(status_code=status, reason=HTTPStatus(status).phrase, headers=dated))
 
     async def _write(self, event: h11.Event) -> None:
         if data := self._http.send(event):
+            data, self._probed = data[self._probed :], 0
             await self._stream.send(data)
 
 

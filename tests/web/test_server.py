@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import pytest
@@ -12,7 +13,10 @@ import trustme
 
 import tallywire as tw
 from tallywire import limits
+from tallywire.core.answers.report import ReportBuilder
 from tallywire.web import api, serve_http
+
+from tests.support import eventually
 
 from .support import served
 
@@ -158,3 +162,52 @@ async def test_the_time_that_an_answer_takes_is_not_held_against_the_client(monk
         with silent_connections(web.url, 1) as [sock]:
             sock.send(b"GET /api/report HTTP/1.0\r\n\r\n")
             assert (await heard(sock)).startswith(b"HTTP/1.1 200")
+
+
+@pytest.fixture
+def slow_reports(monkeypatch):
+    """Each report takes steps until `release` is set. `under_way` counts them."""
+    state = SimpleNamespace(under_way=0, release=False)
+
+    def steps(*arguments, original=ReportBuilder.steps):
+        state.under_way += 1
+        try:
+            while not state.release:
+                yield None
+            return (yield from original(*arguments))
+        finally:
+            state.under_way -= 1
+
+    monkeypatch.setattr(ReportBuilder, "steps", steps)
+    return state
+
+
+REPORT = b"GET /api/report HTTP/1.1\r\nHost: localhost\r\n\r\n"
+
+
+async def test_the_work_stops_when_its_clients_have_gone(slow_reports):
+    async with served() as web, tw.AsyncRemote(web.coordinator.url) as remote:
+        asking = asyncio.ensure_future(remote.report())
+        with silent_connections(web.url, 40) as socks:
+            for sock in socks:
+                sock.send(REPORT)
+            await eventually(lambda: slow_reports.under_way == 41)
+        asking.cancel()
+        await eventually(lambda: slow_reports.under_way == 0)
+
+
+@pytest.mark.parametrize("then", ["stops sending", "sends its next request"])
+async def test_a_client_that_waits_gets_its_whole_answer(slow_reports, then):
+    async with served() as web:
+        reader, writer = await asyncio.open_connection("127.0.0.1", urlsplit(web.url).port)
+        writer.write(REPORT)
+        await eventually(lambda: slow_reports.under_way)
+        requests = 1 + (then == "sends its next request")
+        writer.write(REPORT * (requests - 1))
+        writer.write_eof()
+        await asyncio.sleep(0.2)
+        slow_reports.release = True
+        answers = await reader.read()
+        writer.close()
+    assert answers.startswith(b"HTTP/1.1 200 OK\r\n")
+    assert answers.count(b"HTTP/1.1 200 OK\r\n") == answers.count(b"HTTP") == requests
