@@ -54,7 +54,7 @@ from anyio.abc import TaskGroup
 from .. import limits
 from .._site_log import holding_back, site_log, user_log
 from ..core.metrics import Metric
-from ..core.site.buffers import Buffers, FlushQueue
+from ..core.site.buffers import Buffers, Due, FlushQueue
 from ..core.site.collector import Collector
 from ..core.site.link import Mark, SiteLink
 from ..core.wire import Label
@@ -134,15 +134,7 @@ class Output:
         self.filled = Signal()
 
 
-# Messages from recorders. Each says when it has been handled, so a recorder can note it *after* posting it.
-
-
-@dataclass(slots=True)
-class Due:
-    """The message that a queue has lingered for long enough."""
-
-    queue: FlushQueue
-    handled: bool = False
+# Recorders send `Due` and this. Each says when it has been handled, so a recorder can note it *after* posting it.
 
 
 @dataclass(slots=True)
@@ -275,7 +267,7 @@ class SiteActor(Actor):
 
         # What the senders of messages use.
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._due = {queue: Due(queue, handled=True) for queue in buffers.queues}  # the last that were posted
+        self._due = buffers.due = {queue: Due(queue, handled=True) for queue in buffers.queues}
         self._crowded = Crowded(handled=True)
         self._turn = new_lock()
         self._receiving: set[int] = set()  # threads that are inside `receive`

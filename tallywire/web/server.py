@@ -26,7 +26,6 @@ from ..core.access import AccessControl
 from ..transports.channel import STREAM_ERRORS, cause
 from ..transports.sockets import SocketListener, accept_tls
 
-
 _ANSWER_BEGINS = b"HTTP/1.1 "
 _PROBE_SECONDS = 0.01  # before the first of those bytes is sent ahead; each further pause is twice as long
 

@@ -15,7 +15,6 @@ import tallywire as tw
 from tallywire import limits
 from tallywire.core.answers.report import ReportBuilder
 from tallywire.web import api, serve_http
-
 from tests.support import eventually
 
 from .support import served

@@ -19,6 +19,7 @@ import contextlib
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sized
+from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
 from math import isfinite
@@ -148,6 +149,14 @@ class FlushQueue:
         self.load = 0  # what the entries hold or may come to hold, in the cost of one small element
 
 
+@dataclass(slots=True)
+class Due:
+    """The message to a site's actor that a queue has lingered for long enough."""
+
+    queue: FlushQueue
+    handled: bool = False
+
+
 class Owner(Protocol):
     """Whoever has the queues emptied. Recorders call it from any thread, so it keeps the three rules too."""
 
@@ -172,6 +181,7 @@ class Buffers:
 
     owner: Owner
     clock: SiteClock
+    due: dict[FlushQueue, Due]  # the last that were posted to the present actor
 
     def __init__(
         self, *, prompt: float = 0, linger: float | None = None, strict: bool = False, own_thread: bool = False
@@ -241,14 +251,16 @@ class Buffers:
     def post(self, queue: FlushQueue, recorded: Recorded, load: int, when: float, grant: bytearray = _NO_GRANT) -> None:
         """Leave something for the collector."""
         owner = self.owner
-        owner.check_process()
+        if self.may_fork_unseen or self.due[queue].handled:  # it costs a system call
+            owner.check_process()
         if (captured := self.captured) is not None:
             captured[recorded.recorder.name] += recorded.observations()
             grant.clear()
             return
         queue.entries.append((recorded, grant, when))
         queue.load += load + limits.BATCH_LOAD
-        owner.wake(queue)
+        if self.due[queue].handled:
+            owner.wake(queue)
         if queue.load > limits.CROWDED_LOAD:
             owner.make_room(queue)
 
@@ -418,7 +430,7 @@ class BufferedRecorder(Recorder):
 
     def renew(self, buffer: Buffer) -> None:
         """The quick path has appended an element to a buffer that had no room left."""
-        if self._has_room(1):
+        if not (self._queue.load > limits.FULL_LOAD or self._buffers.closed) or self._has_room(1):
             self._post(buffer)
             return
         buffer.close()
