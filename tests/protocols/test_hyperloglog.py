@@ -15,6 +15,7 @@ from tallywire.protocols.hyperloglog import PROTOCOL, Sketch, estimate, hashed, 
 from tallywire.protocols.replicated import ReplicatedSetting
 from tallywire.protocols.state import restore, state_of
 from tests.support import Clocked, holds
+from tests.world import World
 
 from .support import grid
 
@@ -135,6 +136,40 @@ def test_a_floor_saves_bytes_and_the_bounds_allow_for_it():
     assert holds(sim["x"].distinct(), 40) and sim["x"].distinct().wide
     sim.sites[0]["x"].observe("one more")
     assert holds(sim["x"].distinct(), 41) and not sim["x"].distinct().wide
+
+
+def test_the_bounds_allow_for_the_floor_of_one_site_beside_a_site_that_has_none():
+    sim = Clocked(tw.Distinct("x", over=50, eps=0.2), sites=2)
+    busy, calm = (site["x"] for site in sim.sites)
+    busy.observe_many(np.arange(100_000))
+    sim.now += 10
+    held_back, told = range(200_000, 203_000), range(300_000, 300_400)
+    busy.observe_many(held_back)
+    calm.observe_many(told)
+    assert holds(sim["x"].last(1).distinct(), len({*held_back, *told}))
+    sim.now += 40  # the busy pane has left the window
+    assert holds(sim["x"].distinct(), len({*held_back, *told}))
+
+
+@pytest.mark.parametrize("ahead", [0, 0.5])
+def test_forgotten_sites_keep_their_items_and_elements_in_every_pane(ahead):
+    """Two sites record in each pane. If the last one's clock is ahead, it opens a pane before the coordinator does."""
+    world = World([tw.Distinct("x", over=50)])
+    recorded = []
+    world.time += 4.75
+    for number in range(10):
+        node = world.site(f"site {number}")
+        if number == 9:
+            node.machine.wall_error += ahead
+            node.machine.steady_error += ahead
+        items = list(range(10 * number, 10 * number + 20))
+        node.record("x", items)
+        recorded += items
+        world.leave(node)
+        world.core.forget(node.name)
+        assert holds(world["x"].distinct(), len(set(recorded)))
+        assert holds(world["x"].count(), len(recorded))
+        world.time += 5
 
 
 _STEP = st.tuples(

@@ -1,10 +1,15 @@
 """`mirror` for a frequency: items that come and go, that are never named, or that are too long."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
+import tallywire as tw
 from tallywire import limits
 from tallywire.core.estimates import heavy_hitters, top
+from tests.support import holds
+from tests.world import World
 
 from .support import (
     SETTING,
@@ -47,6 +52,23 @@ def test_no_heavy_hitter_hides_among_the_items_that_were_never_named():
         assert {item for item in truth if truth[item] >= threshold} <= {row[0] for row in rows}
         for item, *bounds in top([found], 10):
             assert_within(bounds, truth[item])
+
+
+def test_the_bounds_allow_for_the_items_that_are_cut_from_the_summary_of_forgotten_sites():
+    """Each site tells its items exactly as it leaves. Together they are too many to keep, several times over."""
+    rng = np.random.default_rng(2)
+    world = World([tw.Frequency("f", over=50, eps=0.1)])
+    truth = Counter()
+    for number in range(12):
+        items, weights = [0, *range(30 * number + 1, 30 * number + 30)], rng.integers(40, 60, 30).tolist()
+        node = world.site(f"site {number}")
+        node.record("f", items, weights)
+        truth.update(dict(zip(items, weights, strict=True)))
+        world.leave(node)
+        world.core.forget(node.name)
+        for item, count in truth.items():
+            assert holds(world["f"].frequency(item), count), (number, item)
+    assert len(world["f"].top(len(truth))) < len(truth) / 2
 
 
 def test_names_stay_bounded_without_a_window(monkeypatch):
