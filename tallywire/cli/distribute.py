@@ -120,7 +120,7 @@ class RunPlan:
 
 
 class Unplanned(InputError):
-    """This is the error for a row that has a site, or a weight with more decimals, that the survey did not see."""
+    """The error for a row that has a site, or a weight with more decimals, that the survey did not see."""
 
 
 async def survey(job: RunJob, files: Sequence[InputFile], progress: Progress, most_rows: float = math.inf) -> RunPlan:

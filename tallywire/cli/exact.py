@@ -27,7 +27,7 @@ class _Cell(NamedTuple):
 
 
 class _MetricTallies:
-    """These are the exact counts of one metric's elements, by cell. They stand in for a recorder."""
+    """The exact counts of one metric's elements, by cell. They stand in for a recorder."""
 
     def __init__(self, metric: Metric) -> None:
         self.metric = metric
@@ -65,7 +65,7 @@ class _MetricTallies:
 
 
 class ExactAnswers:
-    """These are the exact answers for all metrics. They stand in for a site, and keep every element."""
+    """The exact answers for all metrics. They stand in for a site, and keep every element."""
 
     def __init__(self, metrics: Sequence[Metric]) -> None:
         self._tallies = {metric.name: _MetricTallies(metric) for metric in metrics}

@@ -34,7 +34,7 @@ class Destination(Protocol):
 
 
 class _MetricColumns(NamedTuple):
-    """These are the columns of one metric. A count needs no element; if it names one, it counts rows with it."""
+    """The columns of one metric. A count needs no element; if it names one, it counts rows with it."""
 
     element: Column | None
     weight: Column | None
@@ -75,7 +75,7 @@ async def reading(
     threads = anyio.CapacityLimiter(1)  # a followed file holds its thread, so it must not use up the shared ones
 
     class Chunks:
-        """This is the iterator. Unlike an asynchronous generator, it needs no closing."""
+        """An iterator over the chunks. Unlike an asynchronous generator, it needs no closing."""
 
         def __aiter__(self) -> "Chunks":
             return self
@@ -102,7 +102,7 @@ def groups(keys: NDArray[Any], rows: Rows) -> Iterator[tuple[Any, Rows]]:
 
 
 class _LabelledRows:
-    """These are some rows of a chunk, grouped by their `labels`, the commonest first."""
+    """Some rows of a chunk, grouped by their `labels`, the commonest first."""
 
     def __init__(self, columns: Sequence[Text], rows: Rows) -> None:
         # A missing value has the code -1.

@@ -281,7 +281,7 @@ def _label_values(arguments: list[str] | None) -> dict[str, str]:
 
 
 class Credentials(NamedTuple):
-    """Credentials are the token and the certificates that a command was given."""
+    """The token and the certificates that a command was given."""
 
     token: str | None
     tls: TLS | None

@@ -52,7 +52,7 @@ def query(
 
 @dataclass(frozen=True)
 class _QueryFlags:
-    """These are the flags of `query` that say what to ask."""
+    """The flags of `query` that say what to ask."""
 
     top: int
     quantiles: Sequence[float]

@@ -194,7 +194,7 @@ async def _track(
 
 
 class _CoordinatorAddress(NamedTuple):
-    """This is all that a worker needs to reach the coordinator."""
+    """All that a worker needs to reach the coordinator."""
 
     url: str
     token: str

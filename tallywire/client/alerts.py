@@ -361,7 +361,7 @@ def _worded(estimate: Estimate | None, unit: str) -> str:
 
 
 class Alerts:
-    """This is a set of rules, followed on a coordinator.
+    """A set of rules, followed on a coordinator.
 
     `for alert in Alerts("latency.p99 > 300ms"):`, or `async for`, gives an `Alert` when a rule fires or clears.
 

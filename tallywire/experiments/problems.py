@@ -64,7 +64,7 @@ class Truth(ABC):
 
 
 class CountTruth(Truth):
-    """This is the truth of a count. It needs no state, since it is n."""
+    """The truth of a count. It needs no state, since it is n."""
 
     def add(self, elements: Elements) -> None:
         pass
@@ -77,7 +77,7 @@ class CountTruth(Truth):
 
 
 class FrequencyTruth(Truth):
-    """This is the truth of frequencies: a counter for each item's number."""
+    """The truth of frequencies: a counter for each item's number."""
 
     def __init__(self, decode: Decode) -> None:
         super().__init__(decode)
@@ -104,7 +104,7 @@ class FrequencyTruth(Truth):
 
 
 class RankTruth(Truth):
-    """This is the truth of ranks: all values, in one sorted run for each `add`."""
+    """The truth of ranks: all values, in one sorted run for each `add`."""
 
     def __init__(self, decode: Decode) -> None:
         super().__init__(decode)

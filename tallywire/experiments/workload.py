@@ -43,7 +43,7 @@ class Arrivals(ABC):
 
 
 class _Independent(Arrivals):
-    """This is the pattern in which each arrival picks its site by itself, in proportion to the weights."""
+    """The pattern in which each arrival picks its site by itself, in proportion to the weights."""
 
     def __init__(self, weights: Floats, rng: np.random.Generator) -> None:
         self._chances = weights / weights.sum()
@@ -57,7 +57,7 @@ class _Independent(Arrivals):
 
 
 class _RoundRobin(Arrivals):
-    """This is the pattern in which the sites take turns."""
+    """The pattern in which the sites take turns."""
 
     def __init__(self, k: int) -> None:
         self._k = k
@@ -74,7 +74,7 @@ class _RoundRobin(Arrivals):
 
 
 class _SiteRuns(Arrivals):
-    """This is the pattern that follows an endless series of `(site, arrivals in a row)`."""
+    """The pattern that follows an endless series of `(site, arrivals in a row)`."""
 
     def __init__(self, k: int, runs: Iterator[tuple[int, int]]) -> None:
         self._k = k

@@ -43,7 +43,7 @@ class Example(NamedTuple):
 
 
 class Ambiguous(InputError):
-    """This error says that a column has two readings. It shows a value, and names the flag that settles it."""
+    """The error that a column has two readings. It shows a value, and names the flag that settles it."""
 
     def __init__(self, column: str, example: Example, problem: str) -> None:
         super().__init__(f"line {example.line}, column {quote(column)}: {quote(example.text)} {problem}")
@@ -69,7 +69,7 @@ class RawColumn:
 
 
 class Votes(Counter[str]):
-    """Votes are a count of rows by the reading that they speak for, with an example of each."""
+    """A count of rows by the reading that they speak for, with an example of each."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -157,7 +157,7 @@ def _why_not_text(string: str) -> str | None:
 
 
 class TextReader(ColumnReader):
-    """This is the reader of a column of items. They are taken as they stand, so there is nothing to decide."""
+    """The reader of a column of items. They are taken as they stand, so there is nothing to decide."""
 
     def read(self, cells: RawColumn) -> tuple[Text, Faults]:
         raw = cells.text

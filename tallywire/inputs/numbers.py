@@ -106,7 +106,7 @@ def mark_shown(strings: Iterable[str]) -> str | None:
 
 
 class MarkEvidence:
-    """Mark evidence is what one column's values show of its decimal mark.
+    """The evidence that one column's values give of its decimal mark.
 
     A value such as 2,5 or 1,234.5 can be read only one way, and shows the mark. A value such as 1.250 is doubtful: it
     is a fraction, or it is a thousand times that. Where too few values show the mark, signs in the rest of the file
@@ -200,7 +200,7 @@ _EXACT_DIGITS = 15
 
 
 class NumberReader(ColumnReader):
-    """This is the reader of a column of numbers or weights.
+    """The reader of a column of numbers or weights.
 
     `notation` is the one that a flag or the format fixes. `bare_unit` is what the format says its numbers are in.
     """

@@ -202,7 +202,7 @@ class LiveSource(Source):
 
 
 class NextFile(NamedTuple):
-    """This is the next rotated file, if there is one, with a sentence for each that had to be passed over."""
+    """The next rotated file, if there is one, with a sentence for each that had to be passed over."""
 
     feed: Feed | None
     gaps: list[str]

@@ -200,7 +200,7 @@ class Compression(NamedTuple):
 
 
 class _Gzip:
-    """This is an adapter for zlib's decompressor, which unlike the others hands back input that it had no room for."""
+    """An adapter for zlib's decompressor, which unlike the others hands back input that it had no room for."""
 
     def __init__(self) -> None:
         self._zlib = zlib.decompressobj(16 + zlib.MAX_WBITS)

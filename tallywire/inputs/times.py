@@ -173,7 +173,7 @@ _UNCLEAR = "unclear"
 
 
 class TimeReader(ColumnReader):
-    """This is the reader of a column of times. It gives Unix seconds."""
+    """The reader of a column of times. It gives Unix seconds."""
 
     def __init__(self, name: str, learnt: dict[str, str], options: ReadOptions) -> None:
         super().__init__(name, learnt)

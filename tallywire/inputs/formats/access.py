@@ -216,7 +216,7 @@ def _small_sizes(sizes: Text) -> Floats | None:
 
 
 class AccessParser(Parser):
-    """This is the parser of access logs in the stock formats."""
+    """The parser of access logs in the stock formats."""
 
     @staticmethod
     def fits(sample: Sequence[str], wanted: Collection[str]) -> bool:
@@ -304,7 +304,7 @@ _MARGIN = 64
 
 
 class Spans(NamedTuple):
-    """Spans are one stretch of bytes for each row. They are in order, and do not overlap."""
+    """One stretch of bytes for each row. They are in order, and do not overlap."""
 
     starts: Places
     ends: Places
@@ -427,7 +427,7 @@ _PROTOCOL_BYTES = len(" HTTP/1.1")
 
 
 class _RequestSpans(NamedTuple):
-    """These are the spans of each request's parts, which mean something only where it `is_plain`."""
+    """The spans of each request's parts, which mean something only where it `is_plain`."""
 
     is_plain: _Mask
     method: Spans
@@ -436,7 +436,7 @@ class _RequestSpans(NamedTuple):
 
 
 class RegularLines:
-    """These are the lines of a block that read `head [time] "request" status size ["referrer" "agent"] extra`."""
+    """The lines of a block that read `head [time] "request" status size ["referrer" "agent"] extra`."""
 
     def __init__(self, block: bytes) -> None:
         self._bytes = PaddedBlock(block)

@@ -91,7 +91,7 @@ def _is_prefixed(sample: Sequence[str]) -> bool:
 
 
 class JsonParser(Parser):
-    """This is the parser of JSON Lines. A path is looked for first where it was first found."""
+    """The parser of JSON Lines. A path is looked for first where it was first found."""
 
     largest_block = MAX_JSON_BLOCK_BYTES
 

@@ -237,7 +237,7 @@ def _shape(variable: _Variable, following: str, follows_variable: bool) -> str:
 
 
 class LogFormatParser(LineByLineParser):
-    """This is the parser of a log whose format string is its layout's `pattern`."""
+    """The parser of a log whose format string is its layout's `pattern`."""
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
         super().__init__(layout)

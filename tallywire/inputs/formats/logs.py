@@ -65,7 +65,7 @@ class LogColumn(NamedTuple):
 
 
 class LineByLineParser(Parser):
-    """This is the base of parsers with no fast path. They still take large blocks, as each costs at every site."""
+    """The base of parsers with no fast path. They still take large blocks, as each costs at every site."""
 
     def parse_fast(self, block: Block, numbers: Mapping[str, type]) -> Fields | None:
         fields = self.parse(block)
@@ -178,7 +178,7 @@ _TIME_TAKEN_UNITS = {"x-edge-location": "s", "sc-win32-status": "ms", "sc-substa
 
 
 class W3cParser(LineByLineParser):
-    """This is the parser of the W3C extended log format, as IIS and CloudFront write it.
+    """The parser of the W3C extended log format, as IIS and CloudFront write it.
 
     A `#Fields:` line names the columns of the rows after it, and may come again with other names. The latest one is
     the layout's `pattern`, so that a cursor remembers it. `time` is a row's date and time together, which are in UTC.
@@ -284,7 +284,7 @@ def _unquote(value: str) -> str:
 
 
 class LogfmtParser(LineByLineParser):
-    """This is the parser of logfmt: lines of `key=value` pairs, where a value with spaces is quoted.
+    """The parser of logfmt: lines of `key=value` pairs, where a value with spaces is quoted.
 
     Other words are passed over. Of a key that comes twice in a line, the last value counts.
     """

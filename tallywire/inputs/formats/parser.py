@@ -118,7 +118,7 @@ LINE_COLUMNS = ["line"]
 
 
 class LineParser(Parser):
-    """This is the parser of plain lines: each that is not blank is a row, with the one column `line`."""
+    """The parser of plain lines: each that is not blank is a row, with the one column `line`."""
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
         super().__init__(layout)
@@ -139,7 +139,7 @@ _GAPS = re.compile(r"[\s_\ufeff]+")
 
 
 class UnknownColumn(InputError):
-    """This error says that a wanted column is not in what has been seen of the file."""
+    """The error that a wanted column is not in what has been seen of the file."""
 
 
 def fold(name: str) -> str:
@@ -181,7 +181,7 @@ RETURN = ord("\r")
 
 
 class LineSpans(NamedTuple):
-    """These are the lines of a block that are not empty: the number, start and end of each, without line ends."""
+    """The lines of a block that are not empty: the number, start and end of each, without line ends."""
 
     numbers: Places
     starts: Places

@@ -48,7 +48,7 @@ _SWALLOWED_NOTE = "a quoted value spans lines that look like rows, and was read 
 
 
 class TableParser(Parser):
-    """This is the parser of CSV and TSV."""
+    """The parser of CSV and TSV."""
 
     def __init__(self, layout: Layout, wanted: Collection[str]) -> None:
         super().__init__(layout)
@@ -177,7 +177,7 @@ _ROWS_AT_ONCE = 250
 
 
 class RegularRows(NamedTuple):
-    """Regular rows are rows of one `width`: their columns by place, and their lines among the block's `total`."""
+    """Rows of one `width`: their columns by place, and their lines among the block's `total`."""
 
     columns: dict[int, Text | Floats]
     width: int
