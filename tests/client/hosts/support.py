@@ -16,7 +16,6 @@ WSGI_APP = """
 import functools, os, flask, tallywire as tw
 
 client = tw.Client()
-client.track(tw.Count("imports", method="exact")).observe()
 hits = client.track(tw.Count("hits", over="1h"))
 app = flask.Flask("app")
 app.wsgi_app = tw.WSGIMiddleware(app.wsgi_app)
@@ -30,6 +29,8 @@ def item(item):
     hits.observe()
     late_client()["named"].observe()
     return str(os.getpid())
+
+client.track(tw.Count("imports", method="exact")).observe()
 """
 
 

@@ -23,11 +23,13 @@ def check(directory, code, command, *, imports):
             pids = set(running.get(REQUESTS))
             wait_for(lambda: coordinator["named"].count().value == REQUESTS and "latency" in coordinator)
             wait_for(lambda: coordinator["latency"].count().high >= REQUESTS)
+            # One worker may have served every request while the other is still loading.
+            wait_for(lambda: "imports" in coordinator and coordinator["imports"].count().value >= imports)
             running.stop()
             log = running.log.read_text()
         wait_for(lambda: "connected" not in coordinator.sites.values())
     assert [coordinator[name].count().value for name in ("hits", "named", "latency")] == [REQUESTS] * 3, log
-    assert coordinator["imports"].count().value in imports, log
+    assert coordinator["imports"].count().value == imports, log
     assert [status for _, status in coordinator["latency"].labels()] == ["200"]
     assert set(coordinator.sites.values()) == {"left"}, log
     workers = {name for name in coordinator.sites if name.rpartition("/")[2] in pids}
@@ -40,12 +42,12 @@ def check(directory, code, command, *, imports):
 @pytest.mark.parametrize("worker", ["sync", "gthread", "gevent"])
 def test_gunicorn(tmp_path, worker, preload):
     flags = ["--workers=2", f"--worker-class={worker}", *["--preload"] * preload]
-    check(tmp_path, WSGI_APP, gunicorn(*flags), imports=[1] if preload else [1, 2])
+    check(tmp_path, WSGI_APP, gunicorn(*flags), imports=1 if preload else 2)
 
 
 @pytest.mark.parametrize(
     ("flags", "imports"),
-    [(["--master"], [1]), (["--master", "--lazy-apps"], [1, 2]), (["--master", "--max-requests=10"], [1])],
+    [(["--master"], 1), (["--master", "--lazy-apps"], 2), (["--master", "--max-requests=10"], 1)],
     ids=["prefork", "lazy", "recycled"],
 )
 def test_uwsgi(tmp_path, flags, imports):
@@ -56,14 +58,13 @@ def test_uwsgi(tmp_path, flags, imports):
 
 
 def test_gunicorn_with_recycled_workers(tmp_path):
-    check(tmp_path, WSGI_APP, gunicorn("--workers=2", "--preload", "--max-requests=15"), imports=[1])
+    check(tmp_path, WSGI_APP, gunicorn("--workers=2", "--preload", "--max-requests=15"), imports=1)
 
 
 ASGI_APP = """
 import functools, os, fastapi, tallywire as tw
 
 client = tw.Client()
-client.track(tw.Count("imports", method="exact")).observe()
 hits = client.track(tw.Count("hits", over="1h"))
 late_client = functools.cache(tw.Client)
 app = fastapi.FastAPI()
@@ -74,6 +75,8 @@ async def item(item: int):
     hits.observe()
     late_client()["named"].observe()
     return os.getpid()
+
+client.track(tw.Count("imports", method="exact")).observe()
 
 if __name__ == "__main__":
     import sys, uvicorn
@@ -87,7 +90,7 @@ if __name__ == "__main__":
     ids=["one", "workers", "run"],
 )
 def test_uvicorn(tmp_path, command):
-    check(tmp_path, ASGI_APP, command, imports=[1, 2])
+    check(tmp_path, ASGI_APP, command, imports=2 if "--workers=2" in command else 1)
 
 
 DJANGO_APP = """
@@ -116,4 +119,4 @@ app = tw.WSGIMiddleware(get_wsgi_application(), client)
 
 
 def test_django_uses_its_database_under_gevent(tmp_path):
-    check(tmp_path, DJANGO_APP, gunicorn("--worker-class=gevent"), imports=[1])
+    check(tmp_path, DJANGO_APP, gunicorn("--worker-class=gevent"), imports=1)
