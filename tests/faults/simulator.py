@@ -143,10 +143,10 @@ class History(World):
         """Whether it may record before its first contact, because the operator's metrics are sure to take that."""
         return not (node.disk or isinstance(node, ReleasedNode) or self.features & {"changes", "resets"})
 
-    def note_definitions(self, node):
-        """Elements that linger while their metric changes are fitted to the new definition."""
+    def note_definitions(self, node, was_buffering=False):
+        """Elements that linger while their metric changes are fitted to the new definition, perhaps in that read."""
         for chunk in node.chunks.values():
-            chunk.lingers = chunk.lingers and node.buffering
+            chunk.lingers = chunk.lingers and (was_buffering or node.buffering)
             if chunk.lingers and (metric := node.definition(chunk.name)) is not None:
                 chunk.may_go_to(metric)
 
@@ -282,8 +282,9 @@ class History(World):
                 node.write()
             elif roll < 0.42:
                 node.dial()
+                was_buffering = node.buffering
                 node.read(size)
-                self.note_definitions(node)
+                self.note_definitions(node, was_buffering)
             elif roll < 0.65 and wire:
                 self.core_read(wire, size)
             elif 0.88 <= roll < 0.9:
