@@ -240,8 +240,13 @@ class History(World):
 
     def state_loss(self, node, wire):
         self.note_deliveries()
-        self.disk = self.new_disk()
+        self.disk, before = self.new_disk(), self.core.clock.now()
         self.boot()
+        # Arrival time starts again from the wall clock, and elements keep their age.
+        jump = self.core.clock.now() - before
+        for node in self.everyone:
+            for chunk in node.chunks.values():
+                chunk.earliest, chunk.latest = chunk.earliest + jump, chunk.latest + jump
         self.destroyed(lambda chunk: not chunk.sliding)
 
     def destroyed(self, affects):
