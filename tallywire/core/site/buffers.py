@@ -222,6 +222,11 @@ class Buffers:
     def holds_elements(self) -> bool:
         return any(queue.entries for queue in self.queues)
 
+    @property
+    def oldest(self) -> float:
+        """The steady clock when the oldest of its elements came, or infinity. Only the actor may ask."""
+        return min([queue.entries[0][2] for queue in self.queues if queue.entries], default=math.inf)
+
     def close(self) -> None:
         """Take no more elements."""
         self.closed = True

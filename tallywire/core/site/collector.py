@@ -68,9 +68,10 @@ class Collector:
 
     def receive(self, payloads: Iterable[bytes]) -> None:
         """Give the link frames from the coordinator. They may change what names mean."""
+        buffered_since = self._buffers.oldest
         try:
             for payload in payloads:
-                self._link.receive(payload)
+                self._link.receive(payload, buffered_since)
         finally:
             self._follow()
 

@@ -7,6 +7,7 @@ With storage, the metrics, the reports and the `cursors` of files are committed 
 restart continues the same sequence.
 """
 
+import math
 import os
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple, get_type_hints
@@ -294,11 +295,14 @@ class SiteLink:
             Hello("site", token, self.name, self._incarnation, self._run, acked, sealed, self._origin)
         )
 
-    def receive(self, payload: bytes) -> None:
-        """Raises `Refused`, `PeerError` or `ConfigError`, after which the connection is over."""
+    def receive(self, payload: bytes, buffered_since: float = math.inf) -> None:
+        """Raises `Refused`, `PeerError` or `ConfigError`, after which the connection is over.
+
+        buffered_since: the steady clock when the oldest element that is yet to be offered was recorded.
+        """
         try:
             if self.connected:
-                self._hear(parse_notice(payload))
+                self._hear(parse_notice(payload), buffered_since)
             else:
                 self._join(wire.parse_welcome(payload))
         except Refused as refusal:
@@ -462,7 +466,7 @@ class SiteLink:
         self._reporter.saved = self.outbox.acked
         self._by_index = False
 
-    def _hear(self, notice: Notice) -> None:
+    def _hear(self, notice: Notice, buffered_since: float) -> None:
         match notice:
             case Acknowledgement():
                 try:
@@ -476,10 +480,12 @@ class SiteLink:
             case Offer() | Verdict():
                 self._reporter.seal()  # under the numbers that the protocols had when they spoke
                 self._changed = True
+                # A new binding moves a window on, and a window never goes back for older elements.
+                now = min(self.clock.steady(), buffered_since) + self.clock.offset
                 if isinstance(notice, Offer):
-                    self._registry.hear_offer(notice, self.clock.now())
+                    self._registry.hear_offer(notice, now)
                 else:
-                    self._registry.hear_verdict(notice, self.clock.now())
+                    self._registry.hear_verdict(notice, now)
 
     def _correct_clock(self, time: Time, *, all_along: bool) -> None:
         """`all_along` says that we have never had this coordinator's time, so what we hold is dated wrongly too."""

@@ -6,6 +6,7 @@ import pytest
 
 import tallywire as tw
 from tests.support import PATIENCE, free_url, joined, problems, serving, wait_for
+from tests.world import World
 
 OTHER = tw.Count("other")
 
@@ -124,3 +125,19 @@ def test_a_count_takes_the_length_of_a_batch_also_before_the_first_contact():
         with serving([OTHER], url) as coordinator:
             assert client.close(PATIENCE)
     assert (coordinator["other"].count().value, client.dropped) == (3, 1)
+
+
+def test_the_answer_to_a_declaration_leaves_buffered_elements_in_their_own_pane():
+    world = World()
+    node = world.site("web")
+    recorder = node.site.track(tw.Count("requests", over=50, panes=5))
+    recorder.observe()
+    node.work()
+    recorder.observe(weight=20)
+    world.time += 10
+    world.core_read(node.wire)
+    world.core_write()
+    node.read()
+    world.settle(confirm=True)
+    assert world["requests"].count().value == 21
+    assert world["requests"].last(1).count().value == 0
