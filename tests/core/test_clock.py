@@ -86,6 +86,25 @@ def test_a_slow_handshake_leaves_no_lasting_offset(wrong_by, slow):
     assert node.link.clock.now() == pytest.approx(world.time, abs=0.001)
 
 
+@pytest.mark.parametrize(("method", "dropped"), [("deterministic", 16), ("dithered", 16), ("exact", 0)])
+def test_a_clock_that_ran_a_window_ahead_does_not_begin_a_stream_twice(method, dropped):
+    world = World([tw.Count("c", window=10, method=method)])
+    node = world.site("a")
+    node.record("c", [None] * 50)
+    world.settle(confirm=True)
+    node.machine.steady_error += 100
+    node.record("c", [None])
+    world.settle(confirm=True)
+    node.record("c", [None] * 16)
+    world.settle(confirm=True)
+    count = world["c"].count()
+    assert node.refusals == [] and count.dropped == dropped and count.low <= 67 and count.high >= 66
+    world.time += 10
+    node.record("c", [None] * 7)
+    world.settle(confirm=True)
+    assert world["c"].count().value == count.value + 7
+
+
 def test_two_checks_under_way_correct_a_clock_once():
     world = World([tw.Count("c", over=50)])
     node = world.site("a")

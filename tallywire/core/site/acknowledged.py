@@ -23,6 +23,8 @@ from .site_metric import Losses, SiteMetric
 
 StreamKey = tuple[Label, int]  # a label and a pane
 
+_CLOSED_WINDOWS = 3  # closed panes are remembered for longer than the coordinator keeps them
+
 
 class AcknowledgedStreams:
     """One metric's protocol halves at a site, one for each label and pane.
@@ -42,10 +44,13 @@ class AcknowledgedStreams:
         self._windowed = bool(pane_seconds(metric))
         self._opened: Counter[int] = Counter()  # labels, by pane
         self._admitted: dict[int, set[Label]] = {}  # for panes that take no more labels
+        #: The last panes whose streams were let go. A clock that is set back may come to them again. The coordinator
+        #: would take a new stream there for the old one, so their elements are dropped, which widens the bounds.
+        self._closed: tuple[int, ...] = ()
 
     def restart(self, sites: int) -> None:
         """Begin every stream afresh, for a coordinator that knows none of them."""
-        self._sites = sites
+        self._sites, self._closed = sites, ()
         for table in (self.halves, self.counts, self.pending, self._opened, self._admitted):
             table.clear()
 
@@ -65,8 +70,11 @@ class AcknowledgedStreams:
         if self.newest is not None and pane <= self.newest:
             return
         self.newest = pane
-        for stream in [(label, old) for label, old in self.halves if self.expired(old)]:
+        closing = [(label, old) for label, old in self.halves if self.expired(old)]
+        for stream in closing:
             del self.halves[stream], self.counts[stream]
+        if self.metric.method != "exact":  # its streams hold nothing, so they can begin again
+            self._closed = (*self._closed, *{old for _, old in closing})[-_CLOSED_WINDOWS * self.metric.panes :]
         for table in (self._opened, self._admitted):
             for old in [old for old in table if self.expired(old)]:
                 del table[old]
@@ -150,7 +158,7 @@ class AcknowledgedStreams:
 
     def _half(self, stream: StreamKey, weight: int) -> SiteProtocol | None:
         count = self.counts.get(stream, 0) + weight
-        if count > limits.TOTAL:
+        if count > limits.TOTAL or (stream not in self.halves and stream[1] in self._closed):
             self.drop(weight, stream[1])
             return None
         self.counts[stream] = count
