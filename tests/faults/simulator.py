@@ -57,6 +57,7 @@ class History(World):
         self.names = chance.choice(["c", "f", "r", "r", "cf", "cfr", "cd"]) if faults else "cfr"
         self.methods = {self.method}  # of all definitions
         self.risk = 0
+        self.ran_ahead = False  # whether a site has met the coordinator and still been a window ahead
         self.chunks, self.everyone = [], []
         self.events = Counter()
         self.data = np.random.default_rng(seed)
@@ -149,6 +150,10 @@ class History(World):
             chunk.lingers = chunk.lingers and (was_buffering or node.buffering)
             if chunk.lingers and (metric := node.definition(chunk.name)) is not None:
                 chunk.may_go_to(metric)
+
+    def note_clock(self, node):
+        if node.link.met and node.link.clock.now() - self.core.clock.now() >= (PANES - 1) * PANE:
+            self.ran_ahead = True
 
     def reboot(self, node):
         node.boot()
@@ -290,6 +295,7 @@ class History(World):
                 was_buffering = node.buffering
                 node.read(size)
                 self.note_definitions(node, was_buffering)
+                self.note_clock(node)
             elif roll < 0.65 and wire:
                 self.core_read(wire, size)
             elif 0.88 <= roll < 0.9:
@@ -313,6 +319,7 @@ class History(World):
         super().exchange(nodes)
         for node in nodes:
             self.note_definitions(node)
+            self.note_clock(node)
 
     def limits(self):
         chosen = {"JOURNAL_BYTES": self.chance.choice([0, 3000, 10**6, 10**6])}

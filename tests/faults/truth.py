@@ -114,7 +114,7 @@ def check_losses(world):
     for name in world.names:
         count, (least, most) = world[name].count(), Truth(world, name).range()
         assert not set(count.disconnected) & {node.name for node in world.nodes}
-        if not world.features & {"small buffers", "churn", "resets"}:
+        if not (world.features & {"small buffers", "churn", "resets"} or world.ran_ahead):
             assert count.dropped == 0
         if world.methods == {"exact"}:
             assert least <= count.value + count.dropped and count.value <= most, (name, count, least, most)
