@@ -152,7 +152,9 @@ class History(World):
                 chunk.may_go_to(metric)
 
     def note_clock(self, node):
-        if node.link.met and node.link.clock.now() - self.core.clock.now() >= (PANES - 1) * PANE:
+        if isinstance(node, ReleasedNode) or not node.link.met:
+            return
+        if node.link.clock.now() - self.core.clock.now() >= (PANES - 1) * PANE:
             self.ran_ahead = True
 
     def reboot(self, node):
