@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 from .. import limits
 from .._site_log import user_log
-from ..transports.native import PollSelector, is_green, new_lock, start_bare_thread, start_thread
+from ..transports.native import PollSelector, is_green, load_hub, new_lock, start_bare_thread, start_thread
 
 _T = TypeVar("_T")
 
@@ -69,6 +69,7 @@ class LoopThread:
         self._pauses = 0
         self._running = False
         self._ending = False
+        load_hub()  # now, since a recorder must import nothing
         _threads.add(self)
 
     @property

@@ -31,9 +31,16 @@ def new_lock() -> threading.Lock:
     return _original("_thread", "allocate_lock")()  # type: ignore[no-any-return]
 
 
+def load_hub() -> None:
+    """Call this before a thread is started. Two threads that make gevent's first hub at once deadlock in its import."""
+    if is_green() and (gevent := sys.modules.get("gevent")) is not None:
+        gevent.get_hub()
+
+
 def start_thread(work: Callable[[], None], name: str) -> bool:
     """Start a daemon thread. False if none is to be had, as when Python is exiting."""
     if is_green():
+        load_hub()
         return start_bare_thread(work)
 
     def run() -> None:

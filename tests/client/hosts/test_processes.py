@@ -54,6 +54,27 @@ items.observe("at exit")
 """
 
 
+FIRST_HUB = """
+from gevent import hub, monkey
+monkey.patch_all()
+import tallywire as tw
+
+makers, make = [], hub.Hub.__init__
+thread = monkey.get_original("_thread", "get_ident")
+def note(*arguments, **options):
+    make(*arguments, **options)
+    makers.append(thread())
+hub.Hub.__init__ = note
+tw.Client(wait=False)
+assert makers[:1] == [thread()], makers
+"""
+
+
+def test_the_application_makes_the_first_hub_of_gevent(tmp_path):
+    done = run_script(tmp_path, FIRST_HUB, "memory://nobody")
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.parametrize("order", ["patch first", "import first", "client first"])
 @pytest.mark.parametrize("library", ["gevent", "eventlet"])
 def test_monkey_patching(tmp_path, library, order):
