@@ -17,10 +17,9 @@ from .ways import timers
 from .ways.outcome import Cost
 from .ways.tables import size
 from .ways.tracked import Network, play, ticks
-from .workloads import PANES, ROUTES, STATUSES, Workload, web_requests
+from .workloads import PANES, REQUEST_LABELS, Workload, web_requests
 
 PERIOD = 10
-LABELS = [(f"/route/{route}", str(status)) for route in range(ROUTES) for status in STATUSES]
 
 #: By requests a second, the most that we may send as a multiple of the timer's bytes: with labels, and without.
 MOST_MULTIPLES = {5: (2.9, 1.2), 30: (2.8, 0.75), 200: (2.3, 0.35), 1000: (1.7, 0.25)}
@@ -37,7 +36,7 @@ def recorded(paths: Workload, clients: Workload, site: int, which: slice) -> Ite
     """What the middleware records for these requests, as (metric, elements, label)."""
     events = paths.played[site].select(which)
     for part in timers.by_label(events):
-        yield "latency", part.values, LABELS[part.labels[0]]
+        yield "latency", part.values, REQUEST_LABELS[part.labels[0]]
     yield "paths", list(map(paths.spell, events.items.tolist())), None
     addresses = list(map(clients.spell, clients.played[site].items[which].tolist()))
     yield "clients", addresses, None

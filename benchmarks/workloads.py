@@ -21,6 +21,7 @@ PANES = 5
 INCIDENT_SECONDS = 90
 ROUTES = 50
 STATUSES = {200: 0.95, 404: 0.03, 302: 0.01, 500: 0.01}  # with their shares
+REQUEST_LABELS = [(f"/route/{route}", str(status)) for route in range(ROUTES) for status in STATUSES]
 SLOW_SECONDS = 2.0  # that a slow request takes, where the others take about 0.02
 
 _SLOWDOWN = 5

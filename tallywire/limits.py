@@ -22,6 +22,10 @@ METRICS = 1000
 LABELS = 4000  # the list of admitted labels must fit in a frame
 PANES = 10_000
 VARIANTS = 64  # definitions of one name that are kept side by side; a query adds up all of them
+SPARE_METRICS = (
+    1000  # more, for which only a site's first declarations are taken, so that no site can take all the room
+)
+FIRST_DECLARATIONS = 64
 DECLARATIONS = 2 * METRICS  # of one site, so that it may also hold a changed definition of each metric
 
 # Frames.
@@ -92,7 +96,8 @@ MAILBOX = 1024
 ASK_SECONDS = 30.0
 
 # Stored state.
-JOURNAL_BYTES = 1 * MIB  # the journal is folded into the snapshot once it outgrows both this and the snapshot
+JOURNAL_BYTES = 1 * MIB  # the journal is folded into the snapshot once it outgrows both this
+JOURNAL_SHARE = 1 / 8  # and this share of the snapshot, since a byte of it takes far longer to read back
 
 
 # A metric's options. docs/reference.md lists them.
@@ -181,6 +186,44 @@ MIRROR_ROUNDING = 2.0**-20  # then its bounds widen by this share, which covers 
 MIRROR_SUM = 1e304  # a pane whose values add up to more, signs aside, has no known sum; a few more would overflow
 
 
+# Sparse streams and the totals of a fleet. docs/fleet.md says what happens at each.
+
+FEW_ELEMENTS = 64  # in one batch; up to here they are handled faster without numpy
+FEW_LABELS = 12  # of a metric at a site; so many mirrors together speak less often than four times a second
+COLUMN_ALLOWANCE = 0.35  # the share by which columns may send more than mirrors would, to save time at both ends
+COLUMN_ELEMENTS = 250_000  # of one metric's window at a site: 2 MB there, and it fits in a frame
+COLUMN_LABELS = 4 * LABELS  # in those; a window also holds labels that have lost their place
+
+BUSY_ELEMENTS = 4  # that a label needs in one pane to take another's place, which junk never has
+BUSIER_BY = 1.5  # times as many as that other, so that two alike do not take turns
+WAITING_LABELS = (
+    500  # that a site counts in its overflow; it is sure to notice any with a larger share of it than 1/500
+)
+
+STREAMS_READ_APART = 16  # of a metric; a query reads so many by themselves about as fast as it reads their sum
+SUMMED_ELEMENTS = (
+    2**36
+)  # of a rank's stream; larger ones are read apart, so that a sum of all others is exact in floats
+FOLDS = 1024  # pairs of a host and its tags under which a metric keeps forgotten sites
+FOLDED_NAMES = 1024  # of the sites in one of those
+STREAM_BUDGET = 150_000  # a rank's panes over its precision: 4 MiB for a stream whose values span three decades
+
+# Tags.
+TAGS = 8  # of one site
+TAG_CHARS = 100  # of a tag's name, and of its value; with the longest token, a hello still has room for all
+TAG_NAMES = 256  # that a coordinator remembers, beside `service` and `version`
+TAG_SETS = 256  # different ones for which a metric keeps totals; a query adds up all that it selects
+
+# A coordinator under load.
+GATHERED_SITES = 16  # with more sites, frames that need no answer are read in bulk
+GATHER_SECONDS = 0.05  # between two such reads; waking for each frame would cost more than the frame does
+GATHERED_BYTES = 16 * KIB  # a larger read is worth its waking
+QUIET_FRAMES = 8  # in a row that needed no answer, after which a site's are read so
+BEHIND_SECONDS = 1.0  # for which frames wait before the sites are asked to linger for twice as long
+CALM_SECONDS = 5.0  # without that, after which the linger is halved again
+LONGEST_ASKED_LINGER = 8.0  # beyond it, most of the work no longer depends on the number of frames
+
+
 # The method `hyperloglog`. docs/distinct.md says what happens at each.
 
 HLL_FEWEST_BITS = 8  # of a register's number; with fewer registers the error is too far from normal
@@ -189,6 +232,7 @@ HLL_WINDOW_REGISTERS = 2**22  # in all panes of a stream, so that a whole window
 HLL_ADDRESS_BITS = 24  # while items are kept apart; a thousand of them collide once in a hundred times
 HLL_HEIGHT = 40  # the largest that the remaining bits of a hash can give; enough for 10^13 items
 HLL_FEWEST_KEPT_APART = 256  # items of one pane; with many registers, an eighth of their number
+HLL_SUM_KEPT_APART = 4096  # the same in the union of many sites
 
 # A pane's floor is chosen to hide at most the first share of the window's registers, and is lowered once it
 # hides more than the second. Up to there the error grows by less than a tenth.
@@ -269,6 +313,7 @@ PAGE_ROWS = 8  # of a table, until the reader asks for all
 PAGE_ITEMS = 8  # the most frequent of a metric, as many as a table has rows
 PAGE_PANES = 100  # the newest, in the menu of periods; an older one can be named in the URL
 PAGE_SITES = 200  # disconnected ones first
+PAGE_FLEET_SITES = 16  # that a metric compares once it has more than those; a host or a tag narrows the page to others
 
 # The page's history.
 HISTORY_SECONDS = 15 * 60

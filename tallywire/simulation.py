@@ -13,14 +13,15 @@ from .core.answers.engine import Engine
 from .core.answers.view import Answers
 from .core.coordinator.metrics import MetricRegistry
 from .core.coordinator.reader import Reader
-from .core.coordinator.replicated import Updates
 from .core.coordinator.sites import SiteRegistry
+from .core.coordinator.updates import Updates
 from .core.metrics import Metric, checked, pane_seconds, replicated_protocol_of, whole
 from .core.seeds import generator
 from .core.site.acknowledged import AcknowledgedStreams, StreamKey
 from .core.site.recorder import Recorder
 from .core.site.replicated import ReplicatedMetric, Slots
 from .core.wire import (
+    VERSION,
     Acknowledgement,
     Entries,
     Key,
@@ -28,7 +29,6 @@ from .core.wire import (
     Meter,
     Report,
     Traffic,
-    Update,
     encode_bundles,
     encode_notice,
     encode_report,
@@ -51,6 +51,8 @@ class _Network:
         self._latest = -math.inf
         self.metrics.configure(metrics, sites, self.now())
         self.members = [self.sites.add(f"site-{number}", b"") for number in range(sites)]
+        for member in self.members:
+            member.version = VERSION
         self.streams = [_streams_of(metrics, sites, generator(seed, 1, number)) for number in range(sites)]
         self._reports = [0] * sites  # the last number of each site
 
@@ -73,11 +75,11 @@ class _Network:
 
     def update(self, site: int, number: int, streams: ReplicatedMetric) -> None:
         if parts := streams.updates(number):
-            told = [len(part.message) for part in parts if isinstance(part, Update)]
-            self.meter.messages += len(told)
-            self.meter.words += sum(told)
+            updates = Updates(self.metrics.numbered, self.members[site], parts, self._latest)
+            updates.apply()
+            self.meter.messages += updates.messages
+            self.meter.words += updates.words
             self.meter.bytes += sum(map(len, encode_bundles(parts)))
-            Updates(self.metrics.numbered, site, self.members[site].context, parts, self._latest).apply()
         if streams.losses:
             self.deliver(site, number)
 
@@ -201,7 +203,10 @@ class SimulatedSite:
     @property
     def space(self) -> int:
         """The words of protocol state that the site holds now."""
-        return space([list(streams.halves.values()) for streams in self._streams])
+        return sum(
+            streams.space if isinstance(streams, ReplicatedMetric) else space(list(streams.halves.values()))
+            for streams in self._streams
+        )
 
 
 class Simulation(Answers):

@@ -17,6 +17,7 @@ from ..core.seeds import generator
 from ..core.site.buffers import Buffers
 from ..core.site.link import SiteLink
 from ..core.site.recorder import Observation, Recorder
+from ..core.tags import TAGS_VARIABLE, Tags, plain_tags, tags_from_text
 from ..core.wire import Label, unknown_metric
 from ..errors import ActorError, TallywireError
 from ..protocols.base import Protocol
@@ -81,6 +82,11 @@ class Recording:
     @property
     def name(self) -> str:
         return self._actor.name
+
+    @property
+    def tags(self) -> Mapping[str, str]:
+        """What describes this site, such as its service and its version."""
+        return dict(self._actor.tags)
 
     @property
     def metrics(self) -> Sequence[Metric]:
@@ -151,6 +157,15 @@ def site_name(name: str | None) -> str:
     return name
 
 
+def site_tags(tags: Mapping[str, str | int] | None) -> Tags:
+    """Those of the variable TALLYWIRE_TAGS, as in `service=shop,version=1.4`, and on top of them those that are given."""
+    pairs = [pair for pair in os.environ.get(TAGS_VARIABLE, "").split(",") if pair.strip()]
+    inherited = tags_from_text(pairs, TAGS_VARIABLE)
+    if tags is None:
+        return plain_tags(inherited)
+    return plain_tags({**inherited, **tags} if isinstance(tags, Mapping) else tags)
+
+
 def address_of(url: str, token: str | None, tls: TLS | None) -> Address:
     transport_for(url, tls)
     return Address(url, find_token(token, TOKEN_VARIABLE), tls)
@@ -200,6 +215,7 @@ async def connect(
     seed: int | None = None,
     linger: float | None = None,
     strict: bool = False,
+    tags: Mapping[str, str | int] | None = None,
 ) -> AsyncIterator[Site]:
     """Run a site for the length of an `async with` block. It reconnects by itself, and records meanwhile.
 
@@ -212,8 +228,10 @@ async def connect(
     linger: the seconds for which elements gather before they are looked at. By default it is 0.25 for
         sliding windows; other metrics do not linger here, and for 0.02 in a `Client`.
     strict: tracked recorders raise `InvalidValue` for what they would otherwise cut or count.
+    tags: what describes this site, as in `{"service": "shop", "version": "1.4"}`. A query's `where` takes them as it does
+        labels. They are added to those of the variable TALLYWIRE_TAGS.
     """
     buffers = Buffers(linger=checked_linger(linger), strict=strict)
-    link = SiteLink(site_name(name), generator(seed, 1), buffers.problems, tuple(protocols))
+    link = SiteLink(site_name(name), generator(seed, 1), buffers.problems, tuple(protocols), tags=site_tags(tags))
     async with running(SiteActor(link, buffers, address_of(url, token, tls)), timeout, wait=wait) as site:
         yield site

@@ -20,12 +20,14 @@ from .. import limits
 from .._log import log
 from ..core import wire
 from ..core.access import AccessControl, Caller
+from ..core.answers.pacing import cooperatively
 from ..core.coordinator.core import CoordinatorCore, Peer
 from ..core.wire import Hello
 from ..errors import InvalidValue, LinkError, PeerError, Refused, UnknownMetric
 from ..transports.base import Listener
 from ..transports.channel import STREAM_ERRORS, Channel, cause
 from ..transports.codec import framed_size
+from ..transports.sockets import Gatherer, SocketStream
 from .actor import Actor, ActorRef
 from .tasks import Signal, background
 
@@ -37,17 +39,15 @@ class SiteConnection:
     hello: Hello
     peer: Peer | None = None
     inbox: list[bytes] = field(default_factory=list)
-    posted: bool = False  # whether an `Attend` for it is in the mailbox
     ended: bool = False  # nothing more will arrive
     refusal: Refused | PeerError | None = None
-    changed: Signal = field(default_factory=Signal)
+    attended: Signal = field(default_factory=Signal)  # for its reader
+    released: Signal = field(default_factory=Signal)  # for its writer
     session: anyio.CancelScope = field(init=False)  # cancelled to close it, even while its writer is stuck
 
 
-class Attend(NamedTuple):
-    """The message that a connection has begun, received frames or ended. Each has one at most in the mailbox."""
-
-    connection: SiteConnection
+#: The connections that have a message in the actor's mailbox, each with the time since which its frames have waited.
+Waiting = dict[SiteConnection, float]
 
 
 class Command(NamedTuple):
@@ -56,42 +56,85 @@ class Command(NamedTuple):
     change: Callable[[CoordinatorCore], Any]
 
 
-class CoordinatorActor(Actor):
-    """The actor that owns the core. It notifies `changed` whenever answers may have changed."""
+class Saved(NamedTuple):
+    """The message that a snapshot has been written in the background, or has failed."""
 
-    def __init__(self, core: CoordinatorCore, changed: Signal) -> None:
+
+class CoordinatorActor(Actor):
+    """The actor that owns the core. It notifies `changed` whenever answers may have changed.
+
+    A `SiteConnection` is its own message: that it has begun, received frames or ended. Each has one in the mailbox at most.
+    """
+
+    def __init__(self, core: CoordinatorCore, changed: Signal, waiting: Waiting) -> None:
         self._core = core
         self._changed = changed
+        self._waiting = waiting
         self._connections: dict[Peer, SiteConnection] = {}
+        self._saving: asyncio.Task[None] | None = None
+        self._disk = asyncio.Lock()  # held by whoever writes
 
-    def receive(self, message: Attend | Command) -> Awaitable[Any] | None:
-        if isinstance(message, Command):
-            return self._obey(message)
-        self._attend(message.connection)
-        return None
+    def receive(self, message: SiteConnection | Command | Saved) -> Awaitable[Any] | None:
+        if isinstance(message, SiteConnection):
+            self._attend(message)
+            return None
+        return self._obey(message) if isinstance(message, Command) else self._until_saved()
 
     async def on_idle(self) -> None:
-        if self._core.journal.uncommitted:
-            await anyio.to_thread.run_sync(self._core.commit)
+        now = time.monotonic()
+        self._core.load.note(now - min(self._waiting.values(), default=now), now)
+        if not self._disk.locked():  # else frames go on being applied, and only their replies wait
+            await self._commit()
+        self._changed.notify()
+
+    async def on_stop(self) -> None:
+        await self._until_saved()
+        await self._commit(may_save=False)
+
+    async def _commit(self, *, may_save: bool = True) -> None:
+        """Store all that has happened, and then let the replies go."""
+        journal = self._core.journal
+        if journal.needs_snapshot:
+            await self._until_saved()
+            await cooperatively(journal.begin_snapshot())
+            await self._save()
+        elif journal.uncommitted:
+            async with self._disk:
+                await anyio.to_thread.run_sync(journal.append, journal.take_record())
         for peer in self._core.release():
             if not peer.closed:
-                self._connections[peer].changed.notify()
+                self._connections[peer].released.notify()
             elif peer in self._connections:
                 self._connections.pop(peer).session.cancel()
-        self._changed.notify()
+        if journal.is_long and self._saving is None and may_save:
+            await cooperatively(journal.begin_snapshot())
+            self._saving = asyncio.create_task(self._save())
+            self._saving.add_done_callback(lambda _: self.ref.tell(Saved()) if self.ref.alive else None)
+
+    async def _save(self) -> None:
+        await cooperatively(self._core.journal.finish_snapshot())
+        async with self._disk:
+            await anyio.to_thread.run_sync(self._core.journal.write_snapshot)
+
+    async def _until_saved(self) -> None:
+        """Raises what the background's work has raised."""
+        if self._saving is not None:
+            await asyncio.wait([self._saving])  # which, if we are cancelled, lets the write go on until `on_stop`
+            saving, self._saving = self._saving, None
+            saving.result()
 
     async def _obey(self, command: Command) -> Any:
         try:
             result = command.change(self._core)
         except (InvalidValue, UnknownMetric) as mistake:
             return mistake
-        await self.on_idle()
+        await self._commit()
         return result
 
     def _attend(self, connection: SiteConnection) -> None:
         core = self._core
         payloads, connection.inbox = connection.inbox, []
-        connection.posted = False
+        del self._waiting[connection]
         try:
             if connection.peer is None and not (connection.refusal or connection.ended):
                 connection.peer = core.greet(connection.hello)
@@ -104,7 +147,7 @@ class CoordinatorActor(Actor):
             connection.session.cancel()
         if connection.peer is not None and (connection.ended or connection.refusal):
             core.drop(connection.peer)
-        connection.changed.notify()
+        connection.attended.notify()
 
 
 _LOG_SECONDS = 1.0  # between two warnings, so that a flood of bad peers cannot flood the log
@@ -121,12 +164,16 @@ class Acceptor:
         guard: AccessControl,
         core: CoordinatorCore,
         actor: ActorRef,
+        waiting: Waiting,
+        gatherer: Gatherer | None,
         answer: Callable[[Channel, Caller], Awaitable[None]],
     ) -> None:
         self._listener = listener
         self._guard = guard
         self._core = core
         self._actor = actor
+        self._waiting = waiting
+        self._gatherer = gatherer
         self._answer = answer
         self._open = 0
         self._greeting: dict[anyio.CancelScope, float] = {}  # and when each began, oldest first
@@ -162,7 +209,7 @@ class Acceptor:
         try:
             hello = await self._greet(channel, greeting)
             if hello.role == "site":
-                await self._site(channel, hello)
+                await self._site(channel, hello, stream)
             else:
                 channel.frames.limit = limits.QUERY_BYTES
                 await channel.send(self._core.welcome_query_client(hello.version))
@@ -195,40 +242,54 @@ class Acceptor:
             self._greeting.pop(scope, None)
         raise Refused("no hello came in time", "busy")
 
-    async def _site(self, channel: Channel, hello: Hello) -> None:
+    async def _site(self, channel: Channel, hello: Hello, stream: ByteStream) -> None:
         connection = SiteConnection(hello)
         channel.frames.limit = limits.FRAME_BYTES
         try:
             async with background() as group:
                 connection.session = group.cancel_scope
-                self._post(connection)
+                self._post(connection, time.monotonic())
                 group.start_soon(_write, channel, connection)
-                await self._read(channel, connection)
+                await self._read(channel, connection, stream)
         finally:
             connection.ended = True
-            self._post(connection)
+            self._post(connection, time.monotonic())
         if connection.refusal is not None:
             raise connection.refusal
 
-    async def _read(self, channel: Channel, connection: SiteConnection) -> None:
+    async def _read(self, channel: Channel, connection: SiteConnection, stream: ByteStream) -> None:
+        """`stream` is the channel's, or the one that it encrypts."""
+        payloads = await channel.receive_all()
+        await connection.attended.until(lambda: connection.peer)
+        peer, since = connection.peer, time.monotonic()
+        assert peer is not None
+        told = quiet = 0  # frames that it has been sent, and reads since the last of those
+        gathered = False
         while True:
-            payloads = await channel.receive_all()
-            await connection.changed.until(lambda: connection.peer)
-            assert connection.peer is not None
+            size = sum(map(len, payloads))
             if connection.hello.version == 1:
-                connection.peer.unacknowledged += sum(map(framed_size, payloads))
-                if connection.peer.unacknowledged > limits.UNACKNOWLEDGED_BYTES:
+                peer.unacknowledged += sum(map(framed_size, payloads))
+                if peer.unacknowledged > limits.UNACKNOWLEDGED_BYTES:
                     raise PeerError(f"more than {limits.UNACKNOWLEDGED_BYTES:,} bytes are unacknowledged")
+            quiet, told = quiet + 1 if peer.told == told and size < limits.GATHERED_BYTES else 0, peer.told
+            if gathered != (quiet >= limits.QUIET_FRAMES and len(self._core.peers) > limits.GATHERED_SITES):
+                gathered = not gathered
+                if isinstance(stream, SocketStream):
+                    stream.watch_by(self._gatherer if gathered else None)
+            waited = since - self._waiting.get(connection, since)
             connection.inbox += payloads
-            self._post(connection)
+            self._post(connection, since)
             # Bundles are not acknowledged, so only the transport can hold back a site that outruns the actor.
-            if sum(map(len, connection.inbox)) > limits.WINDOW_BYTES:
-                await connection.changed.until(lambda: not connection.inbox)
+            if waited > limits.LINGER_SECONDS or sum(map(len, connection.inbox)) > limits.WINDOW_BYTES:
+                payloads, since = await _after_pause(channel, connection)
+            else:
+                payloads = await channel.receive_all()
+                since = time.monotonic()
 
-    def _post(self, connection: SiteConnection) -> None:
-        if not connection.posted and self._actor.alive:
-            connection.posted = True
-            self._actor.tell(Attend(connection))
+    def _post(self, connection: SiteConnection, since: float) -> None:
+        if connection not in self._waiting and self._actor.alive:
+            self._waiting[connection] = since
+            self._actor.tell(connection)
 
     def _warn(self, event: str, error: BaseException) -> None:
         if time.monotonic() - self._warned > _LOG_SECONDS:
@@ -236,10 +297,20 @@ class Acceptor:
             log.warning(event, cause=cause(error))
 
 
+async def _after_pause(channel: Channel, connection: SiteConnection) -> tuple[list[bytes], float]:
+    """The next frames, once the actor has taken the last, and the time since which they may have waited."""
+    paused = time.monotonic()
+    await connection.attended.until(lambda: not connection.inbox)
+    resumed = time.monotonic()
+    payloads = await channel.receive_all()
+    now = time.monotonic()
+    return payloads, paused if now - resumed < limits.GATHER_SECONDS else now
+
+
 async def _write(channel: Channel, connection: SiteConnection) -> None:
     with contextlib.suppress(LinkError):  # the reader will notice too, after it has read what was still on its way
         while True:
-            await connection.changed.until(lambda: connection.peer and connection.peer.ready)
+            await connection.released.until(lambda: connection.peer and connection.peer.ready)
             assert connection.peer is not None
             await channel.send(connection.peer.take())
 

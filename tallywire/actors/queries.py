@@ -16,8 +16,10 @@ from ..core.answers.queries import UNKNOWN
 from ..core.answers.report import ReportBuilder, Request, plain_request
 from ..core.answers.view import View
 from ..core.coordinator import format1
-from ..core.metrics import Metric, pane_seconds, to_dict
-from ..core.scope import WHOLE, Scope, where_label
+from ..core.coordinator.core import definitions
+from ..core.metrics import Metric, pane_seconds
+from ..core.scope import SENT_FIELDS, WHOLE, Scope, where_label
+from ..core.tags import tag_names
 from ..core.wire import OVERFLOW, unknown_metric
 from ..errors import InvalidValue, LinkError, PeerError, Refused, UnknownMetric
 from ..transports.channel import Channel
@@ -81,11 +83,14 @@ class Watcher:
         """The same for a client of wire format 1, which keeps the stamps itself."""
         return await self._until_other(lambda: self._stamps(names), seen, names)
 
-    async def other_metrics(self, known: Sequence[Metric] | None) -> Sequence[Metric]:
-        """The definitions of all metrics, once they differ from these."""
-        while (metrics := self._reader.metrics()) == known:
+    def meaning(self) -> object:
+        """It changes when a metric's definition does, or the names of the tags do."""
+        metrics = self._reader.metrics()
+        return metrics, [tag_names(metric) for metric in metrics[:1]]
+
+    async def until_other_meaning(self, known: object) -> None:
+        while self.meaning() == known:
             await self._until_revised(self._reader.revision())
-        return metrics
 
     async def _until_revised(self, revision: Any) -> None:
         await self._changed.until(lambda: self._reader.revision() != revision)
@@ -158,7 +163,7 @@ _Requests = dict[tuple[str, int], Callable[..., Awaitable[Any]]]
 
 
 class _Session:
-    """A query client's conversation, in either wire format. The fields of a request may be of any type."""
+    """A query client's conversation, in any wire format. The fields of a request may be of any type."""
 
     def __init__(self, coordinator: "CoordinatorServer", channel: Channel, caller: Caller) -> None:
         self._coordinator = coordinator
@@ -212,18 +217,18 @@ class _Session1(_Session):
 
 
 class _Session2(_Session):
-    """A conversation in wire format 2.
+    """A conversation in wire format 2 or 3.
 
     It remembers what it has told this connection, so a client that waits need not say what it has seen.
     """
 
     _seen = Seen()
-    _told: Sequence[Metric] | None = None
+    _told: object = None
 
     def requests(self) -> _Requests:
         return {
             ("query", 3): self._query,
-            ("query", 3 + len(Scope._fields)): self._query,
+            ("query", 3 + SENT_FIELDS): self._query,
             ("report", len(Request._fields)): self._report,
             ("metrics", 0): self._metrics,
             ("sites", 0): self._sites,
@@ -246,8 +251,8 @@ class _Session2(_Session):
         return await self._reported(plain_request(top, quantiles, last, options), self._coordinator.metrics)
 
     async def _metrics(self) -> Any:
-        self._told = self._coordinator.metrics
-        return [to_dict(metric) for metric in self._told]
+        self._told = self._watcher.meaning()
+        return definitions(self._coordinator.metrics, self._caller.version)
 
     async def _sites(self) -> Any:
         return self._coordinator.sites
@@ -261,11 +266,12 @@ class _Session2(_Session):
             raise PeerError("bad frame: a wait needs the names of metrics")
         before = self._seen
         self._seen = await self._unless_it_leaves(lambda: self._watcher.after(names, before))
-        definitions = None if self._told == self._coordinator.metrics else await self._metrics()
-        return self._seen.changed_since(before), definitions
+        return self._seen.changed_since(
+            before
+        ), None if self._told == self._watcher.meaning() else await self._metrics()
 
     async def _wait_for_metrics(self) -> Any:
-        await self._unless_it_leaves(lambda: self._watcher.other_metrics(self._told))
+        await self._unless_it_leaves(lambda: self._watcher.until_other_meaning(self._told))
         return await self._metrics()
 
     async def _command(self, command: Callable[[str], Awaitable[Any]], name: Any) -> Any:

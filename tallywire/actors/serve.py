@@ -23,8 +23,9 @@ from ..errors import ActorError, LinkError, StateError, TallywireError
 from ..transports import transport_for
 from ..transports.base import TLS, Listener
 from ..transports.channel import cause
+from ..transports.sockets import Gatherer
 from .actor import ActorRef, Supervisor
-from .coordinator import Acceptor, Command, CoordinatorActor
+from .coordinator import Acceptor, Command, CoordinatorActor, Waiting
 from .queries import Watcher, answer_queries
 from .tasks import Signal, background
 
@@ -161,12 +162,18 @@ async def serve(
                 store = Store(state, "coordinator")
                 stack.callback(store.close)
             core, changed = CoordinatorCore(tracked, planned, rng, store, closed=closed), Signal()
+            waiting: Waiting = {}
+            gatherer = Gatherer(limits.GATHER_SECONDS) if Gatherer.is_possible() else None
+            if gatherer is not None:
+                stack.callback(gatherer.close)
             supervisor = await stack.enter_async_context(Supervisor())
-            actor = await supervisor.spawn(CoordinatorActor, core, changed, name="coordinator", mailbox=limits.TOTAL)
+            actor = await supervisor.spawn(
+                CoordinatorActor, core, changed, waiting, name="coordinator", mailbox=limits.TOTAL
+            )
             coordinator = CoordinatorServer(core, actor, changed, listener, AccessControl(access))
             group = await stack.enter_async_context(background())
-            acceptor = Acceptor(listener, coordinator.access, core, actor, partial(answer_queries, coordinator))
-            group.start_soon(acceptor.run, group)
+            answer = partial(answer_queries, coordinator)
+            group.start_soon(Acceptor(listener, coordinator.access, core, actor, waiting, gatherer, answer).run, group)
             yield coordinator
     except ActorError as error:
         if isinstance(error.__cause__, StateError):

@@ -243,6 +243,7 @@ class SiteActor(Actor):
         self, link: SiteLink, buffers: Buffers, address: Address, *, stubborn: bool = False, forked: bool = False
     ) -> None:
         self.name = link.name
+        self.tags = link.tags
         self.buffers = buffers
         self.address = address
         self.changed = Signal()  # notified when there is a new `status`
@@ -316,6 +317,10 @@ class SiteActor(Actor):
     def _handle(self, message: Message) -> Any:
         match message:
             case Due():
+                if (
+                    message.queue is self.buffers.patient
+                ):  # only here, since recorders rely on the linger of a due visit
+                    message.queue.linger = max(self.buffers.linger, self._link.asked_linger)
                 message.handled = True  # first, so that what is queued from now on posts another
                 self._collect(message.queue)
             case Heard():

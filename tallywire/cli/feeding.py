@@ -17,12 +17,14 @@ from numpy.typing import NDArray
 from .. import limits
 from ..core.metrics import Metric, kind_of, label_names, pane_seconds
 from ..core.metrics.metric import Label
+from ..core.site.recorder import NOT_KEPT
 from ..inputs import Chunk, Column, ReadOptions, Text, read_chunks
 
 Rows = NDArray[np.intp]
 
 # A round trip to the coordinator costs about as much as a call for each of this many labels.
 _LABELS_WORTH_A_BREAK = 200
+_RIVAL_LABELS = 8  # the commonest without a place go by name all the same, so that a site can see that they deserve one
 
 
 class Destination(Protocol):
@@ -206,11 +208,12 @@ class Feeder:
             return
         # There is no more room, so all labels but the kept ones lead to the overflow, and one call can take them there.
         overflows = np.array([label not in kept for label in labels])
+        overflows[np.flatnonzero(overflows)[:_RIVAL_LABELS]] = False
         for place in (done + np.flatnonzero(~overflows[done:])).tolist():
             record(labels[place], rows.of(place))
         overflows[:done] = False
         if overflows.any():
-            record(labels[int(overflows.argmax())], rows.of_each(overflows))
+            record(NOT_KEPT, rows.of_each(overflows))
 
 
 def _label_parts(column: Text, rows: Rows, most_chars: int) -> list[str]:

@@ -251,7 +251,9 @@ def input_flags(
 def narrowing_flags(
     metric: Annotated[list[str] | None, _narrowing("Only this metric; repeatable.", "NAME")] = None,
     label: Annotated[str | None, _narrowing("Only this label, of the metrics that have one name in --by.", "L")] = None,
-    where: Annotated[list[str] | None, _narrowing("Only this value of a label; repeatable.", "NAME=VALUE")] = None,
+    where: Annotated[
+        list[str] | None, _narrowing("Only this value of a label or a tag; repeatable.", "NAME=VALUE")
+    ] = None,
     site: Annotated[str | None, _narrowing("Only what this site saw.", "NAME")] = None,
     pane: Annotated[str | None, _narrowing("Only one pane: 1 for the one before the newest, or a time.", "P")] = None,
 ) -> ReportOptions:

@@ -139,9 +139,11 @@ def _check_labels(remote: Remote, sections: dict[str, Any]) -> None:
     if any(section["count"]["high"] != 0 for section in narrowed.values()):
         return
     known: dict[str, set[str]] = {}
-    for view in map(remote.__getitem__, narrowed):
-        for label in view.labels():
-            for name, value in named_values(view.metric, label).items():
+    for metric, section in narrowed.items():
+        view = remote[metric]
+        labels = [named_values(view.metric, label) for label in view.labels()] if view.metric.by else []
+        for values in (*labels, *section.get("tags", ())):
+            for name, value in values.items():
                 known.setdefault(name, set()).add(value)
     wanted = [pair for section in narrowed.values() for pair in section["where"].items()]
     absent = [(name, value) for name, value in wanted if value not in known.get(name, ())]

@@ -14,7 +14,7 @@ import typer
 
 from .. import limits
 from .._log import log
-from ..actors.connect import Site, address_of, running, site_name
+from ..actors.connect import Site, address_of, running, site_name, site_tags
 from ..actors.site import Address, SiteActor, State
 from ..actors.tasks import background
 from ..core.metrics import Metric
@@ -22,6 +22,7 @@ from ..core.seeds import generator
 from ..core.site.buffers import Buffers
 from ..core.site.link import SiteLink
 from ..core.storage.store import Store
+from ..core.tags import Tags, tags_from_text
 from ..errors import ConfigError, InputError, Undelivered
 from ..inputs import Chunk, ReadLog, ReadOptions
 from ..inputs.columns import MISSING
@@ -61,6 +62,7 @@ class SiteJob:
     insecure: bool = False
     metrics: Sequence[Metric] = ()
     auto: Auto | None = None
+    tags: Tags = ()
 
     @property
     def endless(self) -> bool:
@@ -202,7 +204,7 @@ async def run_site(job: SiteJob, stop: anyio.CancelScope, out: Print, err: Print
             store = Store(job.state, "site")
             stack.callback(store.close)
         buffers = Buffers()
-        link = SiteLink(job.name, generator(None), buffers.problems, storage=store)
+        link = SiteLink(job.name, generator(None), buffers.problems, storage=store, tags=job.tags)
         cursors = dict(link.cursors)
         actor = SiteActor(link, buffers, job.address)
         listeners = [await stack.enter_async_context(listening(at, insecure=job.insecure)) for at in job.statsd]
@@ -306,6 +308,9 @@ def site(
     connect: Connect,
     files: Annotated[list[str] | None, typer.Argument(metavar="[FILE...]", help="Standard input if none.")] = None,
     name: Annotated[str | None, typer.Option(help="Unique among live sites; host/pid if not given.")] = None,
+    tag: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Describe this site, as in service=shop; repeatable.")
+    ] = None,
     state: StateFlag = None,
     follow: Annotated[bool, typer.Option("--follow", help="Keep reading, through rotation.")] = False,
     statsd: _Statsd = None,
@@ -325,6 +330,7 @@ def site(
         raise ConfigError("--auto-limit needs --auto")
     job = SiteJob(
         name=site_name(name),
+        tags=site_tags(tags_from_text(tag or (), "--tag")),
         address=address_of(connect, access.token, access.tls),
         paths=files or ([] if statsd else ["-"]),
         options=options,

@@ -11,7 +11,7 @@ import itertools
 import os
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Self
 
 import anyio
@@ -19,7 +19,7 @@ import anyio
 from .. import limits
 from .._site_log import user_log
 from ..actors.actor import Supervisor
-from ..actors.connect import Recording, address_of, checked_linger, site_name
+from ..actors.connect import Recording, address_of, checked_linger, site_name, site_tags
 from ..actors.site import Address, SiteActor, State, is_lasting
 from ..actors.tasks import background
 from ..core.seeds import generator
@@ -70,12 +70,13 @@ class Client(Recording):
         wait: bool = True,
         linger: float | None = None,
         strict: bool = False,
+        tags: Mapping[str, str | int] | None = None,
     ) -> None:
         _notice_fork()
         address = address_of(default_url() if url is None else url, token, tls)
         stem, suffix = _unused_name(address, self._role) if name is None else (site_name(name), "")
         buffers = Buffers(prompt=limits.PROMPT_SECONDS, linger=checked_linger(linger), strict=strict, own_thread=True)
-        link = SiteLink(stem + suffix, generator(None), buffers.problems, tuple(protocols))
+        link = SiteLink(stem + suffix, generator(None), buffers.problems, tuple(protocols), tags=site_tags(tags))
         actor = SiteActor(link, buffers, address, stubborn=True)
         self._buffers = buffers
         self._lifecycle = _Lifecycle(actor, self._role if name is None else None, stem, suffix)

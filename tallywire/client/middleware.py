@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from .. import limits
 from ..actors.connect import Site
 from ..core.metrics import Distinct, Frequency, Rank
+from ..errors import ConfigError
 from .client import Client, MiddlewareClient
 
 UNMATCHED = "(unmatched)"
@@ -117,7 +118,11 @@ class _Middleware:
         *,
         over: float | str | timedelta = "5m",
         route: Callable[[Scope], str | None] | None = None,
+        service: str | None = None,
     ) -> None:
+        tags = {} if service is None else {"service": service}
+        if client is not None and tags and client.tags.get("service") != service:
+            raise ConfigError(f"service= is a tag of the site, so give the client tags={tags!r:.200} instead")
         latency = Rank(
             "latency",
             over=over,
@@ -127,7 +132,7 @@ class _Middleware:
             description="The time from a request to the end of its response",
         )
         self.app = app
-        self.client = MiddlewareClient(wait=False) if client is None else client
+        self.client = MiddlewareClient(wait=False, tags=tags) if client is None else client
         self._route = route
         self._latency = self.client.track(latency)
         self._paths = self.client.track(Frequency("paths", over=over, description="Requests by path"))
@@ -162,6 +167,7 @@ class ASGIMiddleware(_Middleware):
     client: by default it makes its own, `self.client`, which finds the coordinator by TALLYWIRE_URL.
     over: the sliding window.
     route: names a request's route from its scope. Where it gives None, that is Starlette's, FastAPI's or Django's.
+    service: the value of its own client's tag `service`.
     """
 
     _routes: ASGIRoutes | None = None

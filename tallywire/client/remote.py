@@ -16,7 +16,8 @@ from ..core.answers.queries import Result
 from ..core.answers.report import QUANTILES, ReportOptions, plain_request
 from ..core.answers.view import AsyncView, View
 from ..core.metrics import Metric, described
-from ..core.scope import WHOLE
+from ..core.scope import SENT_FIELDS, WHOLE
+from ..core.tags import with_tag_names
 from ..core.wire import Traffic, unknown_metric
 from ..errors import InvalidValue, LinkError, Refused, TallywireError, UnknownMetric
 from ..limits import QUERY_BYTES
@@ -264,7 +265,12 @@ class AsyncRemote:
             raise unknown_metric(name, self._known()) from None
 
     def _learn(self, definitions: Sequence[dict[str, Any]]) -> None:
-        self._metrics = {options["name"]: described(options) for options in definitions}
+        self._metrics = {
+            options["name"]: with_tag_names(
+                described({name: value for name, value in options.items() if name != "tags"}), options.get("tags", ())
+            )
+            for options in definitions
+        }
 
     async def _refresh(self) -> None:
         self._learn(await self._connection.request("metrics"))
@@ -285,7 +291,7 @@ class AsyncRemote:
 
     async def _query(self, query: Query) -> Result:
         metric, operation, argument, scope = query
-        narrowed = () if scope is WHOLE else scope
+        narrowed = () if scope is WHOLE else scope[:SENT_FIELDS]
         try:
             return Result(*await self._connection.request("query", metric, operation, argument, *narrowed))
         except (InvalidValue, UnknownMetric):  # perhaps the metric has changed, and the next view should know

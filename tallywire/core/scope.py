@@ -7,6 +7,7 @@ from ..errors import InvalidValue
 from .metrics import Metric, label_names, pane_seconds, plain_label, replicated_protocol_of
 from .metrics.elements import plain_time, shown
 from .metrics.metric import label_value, named_values
+from .tags import USUAL_TAGS, tag_names
 
 Where = tuple[tuple[str, str], ...]
 
@@ -14,21 +15,33 @@ Where = tuple[tuple[str, str], ...]
 class Scope(NamedTuple):
     """A part of a metric. The default is all labels, sites and kept panes.
 
-    At most one of `last`, `age` and `at` is given. The order of the fields is part of the wire format.
+    At most one of `last`, `age` and `at` is given. The wire carries the first `SENT_FIELDS` fields, in their order.
     """
 
-    where: Where = ()  # pairs of a label's name and its value
+    where: Where = ()  # pairs of a name and a value, of labels and of tags
     overflow: bool = False  # only the elements whose label was not admitted
     last: int | None = None  # only so many of the newest panes
     age: int | None = None  # only the pane that is so many before the newest
     at: float | None = None  # only the pane that holds this time
     site: str | None = None  # only the sites of this name, or whose name starts with it and a slash
+    tags: Where = ()  # the coordinator moves those of `where` here that name no label
 
     def holds_site(self, name: str) -> bool:
         return self.site is None or f"{name}/".startswith(f"{self.site}/")
 
 
 WHOLE = Scope()
+SENT_FIELDS = 6
+
+
+def host_of(site: str) -> str:
+    return site.partition("/")[0]
+
+
+def split_where(metric: Metric, where: Where) -> tuple[Where, Where]:
+    """The pairs that name labels, and those that name tags. A label wins over a tag of its name."""
+    names = label_names(metric)
+    return tuple(pair for pair in where if pair[0] in names), tuple(pair for pair in where if pair[0] not in names)
 
 
 def plain_where(values: Mapping[str, Any]) -> Where:
@@ -58,23 +71,35 @@ def check_scope(metric: Metric, scope: Scope) -> None:
         if not isinstance(scope.site, str):
             raise InvalidValue(f"a site is named by text, not {shown(scope.site)}")
         if replicated_protocol_of(metric) is None:
-            raise InvalidValue(
-                f"{metric.name!r} does not keep its sites apart; that takes method='mirror' without window="
-            )
+            raise _not_apart(metric)
+
+
+def _not_apart(metric: Metric) -> InvalidValue:
+    return InvalidValue(f"{metric.name!r} does not keep its sites apart; that takes method='mirror' without window=")
 
 
 def _check_labels(metric: Metric, scope: Scope) -> None:
-    check_labelled(metric)
-    if scope.where and scope.overflow:
+    labels, tags = split_where(metric, scope.where)
+    if scope.overflow:
+        check_labelled(metric)
+    if labels and scope.overflow:
         raise InvalidValue("the overflow keeps no labels, so give a label or the overflow, not both")
-    names = label_names(metric)
-    for name, _ in scope.where:
-        if name not in names:
-            raise InvalidValue(f"{metric.name!r} has no label {shown(name)}; it is tracked by {', '.join(names)}")
+    known = *USUAL_TAGS, *tag_names(metric)
+    keeps_tags = bool(tags) and replicated_protocol_of(metric) is not None
+    for name, _ in tags:
+        if name in known and keeps_tags:
+            continue
+        names = ", ".join(label_names(metric))
+        lacks = f"has no label {shown(name)}; it is tracked by {names}" if names else "has no labels; track it with by="
+        if keeps_tags:
+            lacks += f". No site has a tag {shown(name)} either; there are {', '.join(known):.500}"
+        elif name in known:
+            lacks += f". The sites' tag {name} cannot narrow it, since {_not_apart(metric)}"
+        raise InvalidValue(f"{metric.name!r} {lacks}")
 
 
 def _check_panes(metric: Metric, scope: Scope) -> None:
-    _, _, last, age, at, _ = scope
+    last, age, at = scope.last, scope.age, scope.at
     name = repr(metric.name)
     if not pane_seconds(metric):
         raise InvalidValue(f"{name} has no panes; track it with window= or over=")

@@ -3,18 +3,18 @@
 A stream is one instance of a protocol: one metric, one label and, unless it is replicated, one pane.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from types import NoneType
 from typing import Any, NamedTuple
-
-import msgpack
 
 from .. import limits
 from ..errors import PeerError, Refused, UnknownMetric
 from ..protocols.base import Message
 from ..protocols.shapes import naturals
-from ..transports.codec import check_nesting, decode, encode, framed
+from ..transports.codec import check_nesting, decode, encode, framed, packed
 from .metrics import Metric, label_names, pane_seconds
+from .tags import Tags, are_tags
 
 # Streams, and their labels and panes.
 
@@ -93,9 +93,9 @@ def unknown_metric(name: object, known: Iterable[str]) -> UnknownMetric:
 # The kinds of frame, and the three that open a connection: hello, welcome and refusal.
 
 MAGIC = "tallywire"
-VERSION = 2
-VERSIONS = (1, 2)  # that a coordinator serves
-WELCOME, REFUSAL, ACKNOWLEDGEMENT, QUERY, ANSWER, SYNCED, TIME, OFFER, VERDICT = range(1, 10)
+VERSION = 3
+VERSIONS = (1, 2, 3)  # that a coordinator serves
+WELCOME, REFUSAL, ACKNOWLEDGEMENT, QUERY, ANSWER, SYNCED, TIME, OFFER, VERDICT, LINGER = range(1, 11)
 
 
 class Hello(NamedTuple):
@@ -110,6 +110,7 @@ class Hello(NamedTuple):
     sealed: int = 0
     origin: bytes = b""  # names the site's sliding windows, which outlive an incarnation
     version: int = VERSION
+    tags: Tags = ()
 
     def __repr__(self) -> str:
         return f"Hello({self.role!r}, name={self.name!r})"  # no token
@@ -147,6 +148,8 @@ def parse_hello(payload: bytes) -> Hello:
     named = 0 < len(found.name) <= 2 * limits.NAME_CHARS and 0 < len(found.incarnation) <= limits.INCARNATION_BYTES
     if found.role == "site" and not (named and len(found.origin) <= limits.INCARNATION_BYTES):
         raise PeerError("bad frame: a site needs a name and an incarnation")
+    if not are_tags(found.tags):
+        raise PeerError("bad frame: the hello's tags are malformed")
     return found
 
 
@@ -318,7 +321,7 @@ def _note(row: Any) -> Loss | Problem:
     raise PeerError("bad frame: a loss needs three natural numbers, and a problem a name, a cause and a number")
 
 
-# A bundle is version 2's frame from a site: all that it has to say, as a run of short parts.
+# A bundle is a site's frame from version 2 on: all that it has to say, as a run of short parts.
 #
 # A part is a head byte, a length unless it is the last, and a body. The head is twice the part's
 # code, plus one if a length follows. It is below 0x80, so a bundle cannot be taken for a bare
@@ -363,6 +366,38 @@ class Update(NamedTuple):
     message: bytes
 
 
+class Name(NamedTuple):
+    """The part that makes a short number stand for a label in a metric's columns."""
+
+    number: int
+    short: int
+    label: Label
+
+
+class Columns(NamedTuple):
+    """The part with new elements of a metric's sparse streams."""
+
+    number: int
+    pairs: Sequence[Any]  # for each element, its label's short number and the gap from the key before
+
+
+class Window(NamedTuple):
+    """The part that replaces all of a metric's columns. It is the first of them on each connection."""
+
+    number: int
+    base: int  # the key before the first of any pairs
+    let_go: int  # elements in older panes, which the site no longer has
+    panes: Sequence[tuple[int, Sequence[Any]]]  # the age and the pairs of each
+
+
+class Placed(NamedTuple):
+    """The part that says which labels of a metric's columns have a place at the site. A `Window` undoes it."""
+
+    number: int
+    held: Sequence[tuple[int, int | None]]  # each one's short number, and a shadow as in `Open`
+    given_up: Sequence[int]
+
+
 class Stamp(NamedTuple):
     """The site's arrival time. The answer is a `Time`, and only if it is off."""
 
@@ -379,10 +414,10 @@ class Retire(NamedTuple):
     """The goodbye of a site that can never come back."""
 
 
-BundlePart = Numbered | Declare | AtPane | Open | Update | Stamp | Sync | Retire
+BundlePart = Numbered | Declare | AtPane | Open | Update | Name | Columns | Window | Placed | Stamp | Sync | Retire
 
-_REPORT, _LAZY_REPORT, _DECLARE, _AT_PANE, _OPEN, _STAMP, _SYNC, _RETIRE = range(8)
-_FIRST_SLOT = 12  # the codes between are spare
+_REPORT, _LAZY_REPORT, _DECLARE, _AT_PANE, _OPEN, _STAMP, _SYNC, _RETIRE, _COLUMNS, _NAME, _WINDOW, _PLACED = range(12)
+_FIRST_SLOT = 12
 _FAR_SLOT = 63  # its slot's number starts the body
 _CODES: dict[type, int] = {
     Declare: _DECLARE,
@@ -391,6 +426,9 @@ _CODES: dict[type, int] = {
     Stamp: _STAMP,
     Sync: _SYNC,
     Retire: _RETIRE,
+    Name: _NAME,
+    Window: _WINDOW,
+    Placed: _PLACED,
 }
 
 
@@ -414,10 +452,18 @@ def encode_bundles(parts: Iterable[BundlePart]) -> list[bytes]:
 
 def parse_bundle(payload: bytes) -> list[BundlePart]:
     parts: list[BundlePart] = []
-    for code, body in _split(payload):
+    start, size = 0, len(payload)
+    while start < size:
+        head = payload[start]
+        start, end = start + 1, size
+        if head & 1:
+            length, start = _read_varint(payload, start)
+            if (end := start + length) > size:
+                raise PeerError("bad frame: a part runs past the end of its bundle")
         if len(parts) == limits.BUNDLE_PARTS:
             raise PeerError(f"bad frame: more than {limits.BUNDLE_PARTS:,} parts")
-        parts.append(_parsed(code, body))
+        parts.append(_parsed(head >> 1, payload[start:end]))
+        start = end
     return parts
 
 
@@ -426,28 +472,23 @@ def _coded(part: BundlePart) -> tuple[int, bytes]:
         if _FIRST_SLOT + part.slot < _FAR_SLOT:
             return _FIRST_SLOT + part.slot, part.message
         return _FAR_SLOT, _varint(part.slot) + part.message
+    if isinstance(part, Columns):
+        return _COLUMNS, packed([part.number, *part.pairs])
     if isinstance(part, Numbered):
         return _LAZY_REPORT if part.lazy else _REPORT, part.payload
-    return _CODES[type(part)], msgpack.packb(part)
-
-
-def _split(payload: bytes) -> Iterator[tuple[int, bytes]]:
-    start = 0
-    while start < len(payload):
-        code, has_length = divmod(payload[start], 2)
-        start += 1
-        length = len(payload) - start
-        if has_length:
-            length, start = _read_varint(payload, start)
-        if start + length > len(payload):
-            raise PeerError("bad frame: a part runs past the end of its bundle")
-        yield code, payload[start : start + length]
-        start += length
+    return _CODES[type(part)], packed(part)
 
 
 def _parsed(code: int, body: bytes) -> BundlePart:
     if _FIRST_SLOT <= code < _FAR_SLOT:
         return Update(code - _FIRST_SLOT, body)
+    if code == _COLUMNS:
+        numbers = decode(body, maps=False)
+        if type(numbers) is not tuple or len(numbers) < 3 or type(numbers[0]) is not int:
+            raise PeerError("bad frame: columns need a metric's number and some elements")
+        return Columns(numbers[0], numbers[1:])
+    if code in (_WINDOW, _PLACED):
+        return (_window if code == _WINDOW else _placed)(decode(body, maps=False))
     if code == _FAR_SLOT:
         slot, start = _read_varint(body, 0)
         return Update(slot, body[start:])
@@ -464,6 +505,8 @@ def _parsed(code: int, body: bytes) -> BundlePart:
         case (int(slot), int(number), label, int() | None as shadow) if code == _OPEN:
             if is_label(label) and label != UNSURE:
                 return Open(slot, number, label, shadow)
+        case (int(number), int(short), label) if code == _NAME and is_own(label) and is_label(label):
+            return Name(number, short, label)
         case (now,) if code == _STAMP and is_time(now):
             return Stamp(now)
         case (int(serial),) if code == _SYNC:
@@ -471,6 +514,22 @@ def _parsed(code: int, body: bytes) -> BundlePart:
         case () if code == _RETIRE:
             return Retire()
     raise PeerError(f"bad frame: an unknown or malformed part of code {code}")
+
+
+def _window(fields: Any) -> Window:
+    match fields:
+        case (int(number), int(base), int(let_go), tuple(panes)) if naturals((let_go,)):
+            if all(type(pane) is tuple and tuple(map(type, pane)) == (int, tuple) for pane in panes):
+                return Window(number, base, let_go, panes)
+    raise PeerError("bad frame: a malformed window of columns")
+
+
+def _placed(fields: Any) -> Placed:
+    match fields:
+        case (int(number), tuple(held), tuple(given_up)) if set(map(type, given_up)) <= {int}:
+            if all(type(row) is tuple and tuple(map(type, row)) in ((int, int), (int, NoneType)) for row in held):
+                return Placed(number, held, given_up)
+    raise PeerError("bad frame: malformed places of labels")
 
 
 def _varint(number: int) -> bytes:
@@ -485,6 +544,8 @@ def _varint(number: int) -> bytes:
 
 def _read_varint(data: bytes, start: int) -> tuple[int, int]:
     """The number, and where it ends."""
+    if start < len(data) and data[start] < 0x80:
+        return data[start], start + 1
     number = 0
     for place, byte in enumerate(data[start : start + 5]):
         number |= (byte & 0x7F) << 7 * place
@@ -551,9 +612,15 @@ class Verdict(NamedTuple):
     trouble: str = ""  # why it was refused, or what it conflicts with
 
 
-Notice = Acknowledgement | Synced | Time | Offer | Verdict
+class Linger(NamedTuple):
+    """The request of a coordinator that is behind, to let elements gather for at least so long. It needs version 3."""
 
-_KINDS: dict[type, int] = {Synced: SYNCED, Time: TIME, Offer: OFFER, Verdict: VERDICT}
+    seconds: float
+
+
+Notice = Acknowledgement | Synced | Time | Offer | Verdict | Linger
+
+_KINDS: dict[type, int] = {Synced: SYNCED, Time: TIME, Offer: OFFER, Verdict: VERDICT, Linger: LINGER}
 
 
 def encode_notice(notice: Notice) -> bytes:
@@ -574,6 +641,8 @@ def parse_notice(payload: bytes) -> Notice:
             return Synced(serial)
         case (kind, now, stamp, lag) if kind == TIME and all(map(is_time, (now, stamp, lag))):
             return Time(now, stamp, lag)
+        case (kind, float(seconds)) if kind == LINGER and 0 <= seconds <= limits.LONGEST_LINGER:
+            return Linger(seconds)
         case (kind, *fields) if kind == OFFER:
             return parse_offer(tuple(fields))
         case (kind, int(serial), binding, str(trouble)) if kind == VERDICT:

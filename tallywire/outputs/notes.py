@@ -192,12 +192,16 @@ def _far_apart(quantiles: Document, name: str, error: float) -> bool:
 
 
 def problem_lines(report: Document) -> list[str]:
-    """Conflicts between definitions, and then what sites could not record, the latest first."""
+    """An overload, conflicts between definitions, and then what sites could not record, the latest first."""
     lines = [
         f"Conflict: {printable(conflict)}."
         for metric in report["metrics"].values()
         for conflict in metric.get("conflicts", ())
     ]
+    if (behind := report.get("behind", 0)) >= limits.BEHIND_SECONDS / 2:
+        lines.insert(
+            0, f"Overloaded: the coordinator's answers are up to {behind:,.1f} s older than usual. Nothing is lost."
+        )
     for problem in report.get("problems", ()):
         times = f"{formatting.plural(problem['times'], 'time')}, last at {moment(problem['last'])}"
         lines.append(f"Not recorded in {shown(problem['name'])}: {printable(problem['cause'])} ({times}).")

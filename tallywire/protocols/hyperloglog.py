@@ -9,10 +9,13 @@ elements rides along. docs/distinct.md has the bounds and the format of a messag
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from hashlib import blake2b
+from operator import sub
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
 
@@ -23,8 +26,9 @@ from .. import limits
 from .batch import Batch
 from .mirror.bits import BitReader, BitWriter
 from .mirror.count import CountReplica, CountSite
+from .mirror.sums import CountSum
 from .reading import Reading
-from .replicated import Replica, ReplicatedProtocol, ReplicatedSetting, ReplicatedSite, Totals
+from .replicated import Replica, ReplicaSum, ReplicatedProtocol, ReplicatedSetting, ReplicatedSite, Totals
 
 # The sketch.
 #
@@ -38,6 +42,7 @@ Cells = NDArray[np.uint32]  # each is an address times 64, plus a height
 Registers = NDArray[np.uint8]
 
 _HEIGHT_BITS = 6
+_HEIGHT_MASK = 2**_HEIGHT_BITS - 1
 
 
 def cells_of(addresses: NDArray[Any], heights: NDArray[Any]) -> Cells:
@@ -52,7 +57,7 @@ def addresses_of(cells: Cells) -> NDArray[Any]:
 
 
 def heights_of(cells: Cells) -> Registers:
-    return np.asarray(cells & (2**_HEIGHT_BITS - 1), np.uint8)
+    return np.asarray(cells & _HEIGHT_MASK, np.uint8)
 
 
 class Sketch(NamedTuple):
@@ -80,10 +85,35 @@ class Sketch(NamedTuple):
     def made_dense(self, size: int) -> "Sketch":
         return self if self.dense else Sketch(True, self.registers(size).tobytes())
 
-    def adding(self, cells: Cells) -> "Sketch":
+    def adding(self, cells: Cells | list[int]) -> "Sketch":
+        """A list is for a few cells, on which numpy would only lose time."""
+        if isinstance(cells, list):
+            return self._with_new(new) if (new := self.lacks(cells)) else self
         if self.dense:
             return self._replace(data=_raised(np.frombuffer(self.data, np.uint8).copy(), cells).tobytes())
         return sparse([self.cells, cells])
+
+    def lacks(self, cells: list[int]) -> list[int]:
+        """Those of a few cells that would change it."""
+        data = self.data
+        if self.dense:
+            last = len(data) - 1
+            return [cell for cell in cells if data[cell >> _HEIGHT_BITS & last] < cell & _HEIGHT_MASK]
+        own = self.cells.data
+        return [cell for cell in cells if (place := bisect_left(own, cell)) == len(own) or own[place] != cell]
+
+    def _with_new(self, cells: list[int]) -> "Sketch":
+        data = bytearray(self.data)
+        if self.dense:
+            for cell in cells:
+                address = cell >> _HEIGHT_BITS & len(data) - 1
+                data[address] = max(data[address], cell & _HEIGHT_MASK)
+            return Sketch(True, bytes(data), self.floor)
+        own = self.cells.data
+        for cell in sorted(set(cells), reverse=True):
+            start = 4 * bisect_left(own, cell)
+            data[start:start] = cell.to_bytes(4, "little")
+        return Sketch(False, bytes(data))
 
     def beyond(self, told: "Sketch", floor: int) -> Cells:
         """The cells above a floor that another sketch of the same form lacks, in order."""
@@ -126,14 +156,26 @@ def _raised(registers: Registers, cells: Cells) -> Registers:
 _Hashes = NDArray[np.uint64]
 
 _BLANK = blake2b(digest_size=8)
+_ADDRESSES = 2**limits.HLL_ADDRESS_BITS
 
 
 def hashed(items: Sequence[Any]) -> Cells:
     """A cell for each plain item, in no order. Its height is h with probability 2^-h."""
     hashes = _hashes(items)
-    addresses = hashes & np.uint64(2**limits.HLL_ADDRESS_BITS - 1)
+    addresses = hashes & np.uint64(_ADDRESSES - 1)
     _, bit_lengths = np.frexp(hashes >> np.uint64(limits.HLL_ADDRESS_BITS))
     return cells_of(addresses, np.minimum(limits.HLL_HEIGHT + 1 - bit_lengths, limits.HLL_HEIGHT))
+
+
+def hashed_few(texts: Sequence[str]) -> list[int]:
+    """The same as a list, for a few items that are all text."""
+    cells = []
+    for text in texts:
+        state = _BLANK.copy()
+        state.update(b"s" + text.encode())
+        rest, address = divmod(int.from_bytes(state.digest(), "little"), _ADDRESSES)
+        cells.append(address << _HEIGHT_BITS | limits.HLL_HEIGHT + 1 - (rest.bit_length() or 1))
+    return cells
 
 
 def _hashes(items: Sequence[Any]) -> _Hashes:
@@ -270,6 +312,8 @@ def _deviations(delta: float) -> float:
 
 _MANY = 48  # cells that are coded as one block by numpy; fewer take less room and time one by one
 
+_NO_SUCH_CELL = "a report has a cell that cannot be"
+
 _Numbers = NDArray[np.int64]
 
 
@@ -279,7 +323,7 @@ class PaneUpdate(NamedTuple):
     age: int
     dense: bool
     floor: int
-    cells: Cells
+    cells: Cells | list[int]  # in order
 
 
 class SketchMessage(NamedTuple):
@@ -314,12 +358,13 @@ def decode(data: bytes, register_bits: int, panes: int) -> SketchMessage:
     reader = BitReader(data)
     resync = reader.flag()
     counter = reader.octets() if reader.flag() else b""
-    news = list(_read_news(reader, register_bits, panes))
+    news = _read_news(reader, register_bits, panes)
     reader.finish()
     return SketchMessage(resync, counter, news)
 
 
-def _read_news(reader: BitReader, register_bits: int, panes: int) -> Iterator[PaneUpdate]:
+def _read_news(reader: BitReader, register_bits: int, panes: int) -> list[PaneUpdate]:
+    news = []
     youngest = 0
     while reader.flag():
         age = reader.number()
@@ -330,38 +375,50 @@ def _read_news(reader: BitReader, register_bits: int, panes: int) -> Iterator[Pa
             raise ValueError("a report has a pane, a floor or a number of cells that cannot be")
         youngest = age + 1
         address_bits = register_bits if dense else limits.HLL_ADDRESS_BITS
-        cells = _read_cells(reader, count, floor, address_bits) if count else np.zeros(0, np.uint32)
-        yield PaneUpdate(age, dense, floor, cells)
+        read = _read_few_cells if count < _MANY else _read_many_cells
+        news.append(PaneUpdate(age, dense, floor, read(reader, count, floor, address_bits)))
+    return news
 
 
 def _write_cells(writer: BitWriter, news: PaneUpdate, address_bits: int) -> None:
     """The gaps between the addresses, which are in order, and the heights above the floor."""
-    gaps = addresses_of(news.cells).astype(np.int64)
-    gaps[1:] -= gaps[:-1].copy()
-    heights = heights_of(news.cells).astype(np.int64) - (news.floor + 1)
-    order = _gap_order(len(gaps), address_bits)
-    if len(gaps) < _MANY:
-        writer.numbers(gaps.tolist(), order)
-        writer.numbers(heights.tolist(), 0)
+    order = _gap_order(len(news.cells), address_bits)
+    if len(news.cells) < _MANY:
+        few = news.cells if isinstance(news.cells, list) else news.cells.tolist()
+        addresses = [cell >> _HEIGHT_BITS for cell in few]
+        writer.numbers(map(sub, addresses, [0, *addresses]), order)
+        writer.numbers([(cell & _HEIGHT_MASK) - news.floor - 1 for cell in few], 0)
         return
+    cells = np.asarray(news.cells, np.uint32)
+    gaps: Any = np.diff(addresses_of(cells).astype(np.int64), prepend=0)
+    heights = heights_of(cells).astype(np.int64) - (news.floor + 1)
     lowest = int(heights.min())
     writer.number(lowest)
     writer.octets(_block(gaps, heights - lowest, order))
 
 
-def _read_cells(reader: BitReader, count: int, floor: int, address_bits: int) -> Cells:
+def _read_few_cells(reader: BitReader, count: int, floor: int, address_bits: int) -> list[int]:
     order = _gap_order(count, address_bits)
-    if count < _MANY:  # as floats, which no number can overflow
-        lowest = 0
-        gaps = np.array([reader.number(order) for _ in range(count)], float)
-        heights = np.array([reader.number() for _ in range(count)], float)
-    else:
-        lowest = min(reader.number(), limits.HLL_HEIGHT)
-        gaps, heights = _from_block(reader.octets(), count, order)
+    cells = []
+    address = 0
+    for _ in range(count):
+        address += reader.number(order)
+        cells.append(address << _HEIGHT_BITS)
+    for place in range(count):
+        height = reader.number() + floor + 1
+        if height > limits.HLL_HEIGHT or address >> address_bits:
+            raise ValueError(_NO_SUCH_CELL)
+        cells[place] += height
+    return cells
+
+
+def _read_many_cells(reader: BitReader, count: int, floor: int, address_bits: int) -> Cells:
+    lowest = min(reader.number(), limits.HLL_HEIGHT)
+    gaps, heights = _from_block(reader.octets(), count, _gap_order(count, address_bits))
     addresses = gaps.cumsum()
     heights += lowest + floor + 1
     if addresses[-1] >= 2**address_bits or heights.max() > limits.HLL_HEIGHT:
-        raise ValueError("a report has a cell that cannot be")
+        raise ValueError(_NO_SUCH_CELL)
     return cells_of(addresses, heights)
 
 
@@ -398,6 +455,8 @@ def _from_block(block: bytes, count: int, order: int) -> tuple[_Numbers, _Number
 
 _EMPTY = Sketch()
 
+_News = tuple[int, Sequence[PaneUpdate]]  # the pane of a message, and its updates
+
 
 @dataclass(frozen=True)
 class DistinctReading(Reading):
@@ -420,8 +479,12 @@ class _PaneSketches:
         self._kept_apart = max(self._size // 8, limits.HLL_FEWEST_KEPT_APART)
 
     def _bounded(self, sketch: Sketch) -> Sketch:
-        too_many = not sketch.dense and len(sketch.cells) > self._kept_apart
+        too_many = not sketch.dense and len(sketch.data) > 4 * self._kept_apart
         return sketch.made_dense(self._size) if too_many else sketch
+
+    def _after(self, sketch: Sketch, update: PaneUpdate) -> Sketch:
+        sketch = (sketch.made_dense(self._size) if update.dense else sketch).adding(update.cells)
+        return self._bounded(sketch if sketch.floor == update.floor else sketch._replace(floor=update.floor))
 
     def _since(self, first: int) -> dict[int, Sketch]:
         return {pane: sketch for pane, sketch in self.panes.items() if pane >= first}
@@ -437,17 +500,33 @@ class DistinctSite(_PaneSketches, ReplicatedSite):
         self.counter = CountSite(setting)
         self._told: dict[int, Sketch] = {}  # each pane as it was at the last report, with the floor that it was given
         self._reviewed: int | None = None  # the pane in which the floors were last checked
+        self._risen: list[int] | None = None  # the cells that have risen since the last report, if they are few
 
     def add(self, batch: Batch, pane: int) -> None:
         self.counter.add(batch, pane)
+        self.panes[pane] = self._bounded(self._open(pane).adding(hashed(batch.values)))
+        self._risen = None
+
+    def add_few(self, elements: Sequence[Any], pane: int) -> None:
+        self.counter.add_few(elements, pane)
+        sketch = self._open(pane)
+        items = list(set(elements))
+        cells = hashed_few(items) if set(map(type, items)) == {str} else hashed(items).tolist()
+        if risen := sketch.lacks(cells):
+            self.panes[pane] = self._bounded(sketch.adding(risen))
+            self._risen = None if self._risen is None or len(self._risen) >= _MANY else self._risen + risen
+
+    def _open(self, pane: int) -> Sketch:
         if pane not in self.panes:
             self.panes = self._since(pane - self.setting.panes + 1)
             busy = np.count_nonzero(self._registers(self.panes)) > self._kept_apart
             self.panes[pane] = _EMPTY.made_dense(self._size) if busy else _EMPTY
-        self.panes[pane] = self._bounded(self.panes[pane].adding(hashed(batch.values)))
+        return self.panes[pane]
 
     def report(self, pane: int) -> bytes:
-        return self._message(False, self.counter.report(pane), self._news(pane))
+        same_form = pane == self._reviewed and pane in self._told and self._told[pane].dense == self.panes[pane].dense
+        news = self._few_news(pane, self._risen) if same_form and self._risen is not None else self._news(pane)
+        return self._message(False, self.counter.report(pane), news)
 
     def resync(self, pane: int) -> bytes:
         self._told = {}
@@ -460,7 +539,19 @@ class DistinctSite(_PaneSketches, ReplicatedSite):
     def _message(self, resync: bool, count: bytes, news: list[PaneUpdate]) -> bytes:
         return encode(SketchMessage(resync, count, news), self._bits) if count or news else b""
 
+    def _few_news(self, pane: int, risen: list[int]) -> list[PaneUpdate]:
+        """What `_news` would find, when nothing has happened but that these cells have risen."""
+        dense, data, _ = self.panes[pane]
+        floor = self._told[pane].floor
+        self._told[pane] = Sketch(dense, data, floor)
+        self._risen = []
+        if dense:
+            addresses = {cell >> _HEIGHT_BITS & len(data) - 1 for cell in risen if cell & _HEIGHT_MASK > floor}
+            risen = [address << _HEIGHT_BITS | data[address] for address in addresses]
+        return [PaneUpdate(0, dense, floor, sorted(set(risen)))] if risen else []
+
     def _news(self, pane: int, *, leaving: bool = False) -> list[PaneUpdate]:
+        self._risen = []
         window = self._since(pane - self.setting.panes + 1)
         floors = dict.fromkeys(window, 0) if leaving else self._floors(window, pane)
         found = []
@@ -510,6 +601,7 @@ class DistinctReplica(_PaneSketches, Replica):
     def __init__(self, setting: ReplicatedSetting) -> None:
         super().__init__(setting)
         self.counter = CountReplica(setting)
+        self.news: _News | None = None  # of the message that led to it, unless that was a resync
 
     def updated(self, message: bytes, pane: int) -> tuple[Self, Totals]:
         resync, count, news = decode(message, self._bits, self.setting.panes)
@@ -519,12 +611,10 @@ class DistinctReplica(_PaneSketches, Replica):
         oldest = pane - self.setting.panes
         # A resync does not reach the pane beyond the window, and what is known of that stays true.
         last = oldest if resync else pane
-        panes = {number: sketch for number, sketch in self._since(oldest).items() if number <= last}
-        for age, dense, floor, cells in news:
-            before = panes.get(pane - age, _EMPTY)
-            sketch = (before.made_dense(self._size) if dense else before).adding(cells)
-            panes[pane - age] = self._bounded(sketch._replace(floor=floor))
-        return self._with(counter, panes), gain
+        panes = {number: sketch for number, sketch in self.panes.items() if oldest <= number <= last}
+        for update in news:
+            panes[pane - update.age] = self._after(panes.get(pane - update.age, _EMPTY), update)
+        return self._with(counter, panes, None if resync else (pane, news)), gain
 
     def folded(self, other: Self) -> Self:
         numbers = self.panes.keys() | other.panes.keys()
@@ -542,10 +632,71 @@ class DistinctReplica(_PaneSketches, Replica):
         sketch = merged([sketch for replica in replicas for sketch in replica._since(first).values()])
         return DistinctReading(counted.count, counted.count_error, sketch=sketch, delta=replicas[0].setting.delta)
 
-    def _with(self, counter: CountReplica, panes: dict[int, Sketch]) -> Self:
+    def _with(self, counter: CountReplica, panes: dict[int, Sketch], news: _News | None = None) -> Self:
         after = object.__new__(type(self))
-        after.__dict__.update(self.__dict__, counter=counter, panes=panes)
+        after.__dict__.update(self.__dict__, counter=counter, panes=panes, news=news)
         return after
 
 
-PROTOCOL = ReplicatedProtocol("hyperloglog", DistinctSite, DistinctReplica)
+class DistinctSum(_PaneSketches, ReplicaSum[DistinctReplica]):
+    """The union of many replicas. No item can be taken out of a union, so it is `stale` after a replica was."""
+
+    def __init__(self, setting: ReplicatedSetting) -> None:
+        super().__init__(setting)
+        self._kept_apart = max(self._kept_apart, limits.HLL_SUM_KEPT_APART)
+        self._counter = CountSum(setting)
+        self._first = -math.inf
+        self._floors: Counter[tuple[int, int]] = Counter()  # the sketches that have each floor, by pane and floor
+
+    def replace(self, before: DistinctReplica | None, after: DistinctReplica | None) -> None:
+        if before is None and after is not None:
+            self._counter.replace(None, after.counter)
+            self._add(after)
+        elif before is None or after is None or after.news is None:
+            self.stale = True
+        else:
+            if before.counter is not after.counter:
+                self._counter.replace(before.counter, after.counter)
+            self._follow(before, *after.news)
+
+    def fold(self, parts: Sequence[DistinctReplica], whole: DistinctReplica) -> None:
+        self._counter.fold([part.counter for part in parts], whole.counter)
+        for part in parts:
+            self._floors.subtract((pane, sketch.floor) for pane, sketch in part.panes.items())
+        self._add(whole)
+
+    def expire(self, first: int) -> None:
+        self._first = max(self._first, first)
+        self._counter.expire(first)
+        self.panes = self._since(first)
+        self._floors = Counter({key: sketches for key, sketches in self._floors.items() if key[0] >= first})
+
+    def has_elements(self, first: int) -> bool:
+        return self._counter.has_elements(first)
+
+    def summary(self, first: int) -> DistinctReplica:
+        replica = DistinctReplica(self.setting)
+        replica.counter = self._counter.summary(first)
+        sketch = merged(list(self._since(first).values()))
+        floor = max((floor for (pane, floor), held in self._floors.items() if held and pane >= first), default=0)
+        replica.panes = {first: sketch._replace(floor=floor)}
+        return replica
+
+    def _add(self, replica: DistinctReplica) -> None:
+        for pane, sketch in replica.panes.items():
+            if pane >= self._first:
+                self._floors[pane, sketch.floor] += 1
+                self.panes[pane] = self._bounded(merged([self.panes.get(pane, _EMPTY), sketch._replace(floor=0)]))
+
+    def _follow(self, before: DistinctReplica, newest: int, news: Sequence[PaneUpdate]) -> None:
+        for age, dense, floor, cells in news:
+            if (pane := newest - age) < self._first:
+                continue
+            if (old := before.panes.get(pane)) is None or old.floor != floor:
+                self._floors[pane, floor] += 1
+                if old is not None:
+                    self._floors[pane, old.floor] -= 1
+            self.panes[pane] = self._after(self.panes.get(pane, _EMPTY), PaneUpdate(age, dense, 0, cells))
+
+
+PROTOCOL = ReplicatedProtocol("hyperloglog", DistinctSite, DistinctReplica, DistinctSum)

@@ -13,12 +13,12 @@ differ in their numbering by a constant, so a message names panes only by their 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from .base import CoordinatorProtocol, Effects, Message, Protocol, Setting, SiteProtocol, Stateful
-from .batch import Batch
+from .batch import Batch, Floats, Ints
 from .reading import Reading
 from .state import restore, state_of
 
@@ -39,6 +39,9 @@ class Totals(NamedTuple):
     elements: float = 0
     sum: float = 0.0
 
+    def plus(self, more: "Totals") -> "Totals":
+        return Totals(self.elements + more.elements, self.sum + more.sum)
+
 
 class ReplicatedSite(Stateful, ABC):
     """The half of a replicated protocol that runs where elements arrive.
@@ -49,6 +52,10 @@ class ReplicatedSite(Stateful, ABC):
     @abstractmethod
     def add(self, batch: Batch, pane: int) -> None:
         """Take elements. During an outage this is all that is called, so it must let old panes go."""
+
+    @abstractmethod
+    def add_few(self, elements: Sequence[Any], pane: int) -> None:
+        """`add` for up to `limits.FEW_ELEMENTS` plain elements of weight 1, on which numpy would only lose time."""
 
     @abstractmethod
     def report(self, pane: int) -> bytes:
@@ -88,13 +95,79 @@ class Replica(Stateful, ABC):
         """What is known of these streams together, from the pane `first` on. There is at least one."""
 
 
+_ReplicaT = TypeVar("_ReplicaT", bound=Replica)
+
+
+class ReplicaSum(ABC, Generic[_ReplicaT]):
+    """The running sum of many sites' replicas. It is never stored, since it can be made again from them."""
+
+    #: Whether it holds something that could not be taken out again. Its owner then makes a new one.
+    stale = False
+
+    @staticmethod
+    def takes(replica: _ReplicaT) -> bool:
+        """Whether a replica can be part of a sum. Queries read any other by itself."""
+        return True
+
+    @abstractmethod
+    def replace(self, before: _ReplicaT | None, after: _ReplicaT | None) -> None:
+        """Take one replica out, and put another in."""
+
+    def fold(self, parts: Sequence[_ReplicaT], whole: _ReplicaT) -> None:
+        """Take some replicas out, and put in the one that they were folded into."""
+        for part in parts:
+            self.replace(part, None)
+        self.replace(None, whole)
+
+    @abstractmethod
+    def expire(self, first: int) -> None:
+        """Let go of the panes before this one, for good."""
+
+    @abstractmethod
+    def has_elements(self, first: int) -> bool: ...
+
+    @abstractmethod
+    def summary(self, first: int) -> _ReplicaT:
+        """One replica that reads, from this pane on, as all of them do together. Some must have elements there."""
+
+
+class SparseKeys(ABC):
+    """The whole numbers as which a protocol's elements are forwarded, while their stream is too sparse to be worth it."""
+
+    #: The keys that a site can send.
+    allowed: range
+    #: A stream with no more elements than this in its window can hold nothing back.
+    exact: float
+
+    @abstractmethod
+    def of_batch(self, batch: Batch) -> list[int]: ...
+
+    @abstractmethod
+    def of_elements(self, elements: Sequence[Any]) -> list[int]:
+        """The same for plain elements, each of weight 1."""
+
+    @abstractmethod
+    def mirror_bytes(self, elements: Floats) -> Floats:
+        """About what streams of so many elements in a window would send in that time, if they were not forwarded."""
+
+    @abstractmethod
+    def amounts(self, keys: Ints) -> tuple[Ints, Floats]:
+        """The number of elements that each key stands for, and their sum."""
+
+    @abstractmethod
+    def reading(self, keys: Ints, counts: Ints) -> Reading:
+        """What is known from these keys, in rising order, each of which came so often."""
+
+
 @dataclass(frozen=True)
 class ReplicatedProtocol:
-    """A named pair of a `ReplicatedSite` and a `Replica`."""
+    """A named `ReplicatedSite` and `Replica`, with the means to add up replicas, and perhaps to forward elements."""
 
     name: str
     site: Callable[[ReplicatedSetting], ReplicatedSite]
     replica: Callable[[ReplicatedSetting], Replica]
+    sum: Callable[[ReplicatedSetting], ReplicaSum[Any]]
+    sparse: Callable[[ReplicatedSetting], SparseKeys] | None = None
 
 
 # A replicated protocol as an acknowledged one. `window=` runs a protocol for each pane, so here there is only pane 0.

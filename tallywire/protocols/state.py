@@ -22,7 +22,7 @@ from ..errors import StateError, TallywireError
 from .base import Stateful
 from .batch import Floats, Ints
 
-VERSION = 2  # of the stored format; migrations.py has the steps from the earlier ones
+VERSION = 3  # of the stored format; migrations.py has the steps from the earlier ones
 
 _GIVEN = ("setting", "rng")  # the driver supplies these again
 _DTYPES: dict[Any, type] = {Floats: np.float64, Ints: np.int64}

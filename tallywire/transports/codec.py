@@ -21,8 +21,12 @@ def encode(value: Any) -> bytes:
     return pack(pack(value))  # type: ignore[no-any-return]
 
 
+def packed(value: Any) -> bytes:
+    return msgpack.Packer(buf_size=_USUAL_BYTES).pack(value)  # type: ignore[no-any-return]
+
+
 def framed(payload: bytes) -> bytes:
-    return msgpack.Packer(buf_size=_USUAL_BYTES).pack(payload)  # type: ignore[no-any-return]
+    return packed(payload)
 
 
 def unframed(frame: bytes) -> bytes:

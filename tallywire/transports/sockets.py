@@ -11,10 +11,12 @@ import fcntl
 import ipaddress
 import os
 import re
+import selectors
 import socket
 import ssl
 import stat
 import weakref
+from collections.abc import Callable
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -54,7 +56,49 @@ def _prepare(sock: socket.socket) -> socket.socket:
     return sock
 
 
-class _SocketStream(ByteStream):
+class Gatherer:
+    """A stand-in for the event loop's watch on many sockets. After it has found some readable, it rests for `seconds`.
+
+    Waking a process costs several times what a small frame does, so a busy coordinator reads such frames in bulk.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self._seconds = seconds
+        self._loop = asyncio.get_running_loop()
+        self._selector: Any = selectors.DefaultSelector()
+        self._rest: asyncio.TimerHandle | None = None
+        self._loop.add_reader(self._selector.fileno(), self._look)
+
+    @staticmethod
+    def is_possible() -> bool:
+        """It takes a selector that can itself be watched, as epoll and kqueue can."""
+        return hasattr(selectors.DefaultSelector, "fileno")
+
+    def add_reader(self, descriptor: int, callback: Callable[[], None]) -> None:
+        self._selector.register(descriptor, selectors.EVENT_READ, callback)
+
+    def remove_reader(self, descriptor: int) -> None:
+        self._selector.unregister(descriptor)
+
+    def close(self) -> None:
+        if self._rest is None:
+            self._loop.remove_reader(self._selector.fileno())
+        else:
+            self._rest.cancel()
+        self._selector.close()
+
+    def _look(self) -> None:
+        ready = self._selector.select(0)
+        for key, _ in ready:
+            key.data()
+        if ready and self._rest is None:
+            self._loop.remove_reader(self._selector.fileno())
+        elif not ready and self._rest is not None:
+            self._loop.add_reader(self._selector.fileno(), self._look)
+        self._rest = self._loop.call_later(self._seconds, self._look) if ready else None
+
+
+class SocketStream(ByteStream):
     """A byte stream on a plain non-blocking socket.
 
     It reads at most one chunk ahead, so back-pressure is always on. anyio's own TCP stream reads ahead without limit
@@ -64,16 +108,22 @@ class _SocketStream(ByteStream):
     def __init__(self, sock: socket.socket) -> None:
         self._sock = sock
         self._loop = asyncio.get_running_loop()
+        self._watcher: asyncio.AbstractEventLoop | Gatherer = self._loop
         self._read: bytes | OSError | None = None  # the one chunk that is read ahead
         self._watching = False  # stays on between chunks, which saves two system calls for each
         self._waiter: asyncio.Future[None] | None = None
+
+    def watch_by(self, gatherer: Gatherer | None) -> None:
+        """Call it between two `receive`s. None means the event loop itself."""
+        self._unwatch()
+        self._watcher = gatherer or self._loop
 
     async def receive(self, max_bytes: int = _CHUNK_BYTES) -> bytes:
         while self._read is None:
             descriptor = self._live().fileno()
             if not self._watching:
                 self._watching = True
-                self._loop.add_reader(descriptor, self._on_readable)
+                self._watcher.add_reader(descriptor, self._on_readable)
             self._waiter = self._loop.create_future()
             await self._waiter
         if isinstance(self._read, OSError):
@@ -118,7 +168,7 @@ class _SocketStream(ByteStream):
     def _unwatch(self) -> None:
         if self._watching and self._sock.fileno() >= 0:
             self._watching = False
-            self._loop.remove_reader(self._sock.fileno())
+            self._watcher.remove_reader(self._sock.fileno())
 
     def _live(self) -> socket.socket:
         if self._sock.fileno() < 0:
@@ -142,7 +192,7 @@ class SocketListener(Listener):
             except BlockingIOError:
                 continue
             try:
-                return _SocketStream(_prepare(sock))
+                return SocketStream(_prepare(sock))
             except OSError:
                 sock.close()
                 raise
@@ -151,7 +201,7 @@ class SocketListener(Listener):
         _close(self._sock)
 
 
-async def _dial(family: int, address: Any) -> _SocketStream:
+async def _dial(family: int, address: Any) -> SocketStream:
     sock = socket.socket(family)
     try:
         _prepare(sock)
@@ -167,7 +217,7 @@ async def _dial(family: int, address: Any) -> _SocketStream:
     except BaseException:
         _close(sock)
         raise
-    return _SocketStream(sock)
+    return SocketStream(sock)
 
 
 def _close(sock: socket.socket) -> None:

@@ -27,7 +27,6 @@ from ..core.answers.report import (
     chosen_metrics,
     json_answer,
     plain_request,
-    served_report,
 )
 from ..core.metrics import Metric, pane_seconds
 from ..core.scope import WHOLE, Scope
@@ -129,7 +128,9 @@ class Page:
         for metric, scope in chosen[: limits.PAGE_METRICS]:
             try:
                 scope = choices.with_period(metric.name, scope)
-                own = await self._report(metric, scope, in_detail=True)
+                # Without percentiles no site can be slow, so the sites are left to the metric's own page.
+                by_site = suits(metric, "quantile") or choices.metric is not None
+                own = await self._report(metric, scope, in_detail=True, by_site=by_site)
                 cards.append(await self._live_card(metric, scope, own["metrics"][metric.name], choices))
             except (InvalidValue, UnknownMetric) as error:
                 refusals.append(str(error))
@@ -166,22 +167,25 @@ class Page:
         metrics = self._listed() if choices.metric is None else self._reader.metrics()
         return chosen_metrics(plain_request(0, None, None, choices.report_options()), metrics)
 
-    async def _report(self, metric: Metric, scope: Scope, *, in_detail: bool) -> Document:
+    async def _report(self, metric: Metric, scope: Scope, *, in_detail: bool, by_site: bool = False) -> Document:
         """Of one metric. Its figures also go into the history."""
-        report = await served_report(
-            self._coordinator.engine,
-            self._coordinator.traffic,
-            limits.PAGE_ITEMS if in_detail else 0,
-            figures.SHARES,
-            scope.last,
-            metrics=(metric.name,),
-            where=dict(scope.where),
-            site=scope.site,
-            at=scope.at,
-            by_site=in_detail,
-            rates=True,
-            most_labels=limits.PAGE_LABELS if in_detail else 0,
+        options: ReportOptions = {
+            "metrics": (metric.name,),
+            "where": dict(scope.where),
+            "site": scope.site,
+            "at": scope.at,
+            "by_site": by_site,
+            "rates": True,
+            "most_labels": limits.PAGE_LABELS if in_detail else 0,
+        }
+        request = plain_request(limits.PAGE_ITEMS if in_detail else 0, figures.SHARES, scope.last, options)
+        # Of a large fleet it shows only a few sites, since it would show only a few anyway, and at a great cost.
+        is_fleet = (
+            by_site and len(self._reader.sites_of(metric.name, self._reader.pinned(metric, scope))) > limits.PAGE_SITES
         )
+        most_sites = limits.PAGE_FLEET_SITES if is_fleet else limits.PAGE_SITES
+        builder = ReportBuilder(self._coordinator.engine, request, limited=True, most_sites=most_sites)
+        report = await cooperatively(builder.steps(self._coordinator.traffic, self._reader.metrics()))
         answers: Document | None = report["metrics"].get(metric.name)
         if answers is None:
             raise UnknownMetric(f"the metric {metric.name!r} has been removed")
@@ -277,8 +281,6 @@ def _card(name: str, metric: Document, choices: Choices) -> Steps[dict[str, Any]
         "sites": figures.compare_sites(metric, choices.order("sites", name)),
         "labels": figures.compare_labels(metric, choices.order("labels", name)),
     }
-    if "quantiles" not in metric and choices.metric is None:
-        tables["sites"] = None  # no site can be slow here, so they are left to the metric's own page
     drawn = []
     for title, table in tables.items():
         if table is not None:

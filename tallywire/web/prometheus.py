@@ -24,6 +24,7 @@ from ..core.answers.report import Request, chosen_metrics, label_key, quantile_n
 from ..core.coordinator.reader import Reader
 from ..core.metrics import Metric, label_names, pane_seconds
 from ..core.scope import Scope, where_label
+from ..core.tags import OTHER_TAGS, Tags
 from ..core.units import DURATION, SIZE, UNITS
 from ..core.wire import OVERFLOW, Label
 from ..errors import InvalidValue, UnknownMetric
@@ -50,6 +51,10 @@ _BUILT_IN = {
     "tallywire_problem_causes_total": (
         "counter",
         "This counter counts the times that a site could not record something, by metric and cause.",
+    ),
+    "tallywire_behind_seconds": (
+        "gauge",
+        "This gauge says how much older than usual the answers are, because the coordinator is overloaded.",
     ),
     "tallywire_sites": ("gauge", "This gauge counts the sites by the state of their link."),
     "tallywire_traffic_bytes_total": ("counter", "This counter counts the bytes on all site links, both ways."),
@@ -128,6 +133,7 @@ _BASE_UNITS = {DURATION: "seconds", SIZE: "bytes"}
 _ENDINGS = ("total", "count", "sum", "bucket", "created", "top", "distinct", "elements")
 _SCRAPERS_NAMES = re.compile(r"up|scrape_.*")
 _RESERVED_LABELS = ("quantile", "le")
+_TARGET_LABELS = ("job", "instance")
 
 
 class SeriesNames(NamedTuple):
@@ -194,11 +200,14 @@ def _legal_labels(names: tuple[str, ...], taken: Collection[str]) -> tuple[str, 
 # Counters.
 
 
+_Totals = Mapping[tuple[Tags, Label], Totals]
+
+
 class _LastScrape(NamedTuple):
     """The totals that the last scrape of a metric was given."""
 
     definitions: int  # changes when the metric is reset, and when a variant of it comes or goes
-    totals: Mapping[Label, Totals]
+    totals: _Totals
 
 
 class Counters:
@@ -212,8 +221,8 @@ class Counters:
         self._reader = reader
         self._last: dict[str, _LastScrape] = {}
 
-    def of(self, metric: Metric, *, has_negatives: bool) -> Mapping[Label, Totals] | None:
-        """By label, or None if the metric has no totals. With negative values, a sum that falls is the truth."""
+    def of(self, metric: Metric, *, has_negatives: bool) -> _Totals | None:
+        """By tags and label, or None if the metric has no totals. With negative values, a sum that falls is the truth."""
         totals = self._reader.totals(metric.name)
         if totals is None:
             return None
@@ -244,6 +253,7 @@ _T = TypeVar("_T")
 
 _ITEM_TYPES = {str: "text", int: "integer", bytes: "bytes", tuple: "tuple"}
 _ITEM_LABELS = ("item", "item_type")
+_BUILT_IN_LABELS = ("metric", "scope", "label", "q", "bound", *_ITEM_LABELS)
 _BOUNDS = ('bound="value",', 'bound="low",', 'bound="high",')
 _NOTHING = (math.nan, math.nan, math.nan)  # how Prometheus's own summaries write an empty quantile
 
@@ -303,44 +313,64 @@ class _MetricWriter:
         taken = _ITEM_LABELS if suits(metric, "top") else ()
         self._sum_traits = _SumTraits()  # known once the whole metric has been written
         self._names = series_names(metric, is_summary=self._is_summary, taken_labels=taken)
+        self._taken = (*taken, *self._names.labels)
+        self._tag_sets: list[Tags] = []
+        self._formatted_tags: dict[Tags, str] = {}
 
     def most_series(self) -> int:
-        labels = min(len(self._labels()), self._metric.max_labels)
-        return (labels + 2) * (len(_BOUNDS) + 1) * (2 + self._top + len(self._shares))
+        self._tag_sets = self._reader.tag_sets(self._metric.name) or [()]
+        parts = min(len(self._labels(self._scope)), self._metric.max_labels) + 2
+        own = parts
+        if len(self._tag_sets) > 1:
+            own = sum(len(self._labels(self._scope_with(tags))) + 1 + len(_BOUNDS) for tags in self._tag_sets)
+        return (parts * len(_BOUNDS) + own) * (2 + self._top + len(self._shares))
 
     def write(self, counters: Counters) -> Steps[None]:
         metric = self._metric
         # The labels come first: they read the streams one by one, which the whole would do without a pause.
         labels = yield from self._largest_labels()
-        for label in labels:
-            yield from self._write_part(label, {"scope": "label", "label": label_key(label)}, self._scope_of(label))
-        if metric.by:
-            yield from self._write_part(OVERFLOW, {"scope": "overflow"}, self._scope._replace(overflow=True))
-        yield from self._write_part(None, {"scope": "all"}, self._scope)
+        parts: list[Label] = [*labels, OVERFLOW, None] if metric.by else [None]
+        for label in parts:
+            answers = yield from self._estimates(self._scope, label)
+            yield from self._write_built_in(_place_of(label), answers)
+            if len(self._tag_sets) == 1:
+                yield from self._write_under_tags(self._tag_sets[0], label, answers)
+        for tags in self._tag_sets if len(self._tag_sets) > 1 else ():
+            scope = self._scope_with(tags)
+            present = {*self._labels(scope), OVERFLOW, None}
+            for label in filter(present.__contains__, parts):
+                yield from self._write_under_tags(tags, label, (yield from self._estimates(scope, label)))
         yield None
         with self._reader.lock:
             has_same_labels = self._reader.metric(metric.name).by == metric.by  # a deploy may just have added one
             totals = counters.of(metric, has_negatives=self._sum_traits.has_negatives) if has_same_labels else None
         if totals is not None:
-            yield from self._write_totals(totals if metric.by else {None: Totals(), **totals})
+            yield from self._write_totals(totals or ({} if metric.by else {((), None): Totals()}))
         self._write_status()
 
-    def _labels(self) -> list[Label]:
-        return self._reader.labels(self._metric.name, self._scope) if self._metric.by else []
+    def _labels(self, scope: Scope) -> list[Label]:
+        return self._reader.labels(self._metric.name, scope) if self._metric.by else []
 
-    def _scope_of(self, label: Label) -> Scope:
-        return self._scope._replace(where=where_label(self._metric, label))
+    def _scope_with(self, tags: Tags) -> Scope:
+        """Of the sites that have just these tags."""
+        lacking = {name: "" for others in self._tag_sets for name, _ in others}
+        return self._scope._replace(tags=tuple(sorted((lacking | dict(tags)).items())))
+
+    def _scope_of(self, scope: Scope, label: Label) -> Scope:
+        if label is None or label == OVERFLOW:
+            return scope._replace(overflow=label == OVERFLOW)
+        return scope._replace(where=where_label(self._metric, label))
 
     def _largest_labels(self) -> Steps[list[Label]]:
         """Each pane admits labels of its own, so a window can hold more than max_labels."""
         yield None
-        labels = self._labels()
+        labels = self._labels(self._scope)
         if len(labels) <= self._metric.max_labels:
             return labels
         counts = {}
         for label in labels:
             yield None
-            counts[label] = yield from self._work_on(self._scope_of(label), _count)
+            counts[label] = yield from self._work_on(self._scope_of(self._scope, label), _count)
         return sorted(labels, key=counts.__getitem__, reverse=True)[: self._metric.max_labels]
 
     def _work_on(self, scope: Scope, work: Callable[[Part], _T]) -> Steps[_T]:
@@ -361,14 +391,12 @@ class _MetricWriter:
             self._sum_traits = _sum_traits_of(part)
         return found
 
-    def _write_part(self, label: Label, place: dict[str, str], scope: Scope) -> Steps[None]:
-        """Under its own name a metric has each element in one series only, so that they can be added up."""
+    def _estimates(self, scope: Scope, label: Label) -> Steps[list[_PartEstimate]]:
         yield None
-        answers = yield from self._work_on(scope, self._answers)
+        return (yield from self._work_on(self._scope_of(scope, label), self._answers))
+
+    def _write_built_in(self, place: dict[str, str], answers: Sequence[_PartEstimate]) -> Steps[None]:
         part_labels = _format_labels({"metric": self._metric.name} | place)
-        is_repeated = label is None and self._metric.by is not None
-        is_empty_overflow = label == OVERFLOW and not answers[0].bounds[0]
-        own = None if is_repeated or is_empty_overflow else self._own_labels(label)
         for answer in answers:
             yield None
             name = _PREFIX + answer.family
@@ -376,14 +404,25 @@ class _MetricWriter:
             about = f'q="{answer.about}",' if answer.family == "quantile" else answer.about
             for bound, number in zip(_BOUNDS, answer.bounds, strict=True):
                 family.add(part_labels + about + bound, number)
-            if own is not None:
-                self._write_own(own, answer)
 
-    def _own_labels(self, label: Label) -> str:
+    def _write_under_tags(self, tags: Tags, label: Label, answers: Sequence[_PartEstimate]) -> Steps[None]:
+        """Under its own name a metric has each element in one series only, so that they can be added up."""
+        if label is None and tags:
+            yield from self._write_built_in({"scope": "tags"} | _tag_labels(tags, _BUILT_IN_LABELS), answers)
+        is_repeated = label is None and self._metric.by is not None
+        is_empty_overflow = label == OVERFLOW and not answers[0].bounds[0]
+        labels = self._own_labels(tags, label)
+        for answer in () if is_repeated or is_empty_overflow else answers:
+            yield None
+            self._write_own(labels, answer)
+
+    def _own_labels(self, tags: Tags, label: Label) -> str:
+        if tags not in self._formatted_tags:
+            self._formatted_tags[tags] = _format_labels(self._names.identity | _tag_labels(tags, self._taken))
         if label is None or isinstance(label, int):
-            return _format_labels(self._names.identity | ({} if label is None else {"tallywire_overflow": "true"}))
+            return self._formatted_tags[tags] + _format_labels({} if label is None else {"tallywire_overflow": "true"})
         values = label if isinstance(label, tuple) else (label,)
-        return _format_labels(self._names.identity | dict(zip(self._names.labels, values, strict=True)))
+        return self._formatted_tags[tags] + _format_labels(dict(zip(self._names.labels, values, strict=True)))
 
     def _write_own(self, labels: str, answer: _PartEstimate) -> None:
         stem, scale, _, _ = self._names
@@ -395,11 +434,11 @@ class _MetricWriter:
             family = self._into.family(f"{stem}_{answer.family}", "gauge", self._help)
             family.add(labels + answer.about, value * scale if is_weight else value)
 
-    def _write_totals(self, totals: Mapping[Label, Totals]) -> Steps[None]:
+    def _write_totals(self, totals: _Totals) -> Steps[None]:
         stem, scale, _, _ = self._names
-        for label, total in totals.items():
+        for (tags, label), total in totals.items():
             yield None
-            labels = self._own_labels(label)
+            labels = self._own_labels(tags, label)
             if not self._is_summary:
                 weight = 1 if suits(self._metric, "distinct") else scale
                 self._into.family(f"{stem}_total", "counter", self._help).add(labels, total.elements * weight)
@@ -426,6 +465,24 @@ class _MetricWriter:
             add("tallywire_late_reports_total", labels, status.late_reports)
 
 
+def _place_of(label: Label) -> dict[str, str]:
+    if label is None or label == OVERFLOW:
+        return {"scope": "all" if label is None else "overflow"}
+    return {"scope": "label", "label": label_key(label)}
+
+
+def _tag_labels(tags: Tags, taken: Collection[str]) -> dict[str, str]:
+    """A name that Prometheus would change, or that is in use, is spelt out, so that no two tags ever share a label."""
+    if tags == OTHER_TAGS:
+        return dict(tags)
+    labels = {}
+    for name, value in tags:
+        is_free = name not in (*_RESERVED_LABELS, *_TARGET_LABELS, *taken) and name.isidentifier()
+        spelt_out = name.replace("_", "__").replace(".", "_dot_").replace("-", "_dash_")
+        labels[name if is_free else f"{_PREFIX}tag_{spelt_out}"] = value
+    return labels
+
+
 def _count(part: Part) -> float:
     count: float = result_of(part, "count", None).value[0]
     return count
@@ -450,6 +507,7 @@ def _write_health(coordinator: CoordinatorServer, reader: Reader, into: Expositi
     into.add("tallywire_problems_total", "", unrecorded)
     for state, count in reader.site_counts().items():
         into.add("tallywire_sites", _format_labels({"state": state}), count)
+    into.add("tallywire_behind_seconds", "", reader.load.behind)
     traffic = coordinator.traffic
     into.add("tallywire_traffic_bytes_total", "", traffic.bytes)
     into.add("tallywire_traffic_messages_total", "", traffic.messages)

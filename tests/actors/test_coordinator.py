@@ -94,7 +94,7 @@ def test_what_makes_exposure_acceptable():
     ("greeted", "data", "cause"),
     [
         (False, b"GET / HTTP/1.1\r\n\r\n", "cannot start with the byte 0x47"),
-        (False, encode(("tallywire", 3, {})), "version 3 is not supported"),
+        (False, encode(("tallywire", 4, {})), "version 4 is not supported"),
         (False, encode(("tallywire", 1, {"name": 5})), "wrong type"),
         (False, encode("hello"), "expected a tallywire hello"),
         (True, b"\xc6\xff\xff\xff\xff", "over the limit"),

@@ -5,8 +5,8 @@ import pytest
 from tallywire.actors.site import SiteActor
 from tallywire.core.clock import SiteClock
 from tallywire.core.coordinator.format1 import FixedMetrics
+from tallywire.core.coordinator.journal import Journal
 from tallywire.core.coordinator.replicated import ReplicatedVariant
-from tallywire.core.coordinator.run import Journal
 from tallywire.core.coordinator.variant import Variant
 from tallywire.core.site.buffers import Buffer
 from tallywire.core.site.early import EarlyElements
@@ -48,7 +48,13 @@ def test_guarantee_holds_when_messages_are_delayed_across_rounds(method):
         (SiteClock, "correct", lambda *_: 0.0, "mirror", ("windows", "clocks")),
         (Losses, "drop", lambda *_: None, "exact", ("small buffers",)),
         (Variant, "missing_since", lambda *_: 0, "dithered", ("small buffers",)),
-        (ReplicatedVariant, "forget", lambda track, site: track._take_from(site), "mirror", ("churn",)),
+        (
+            ReplicatedVariant,
+            "forget",
+            lambda variant, site: (share := variant._shares.pop(site.number, None)) and variant._leave_group(share),
+            "mirror",
+            ("churn",),
+        ),
         (FixedMetrics, "is_outdated", lambda *_: False, "exact", ("released", "resets")),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -224,7 +224,10 @@ class _Question(NamedTuple):
 class ReportBuilder:
     """The maker of one report, in steps. Each section is true at its own moment. If `limited`, it must be small."""
 
-    def __init__(self, engine: Engine, request: Request, *, limited: bool) -> None:
+    def __init__(
+        self, engine: Engine, request: Request, *, limited: bool, most_sites: int = limits.SITES_SIDE_BY_SIDE
+    ) -> None:
+        self._most_sites = most_sites
         self._engine = engine
         self._reader = engine.reader
         self._request = request
@@ -247,6 +250,7 @@ class ReportBuilder:
             "sites": reader.site_states(capped=True),
             "site_counts": reader.site_counts(),
             "disconnected": list(reader.all_disconnected()),
+            "behind": round(reader.load.behind, 2),
             "problems": [
                 {"name": row.name, "cause": row.cause, "times": row.times, "last": row.last}
                 for row in reader.problems()
@@ -260,9 +264,10 @@ class ReportBuilder:
         answers = 0
         for metric, scope in chosen:
             yield None
-            labels = self._labels(metric, self._reader.pinned(metric, scope))[: request.most_labels]
+            pinned = self._reader.pinned(metric, scope)
+            labels = self._labels(metric, pinned)[: request.most_labels]
             sections = len(labels) + 2  # with the whole and the overflow
-            sections += min(len(self._sites(metric)), limits.SITES_SIDE_BY_SIDE)
+            sections += min(len(self._sites(metric, pinned)), self._most_sites)
             answers += sections * sum(map(_answers_to, self._questions(metric)))
         if answers > limits.REPORT_ANSWERS:
             raise InvalidValue(
@@ -306,8 +311,14 @@ class ReportBuilder:
             }
             if pane is not None:
                 found["window"]["start"] = pane * seconds
-        narrowed = {"label": json_item(request.label), "where": dict(scope.where) or None, "site": scope.site}
+        narrowed = {
+            "label": json_item(request.label),
+            "where": dict(scope.where + scope.tags) or None,
+            "site": scope.site,
+        }
         found |= {name: value for name, value in narrowed.items() if value is not None}
+        if any(tag_sets := self._reader.tag_sets(metric.name)):
+            found["tags"] = [dict(tags) for tags in tag_sets]
         return found | {
             "configured": status.configured,
             "used": status.used,
@@ -340,26 +351,24 @@ class ReportBuilder:
         return found
 
     def _by_site(self, metric: Metric, scope: Scope, questions: Sequence[_Question]) -> Steps[Document]:
-        sites = self._sites(metric)
+        sites = self._sites(metric, scope)
         if not sites:
             return {}
         found: Document = {"sites": {}}
-        for site in sites[: limits.SITES_SIDE_BY_SIDE]:
+        for site in sites[: self._most_sites]:
             with contextlib.suppress(InvalidValue):  # it has been forgotten meanwhile
                 found["sites"][site] = yield from self._section(metric, scope._replace(site=site), questions)
-        if len(sites) > limits.SITES_SIDE_BY_SIDE:
-            found["more_sites"] = len(sites) - limits.SITES_SIDE_BY_SIDE
+        if len(sites) > self._most_sites:
+            found["more_sites"] = len(sites) - self._most_sites
         return found
 
     def _labels(self, metric: Metric, scope: Scope) -> list[Any]:
         return self._reader.labels(metric.name, scope) if len(scope.where) < len(label_names(metric)) else []
 
-    def _sites(self, metric: Metric) -> list[str]:
-        request = self._request
-        if not request.by_site or replicated_protocol_of(metric) is None:
+    def _sites(self, metric: Metric, scope: Scope) -> list[str]:
+        if not self._request.by_site or replicated_protocol_of(metric) is None:
             return []
-        sites = self._reader.sites_of(metric.name)
-        return list(filter(Scope(site=request.site).holds_site, sites))
+        return self._reader.sites_of(metric.name, scope)
 
     def _largest(self, metric: Metric, scopes: Mapping[str, Scope], most: int) -> Steps[dict[str, Scope]]:
         counts = {}

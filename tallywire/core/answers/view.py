@@ -9,7 +9,7 @@ from ...errors import InvalidValue
 from ...protocols.shapes import Item
 from ..metrics import Metric
 from ..metrics.elements import plain_time, shown
-from ..scope import WHOLE, Scope, check_scope, plain_where, where_label
+from ..scope import WHOLE, Scope, Where, check_scope, plain_where, split_where, where_label
 from ..wire import Traffic
 from .engine import Engine, Query
 from .pacing import at_once
@@ -41,17 +41,17 @@ class _Narrowable(Generic[_Answer]):
         self._scope = scope
 
     def where(self, /, **labels: LabelValue) -> Self:
-        """Only the elements with these values, for any subset of the label names. Calls add up."""
+        """Only the elements with these values, for any of the labels and of the sites' tags. Calls add up."""
         where = plain_where(dict(self._scope.where) | labels)
         return self._narrow(lambda _: self._scope._replace(where=where))
 
     def label(self, value: LabelValue | tuple[LabelValue, ...]) -> Self:
         """Only the elements with this label: one value, or a tuple with one for each name in `by`."""
-        return self._narrow(lambda metric: self._scope._replace(where=where_label(metric, value), overflow=False))
+        return self._narrow(lambda metric: self._with_labels(metric, where_label(metric, value), overflow=False))
 
     def overflow(self) -> Self:
         """Only the elements whose label came after `max_labels` others."""
-        return self._narrow(lambda _: self._scope._replace(where=(), overflow=True))
+        return self._narrow(lambda metric: self._with_labels(metric, (), overflow=True))
 
     def site(self, name: str) -> Self:
         """Only what one site and its forked children saw. The metric's method must be `mirror` or `hyperloglog`."""
@@ -77,14 +77,19 @@ class _Narrowable(Generic[_Answer]):
         seconds = None if at is None else plain_time(at)
         return self._narrow(lambda _: self._scope._replace(last=None, age=cast(int, age), at=seconds))
 
+    def _with_labels(self, metric: Metric, labels: Where, *, overflow: bool) -> Scope:
+        _, tags = split_where(metric, self._scope.where)
+        return self._scope._replace(where=tuple(sorted(labels + tags)), overflow=overflow)
+
     def _narrow(self, narrowed: Callable[[Metric], Scope]) -> Self:
         metric = self.metric
         try:
             check_scope(metric, scope := narrowed(metric))
         except InvalidValue:
-            if self._look_up is None or (metric := self._look_up(metric.name)) == self.metric:
+            if self._look_up is None:
                 raise
-            check_scope(metric, scope := narrowed(metric))  # it has been changed since, as by a deploy
+            metric = self._look_up(metric.name)  # it may have been changed since, as by a deploy
+            check_scope(metric, scope := narrowed(metric))
         return type(self)(metric, self._answer, self._look_up, scope)
 
     def _send(self, query: str, argument: Any) -> _Answer:

@@ -8,7 +8,8 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +22,13 @@ from ...protocols.state import fields_of, restore, state_of
 from ..estimates import most_elements
 from ..metrics import Metric, pane_seconds, protocol_of
 from ..scope import Scope
+from ..storage import Piece
+from ..tags import Tags
 from ..wire import OVERFLOW, UNSURE, Admitted, Key, Label, check_words, is_own, label_fits, pane_at
 from .variant import Panes, Selection, Sites, Variant
+
+if TYPE_CHECKING:
+    from .sites import Member
 
 
 class Addressed(NamedTuple):
@@ -158,10 +164,10 @@ class AcknowledgedVariant(Variant):
             stream.half.on_presence(site, present)
             self._touch(key, stream)
 
-    def retire(self, site: int) -> None:
-        self.forget(site)
+    def forget(self, member: "Member") -> None:
+        self.retire(member.number)
 
-    def forget(self, site: int) -> None:
+    def retire(self, site: int) -> None:
         for key, stream in self._streams_of(site):
             stream.half.on_forget(site)
             del stream.members[site]
@@ -169,7 +175,7 @@ class AcknowledgedVariant(Variant):
             self._touch(key, stream)
 
     def can_select(self, scope: Scope) -> bool:
-        return scope.site is None and super().can_select(scope)
+        return scope.site is None and not scope.tags and super().can_select(scope)
 
     def select(self, scope: Scope, panes: Panes, sites: Sites) -> Selection:
         found = Selection(self.metric.eps)
@@ -192,13 +198,12 @@ class AcknowledgedVariant(Variant):
     def labels(self, scope: Scope, panes: Panes, sites: Sites) -> Iterable[Label]:
         return filter(self.matcher(scope), (label for pane in self._panes_in(panes) for label in pane.admitted))
 
-    def all_totals(self) -> Mapping[Label, Totals]:
-        totals = dict(self.totals)
+    def all_totals(self) -> Mapping[Tags, Mapping[Label, Totals]]:
+        totals = dict(self.totals.get((), {}))
         for pane in self.panes.values():
             for label, gain in _totals(pane):
-                before = totals.get(label, Totals())
-                totals[label] = Totals(before.elements + gain.elements, before.sum + gain.sum)
-        return totals
+                totals[label] = totals.get(label, Totals()).plus(gain)
+        return {**self.totals, (): totals}
 
     @property
     def start(self) -> float | None:
@@ -218,7 +223,7 @@ class AcknowledgedVariant(Variant):
         for number in [number for number in self.panes if self._expired(number, now)]:
             pane = self.panes.pop(number)
             for label, gain in _totals(pane) if self.metric.over else ():
-                self.add_totals(label, gain)
+                self.add_totals((), label, gain)
 
     def _expired(self, pane: int, now: float) -> bool:
         if self.metric.time is not None and self.newest is None:
@@ -262,8 +267,13 @@ class AcknowledgedVariant(Variant):
         self.version += 1
 
     def _state(self) -> dict[str, Any]:
+        def of_stream(stream: Stream) -> tuple[Any, ...]:
+            return state_of(stream.half), stream.members, stream.latest
+
         def of_pane(pane: Pane) -> dict[str, Any]:
-            streams = {label: (state_of(s.half), s.members, s.latest) for label, s in pane.streams.items()}
+            streams = {
+                label: Piece(partial(of_stream, stream), is_copy=False) for label, stream in pane.streams.items()
+            }
             return {"opened_at": pane.opened_at, "admitted": list(pane.admitted), "streams": streams}
 
         return {"newest": self.newest, "panes": {number: of_pane(pane) for number, pane in self.panes.items()}}

@@ -7,6 +7,7 @@ sends what `Peer.take` gives it.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +20,13 @@ from .. import wire
 from ..clock import SYSTEM, Clocks, CoordinatorClock
 from ..metrics import Metric, pane_seconds, to_dict
 from ..storage import Storage
+from ..tags import tag_names
 from ..wire import (
     Acknowledgement,
     Admitted,
     Hello,
     Key,
+    Linger,
     Meter,
     Notice,
     Offer,
@@ -37,8 +40,9 @@ from ..wire import (
 )
 from . import format1
 from .acknowledged import Replies
+from .journal import Journal
 from .reader import Reader
-from .run import Journal, Run
+from .run import Asks, Declaration, Run
 from .sites import CONNECTED, DISCONNECTED, LEFT, Member
 
 
@@ -56,6 +60,7 @@ class Pending:
     verdicts: dict[int, Verdict] = field(default_factory=dict)
     time: Time | None = None
     synced: Synced | None = None
+    linger: Linger | None = None
 
     def absorb(self, later: "Pending") -> None:
         self.acked = self.acked if later.acked is None else later.acked
@@ -66,6 +71,7 @@ class Pending:
         self.verdicts.update(later.verdicts)
         self.time = later.time or self.time
         self.synced = later.synced or self.synced
+        self.linger = later.linger or self.linger
 
     def keep_panes(self, is_kept: Callable[[int, int], bool]) -> None:
         """`is_kept` takes a metric's number and a pane."""
@@ -83,9 +89,10 @@ class Peer:
         self.member = member
         self.staged: Pending | None = None
         self.ready: Pending | None = None
-        self.declared: dict[int, Metric | str] = {}  # by serial number; text is a refusal
+        self.declared: dict[int, Declaration] = {}  # by serial number
         self.verdicts: dict[int, Verdict] = {}  # the last that were staged
         self.lag = 0.0  # as it was last told
+        self.linger = 0.0  # the same
         self.received = 0  # frames
         self.told = 0  # frames
         self.unacknowledged = 0  # bytes, in version 1; the acceptor adds to it as they arrive
@@ -103,7 +110,7 @@ class Peer:
         frames = [self._greeting] if self._greeting else []
         self._greeting = b""
         notices: list[Notice | None] = [*pending.offers.values(), *pending.verdicts.values(), pending.time]
-        notices += [*self._acknowledgements(pending), pending.synced]
+        notices += [*self._acknowledgements(pending), pending.linger, pending.synced]
         frames += [encode_notice(notice) for notice in notices if notice is not None]
         data = b"".join(frames)
         self.unacknowledged -= pending.size
@@ -131,6 +138,13 @@ class Peer:
         return frames
 
 
+def definitions(metrics: Iterable[Metric], version: int) -> tuple[dict[str, Any], ...]:
+    """The metrics as a query client of this wire format is told them."""
+    if version == 1:
+        return tuple(filter(None, map(format1.for_queries, metrics)))
+    return tuple(to_dict(it) | ({"tags": tag_names(it)} if version > 2 and tag_names(it) else {}) for it in metrics)
+
+
 class CoordinatorCore:
     """A coordinator without its sockets. If `closed`, it refuses declarations of names that it does not have."""
 
@@ -152,7 +166,9 @@ class CoordinatorCore:
         self.sites = self._run.sites
         self.reader = Reader(self.metrics, self.sites, self.clock.now)
         self.journal = Journal(self._run, self.meter, self.clock, storage)
+        self.load = self.reader.load
         self._touched: dict[Peer, None] = {}
+        self._refused: dict[Peer, None] = {}  # those with declarations that are worth another try
         self.metrics.planned_sites = limits.PLANNED_SITES
         self.journal.recover()
         self._swept = self.clock.now()
@@ -165,10 +181,8 @@ class CoordinatorCore:
         return self._run.name
 
     def welcome_query_client(self, version: int) -> bytes:
-        told = map(format1.for_queries if version == 1 else to_dict, self.reader.metrics())
-        return wire.encode_welcome(
-            Welcome(self.run, self.metrics.planned_sites, tuple(filter(None, told)), now=self.clock.now())
-        )
+        told = definitions(self.reader.metrics(), version)
+        return wire.encode_welcome(Welcome(self.run, self.metrics.planned_sites, told, now=self.clock.now()))
 
     def greet(self, hello: Hello) -> Peer:
         """Admit a site that has been authenticated, or raise `Refused`."""
@@ -176,10 +190,10 @@ class CoordinatorCore:
             self._check_history(hello)
             self._make_way(hello)
             self._check_history(hello)  # ending its old connection may have made it one departed site too many
-            self._tend()
+            self._tend(self.clock.now())
             now = self.clock.now()
             resumed = self.sites.with_origin(hello.origin) is not None
-            member = self._run.join(hello.name, hello.incarnation, hello.origin, hello.version, now)
+            member = self._run.join(hello.name, hello.incarnation, hello.origin, hello.version, hello.tags, now)
             self.journal.joined(member, now)
             peer = self.peers[member.number] = Peer(member, self._welcome(member, resumed), self.meter)
             peer.lag = self.clock.lag
@@ -195,26 +209,38 @@ class CoordinatorCore:
             return
         now = self.clock.now()
         with self.metrics.lock:
-            latest = now + max(0, self.clock.lag) + 2 * limits.SKEW_SECONDS
-            effects = self._run.receive(peer.member, payload, now, latest)
+            effects = self._run.receive(peer.member, payload, now, self._latest)
             if effects.changed:
                 self.journal.received(peer.member, payload, now)
             self.meter.messages += effects.messages
             self.meter.words += effects.words
             self.meter.bytes += framed_size(payload)
             peer.received += 1
-            self._stage(effects.replies, self.peers.values())
-            if effects.acknowledge:
-                pending = self._pending(peer)
-                pending.acked = peer.member.applied
-                pending.size += framed_size(payload)
-            peer.declared |= effects.declared
-            self._judge(peer, effects.declared)
-            for question in effects.questions:
-                self._answer(peer, question, now)
-            if effects.goodbye or effects.retire:
-                self.drop(peer, LEFT, retired=effects.retire)
-            self._tend()
+            if effects.asks is not None:
+                self._reply(peer, effects.asks, framed_size(payload), now)
+            if peer.linger != self.load.linger and peer.member.version > 2:
+                peer.linger = self.load.linger
+                self._pending(peer).linger = Linger(peer.linger)
+            self._tend(now)
+
+    def _latest(self) -> float:
+        """No element may be dated later."""
+        return self.clock.now() + max(0, self.clock.lag) + 2 * limits.SKEW_SECONDS
+
+    def _reply(self, peer: Peer, asks: Asks, size: int, now: float) -> None:
+        self._stage(asks.replies, self.peers.values())
+        if asks.acknowledge:
+            pending = self._pending(peer)
+            pending.acked = peer.member.applied
+            pending.size += size
+        peer.declared |= asks.declared
+        if any(declaration.may_pass for declaration in asks.declared.values()):
+            self._refused[peer] = None
+        self._judge(peer, asks.declared)
+        for question in asks.questions:
+            self._answer(peer, question, now)
+        if asks.goodbye or asks.retire:
+            self.drop(peer, LEFT, retired=asks.retire)
 
     def drop(self, peer: Peer, status: str = DISCONNECTED, *, retired: bool = False) -> None:
         if peer.closed:
@@ -222,6 +248,7 @@ class CoordinatorCore:
         peer.closed = True
         self._touched[peer] = None
         del self.peers[peer.member.number]
+        self._refused.pop(peer, None)
         now = self.clock.now()
         with self.metrics.lock:
             self.journal.parted(peer.member, status, retired, now)
@@ -230,7 +257,7 @@ class CoordinatorCore:
         (log.info if status == LEFT else log.warning)(f"site {status}", site=peer.member.name)
 
     def commit(self) -> None:
-        """Write the journal. It may run in a thread, as long as nothing else changes the core meanwhile."""
+        """Write the journal, without a pause."""
         self.journal.commit()
 
     def release(self) -> list[Peer]:
@@ -253,12 +280,10 @@ class CoordinatorCore:
         with self.metrics.lock:
             self.metrics.configure(metrics, sites or self.metrics.planned_sites, now)
             for peer in self.peers.values():  # their definitions may need variants that plan for the new number
-                for serial, declared in peer.declared.items():
-                    if isinstance(declared, Metric) and declared.name in self.metrics.by_name:
-                        try:
-                            self.metrics.declare(declared, peer.member.number, now)
-                        except ConfigError as error:
-                            peer.declared[serial] = str(error)
+                for serial, (metric, refusal, _) in peer.declared.items():
+                    if metric is not None and not refusal and metric.name in self.metrics.by_name:
+                        self.metrics.make_room(metric, now, look_at_all=False)
+                        self._declare(peer, serial, metric, now)
                 self._judge(peer, peer.declared)
             self._commanded()
 
@@ -286,7 +311,32 @@ class CoordinatorCore:
 
     def _commanded(self) -> None:
         self.journal.changed_otherwise()
+        self._try_again(self.clock.now())
         self._announce()
+
+    def _declare(self, peer: Peer, serial: int, metric: Metric, now: float) -> None:
+        """Repeat one of a site's declarations."""
+        try:
+            self.metrics.declare(metric, peer.member.number, serial, now)
+            peer.declared[serial] = Declaration(metric)
+        except ConfigError as error:
+            peer.declared[serial] = Declaration(metric, str(error), bool(self.metrics.lacks_room(metric, serial)))
+            self._refused[peer] = None
+
+    def _try_again(self, now: float) -> bool:
+        """Repeat the refused declarations for which there is room now. Return whether there were any."""
+        has_looked = has_repeated = False
+        for peer in list(self._refused):
+            for serial, (metric, _, may_pass) in list(peer.declared.items()):
+                if metric is not None and may_pass:
+                    has_looked |= self.metrics.make_room(metric, now, look_at_all=not has_looked)
+                    if not self.metrics.lacks_room(metric, serial):
+                        self._declare(peer, serial, metric, now)
+                        self._judge(peer, [serial])
+                        has_repeated = True
+            if not any(declaration.may_pass for declaration in peer.declared.values()):
+                del self._refused[peer]
+        return has_repeated
 
     def _check_history(self, hello: Hello) -> None:
         member = self.sites.find(hello.name, hello.incarnation)
@@ -333,9 +383,8 @@ class CoordinatorCore:
             self._pending(peer).time = Time(now, question.now, lag)
             peer.lag = lag
 
-    def _tend(self) -> None:
+    def _tend(self, now: float) -> None:
         """What time brings. Only an arriving frame causes it, so an idle coordinator does nothing."""
-        now = self.clock.now()
         if now - self._swept >= limits.SWEEP_SECONDS or not self.sites.joined:
             revision = self.metrics.revision
             metrics = (variant.metric for variant in self.metrics.variants.values())
@@ -345,9 +394,10 @@ class CoordinatorCore:
                 self.clock.follow_wall()
             self._swept = self.clock.now()
             self.metrics.sweep(self._swept)
-            if self.metrics.revision != revision:
+            if self._try_again(self._swept) or self.metrics.revision != revision:
                 self.journal.changed_otherwise()
-        self._announce()
+        if self.metrics.changed:
+            self._announce()
 
     def _announce(self) -> None:
         """Tell the sites what the changed names mean now. One of version 1 can only be made to start afresh."""
@@ -359,7 +409,7 @@ class CoordinatorCore:
             if not peer.member.fixed:
                 self._pending(peer).offers.update(offers)
                 own = peer.declared.items()
-                self._judge(peer, [serial for serial, it in own if isinstance(it, Metric) and it.name in offers])
+                self._judge(peer, [serial for serial, it in own if it.metric and it.metric.name in offers])
             elif peer.member.fixed.is_outdated(self.metrics):
                 self.drop(peer)
 
@@ -369,12 +419,14 @@ class CoordinatorCore:
             if verdict != peer.verdicts.get(serial):
                 peer.verdicts[serial] = self._pending(peer).verdicts[serial] = verdict
 
-    def _verdict(self, serial: int, declared: Metric | str) -> Verdict:
-        if isinstance(declared, str):
-            return Verdict(serial, None, declared)
-        if (variant := self.metrics.find(declared)) is None:
+    def _verdict(self, serial: int, declared: Declaration) -> Verdict:
+        if declared.metric is None or declared.refusal:
+            return Verdict(serial, None, declared.refusal)
+        if (variant := self.metrics.find(declared.metric)) is None:
             return Verdict(serial, None, "the operator has removed it; it is declared again on the next connection")
-        return Verdict(serial, self.metrics.binding(variant), self.metrics.tracked(declared.name).trouble(variant))
+        return Verdict(
+            serial, self.metrics.binding(variant), self.metrics.tracked(variant.metric.name).trouble(variant)
+        )
 
     def _is_kept(self, number: int, pane: int) -> bool:
         variant = self.metrics.variants.get(number)

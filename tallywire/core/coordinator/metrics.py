@@ -8,7 +8,8 @@ conflict, and are kept apart, so that nothing is lost.
 import threading
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,13 +19,16 @@ from ...errors import ConfigError, PeerError, StateError
 from ...protocols.base import Protocol
 from ...protocols.state import fields_of
 from ..metrics import Metric, from_dict, label_names, method_name, pane_seconds, replicated_protocol_of, to_dict
-from ..metrics.kinds import conflict, identity, needs_plan
+from ..metrics.kinds import check_budget, conflict, identity, needs_plan
 from ..metrics.metric import with_label_names
 from ..problems import Problems
 from ..wire import Binding, Key, Label, Offer, Report, is_own, unknown_metric
 from .acknowledged import AcknowledgedVariant, Replies
 from .replicated import ReplicatedVariant
 from .variant import FIELDS, Variant
+
+if TYPE_CHECKING:
+    from .sites import Member
 
 
 class TrackedMetric:
@@ -114,8 +118,9 @@ class TrackedMetric:
             heir.dropped += variant.dropped
             heir.late += variant.late
             heir.late_reports += variant.late_reports
-            for label, totals in variant.all_totals().items():
-                heir.add_totals(projected(label, variant.metric, heir.metric), totals)
+            for tags, totals in variant.all_totals().items():
+                for label, gain in totals.items():
+                    heir.add_totals(tags, projected(label, variant.metric, heir.metric), gain)
         self.variants.remove(variant)
         self.regroup()
 
@@ -150,6 +155,7 @@ class MetricRegistry:
         self.lock = threading.RLock()
         self.planned_sites = 1
         self.closed = False  # to names that it does not have yet
+        self.as_of_format_2 = False  # while such a journal is replayed: its declarations must fare as they did then
         self.by_name: dict[str, TrackedMetric] = {}
         self.variants: dict[int, Variant] = {}  # by number
         self.problems = Problems()
@@ -199,12 +205,15 @@ class MetricRegistry:
             self._choose(metric, now, configured=True)
         self.by_name = {metric.name: self.by_name[metric.name] for metric in metrics} | self.by_name
 
-    def declare(self, metric: Metric, site: int, now: float) -> None:
-        """Raises `ConfigError` with the reason if it is refused."""
+    def declare(self, metric: Metric, site: int, serial: int, now: float) -> None:
+        """Raises `ConfigError` with the reason if it is refused. `serial` is its place among the site's declarations."""
         tracked = self.by_name.get(metric.name)
         variant = self.find(metric)
         if tracked is None or variant is None:
-            self._make_room(metric, now)
+            if not self.as_of_format_2:
+                check_budget(metric)
+            if reason := self.lacks_room(metric, serial):
+                raise ConfigError(reason)
             variant = self._add(metric, now)
             tracked = self.by_name[metric.name]
         elif metric.description not in (None, variant.metric.description) and not tracked.configured:
@@ -213,6 +222,35 @@ class MetricRegistry:
         variant.users.add(site)
         variant.used = now
         self._elect(tracked, now)
+
+    def lacks_room(self, metric: Metric, serial: int) -> str:
+        """Why a new definition cannot be declared now, or nothing if it can."""
+        tracked = self.by_name.get(metric.name)
+        if self.closed and (tracked is None or conflict(tracked.primary.metric, metric)):
+            reason = "it has no such metric" if tracked is None else conflict(tracked.primary.metric, metric)
+            return f"the coordinator is closed to declarations, and {reason}"
+        is_early = serial < limits.FIRST_DECLARATIONS and not self.as_of_format_2
+        most = limits.METRICS + limits.SPARE_METRICS * is_early
+        if tracked is None and len(self.by_name) >= most:
+            return f"the coordinator is at its limit of {most:,} metrics"
+        if tracked is not None and len(tracked.variants) >= limits.VARIANTS and tracked.find(metric) is None:
+            return f"the coordinator holds {limits.VARIANTS} definitions of this name; reset it"
+        return ""
+
+    def make_room(self, metric: Metric, now: float, *, look_at_all: bool) -> bool:
+        """If a limit is in a declaration's way, free what is empty and unused. Return whether it looked at all metrics."""
+        tracked = self.by_name.get(metric.name)
+        if self.find(metric) or (self.closed and (tracked is None or conflict(tracked.primary.metric, metric))):
+            return False
+        if tracked is not None and len(tracked.variants) >= limits.VARIANTS:
+            self._collect(
+                tracked, [variant for variant in tracked.spare(now, idle=0) if variant is not tracked.primary]
+            )
+        if tracked is not None or len(self.by_name) < limits.METRICS or not look_at_all:
+            return False
+        for other in list(self.by_name.values()):
+            self._collect(other, other.spare(now, idle=0))
+        return True
 
     def reset(self, name: str, now: float) -> None:
         """Destroy a metric's data, and keep the definitions that are in use."""
@@ -300,10 +338,14 @@ class MetricRegistry:
         for variant in self.variants.values():
             variant.retire(site)
 
-    def forget(self, site: int, now: float) -> None:
+    def forget(self, member: "Member", now: float) -> None:
         for variant in self.variants.values():
             variant.expire(now)
-            variant.forget(site)
+            variant.forget(member)
+
+    def describe(self, member: "Member", now: float) -> None:
+        for variant in self.variants.values():
+            variant.describe(member, now)
 
     def transfer(self, old: int, new: int) -> None:
         for variant in self.variants.values():
@@ -370,7 +412,11 @@ class MetricRegistry:
     def _new_variant(self, number: int, metric: Metric, sites: int, now: float) -> Variant:
         if replicated_protocol_of(metric) is None:
             return AcknowledgedVariant(number, metric, sites, now, self._rng)
-        return ReplicatedVariant(number, metric, sites, now)
+        return ReplicatedVariant(number, metric, sites, now, partial(self._complain, metric.name))
+
+    def _complain(self, name: str, cause: str, now: float) -> None:
+        self.add_problem(name, cause, 0, now)
+        self.revision += 1
 
     def _add(self, metric: Metric, now: float) -> Variant:
         variant = self.variants[self._numbered] = self._new_variant(self._numbered, metric, self.planned_sites, now)
@@ -393,23 +439,6 @@ class MetricRegistry:
         tracked.regroup()
         if self.offer(metric.name) != before:
             self._announce(metric.name)
-
-    def _make_room(self, metric: Metric, now: float) -> None:
-        tracked = self.by_name.get(metric.name)
-        if self.closed and (tracked is None or conflict(tracked.primary.metric, metric)):
-            reason = "it has no such metric" if tracked is None else conflict(tracked.primary.metric, metric)
-            raise ConfigError(f"the coordinator is closed to declarations, and {reason}")
-        if tracked is None and len(self.by_name) >= limits.METRICS:
-            for other in list(self.by_name.values()):
-                self._collect(other, other.spare(now, idle=0))
-            if len(self.by_name) >= limits.METRICS:
-                raise ConfigError(f"the coordinator is at its limit of {limits.METRICS:,} metrics")
-        if tracked is not None and len(tracked.variants) >= limits.VARIANTS:
-            self._collect(
-                tracked, [variant for variant in tracked.spare(now, idle=0) if variant is not tracked.primary]
-            )
-            if len(tracked.variants) >= limits.VARIANTS:
-                raise ConfigError(f"the coordinator holds {limits.VARIANTS} definitions of this name; reset it")
 
     def _collect(self, tracked: TrackedMetric, spare: Sequence[Variant]) -> None:
         if len(spare) == len(tracked.variants) and not tracked.configured and not self.closed:

@@ -11,8 +11,10 @@ from ...protocols.replicated import Totals
 from ..estimates import most_elements
 from ..metrics import Metric, pane_seconds
 from ..problems import ProblemCount
-from ..scope import Scope, check_scope
+from ..scope import Scope, check_scope, split_where
+from ..tags import Tags, has_tags, with_tag_names
 from ..wire import Label, pane_at
+from .load import Load
 from .metrics import MetricRegistry, TrackedMetric, projected
 from .sites import CONNECTED, DISCONNECTED, LEFT, SiteRegistry
 from .variant import MetricStatus, Panes, Selection, Span
@@ -29,6 +31,7 @@ class Reader:
     def __init__(self, metrics: MetricRegistry, sites: SiteRegistry, clock: Callable[[], float]) -> None:
         self.lock = metrics.lock
         self.clock = clock
+        self.load = Load()  # which the coordinator's actor keeps up to date
         self._metrics = metrics
         self._sites = sites
 
@@ -39,11 +42,14 @@ class Reader:
     def metrics(self) -> tuple[Metric, ...]:
         with self.lock:
             now = self.clock()
-            return tuple(tracked.presented(now) for tracked in self._metrics.by_name.values())
+            return tuple(self._presented(tracked, now) for tracked in self._metrics.by_name.values())
 
     def metric(self, name: str) -> Metric:
         with self.lock:
-            return self._metrics.tracked(name).presented(self.clock())
+            return self._presented(self._metrics.tracked(name), self.clock())
+
+    def _presented(self, tracked: TrackedMetric, now: float) -> Metric:
+        return with_tag_names(tracked.presented(now), self._sites.tag_names)
 
     def revision(self) -> tuple[int, int]:
         """It changes when metrics, conflicts, problems or the states of sites do."""
@@ -59,20 +65,24 @@ class Reader:
             return shape, sum(variant.version for variant in tracked.merged), _current(tracked, self.clock())
 
     def pinned(self, metric: Metric, scope: Scope) -> Scope:
-        """A caller's scope, checked, and with a pane's age turned into its time. Raises `InvalidValue`."""
+        """A caller's scope, checked, with its tags apart, and with a pane's age turned into its time.
+
+        Raises `InvalidValue`.
+        """
         check_scope(metric, scope)
         at = scope.at
         if scope.age is not None:
             with self.lock:
                 newest = _current(self._metrics.tracked(metric.name), self.clock())
             at = (newest - scope.age + 0.5) * pane_seconds(metric)
-        return scope._replace(overflow=bool(scope.overflow), age=None, at=at)
+        labels, tags = split_where(metric, scope.where + scope.tags)
+        return scope._replace(where=labels, overflow=bool(scope.overflow), age=None, at=at, tags=tags)
 
     def select(self, name: str, scope: Scope) -> Selection:
         with self.lock:
             tracked = self._metrics.tracked(name)
             panes = _panes(tracked, scope, self.clock())
-            sites = self._site_numbers(scope)
+            sites = self._site_numbers(tracked, scope)
             selection = Selection(tracked.primary.metric.eps)
             for variant in tracked.merged:
                 found = variant.select(scope, panes, sites)
@@ -89,11 +99,8 @@ class Reader:
         """The labels in a scope that have an answer of their own, in order."""
         with self.lock:
             tracked, now = self._metrics.tracked(name), self.clock()
-            panes, sites, metric = (
-                _panes(tracked, scope, now),
-                self._site_numbers(scope),
-                tracked.presented(now),
-            )
+            panes, sites = _panes(tracked, scope, now), self._site_numbers(tracked, scope)
+            metric = tracked.presented(now)
             labels: set[Label] = set()
             for variant in tracked.merged:
                 unlabelled = variant.metric.by is None and metric.by is not None and not variant.is_empty(now)
@@ -130,7 +137,7 @@ class Reader:
         with self.lock:
             tracked = self._metrics.tracked(name)
             absent = self._sites.absent(_relevant_since(tracked, _panes(tracked, scope, self.clock())))
-            return tuple(filter(scope.holds_site, absent))
+            return tuple(site for site in absent if self._is_in(scope, site))
 
     def all_disconnected(self) -> tuple[str, ...]:
         """Those that matter to any metric."""
@@ -156,8 +163,8 @@ class Reader:
                 conflicts=list(dict.fromkeys(filter(None, map(tracked.trouble, apart)))),
             )
 
-    def totals(self, name: str) -> Mapping[Label, Totals] | None:
-        """What has arrived since the metric began, by label, with OVERFLOW for the rest. None with `window=`.
+    def totals(self, name: str) -> Mapping[tuple[Tags, Label], Totals] | None:
+        """What has arrived since the metric began, by tags and label, with OVERFLOW for the rest. None with `window=`.
 
         With `mirror` and `exact` a count never falls. A label that has long been silent is left out.
         """
@@ -166,25 +173,37 @@ class Reader:
             metric = tracked.presented(self.clock())
             if metric.window:
                 return None
-            totals: dict[Label, Totals] = {}
+            totals: dict[tuple[Tags, Label], Totals] = {}
             for variant in tracked.merged:
-                for label, gain in variant.all_totals().items():
-                    before = totals.get(label := projected(label, variant.metric, metric), Totals())
-                    totals[label] = Totals(before.elements + gain.elements, before.sum + gain.sum)
+                for tags, own in variant.all_totals().items():
+                    _, tags = split_where(metric, tags)
+                    for label, gain in own.items():
+                        key = tags, projected(label, variant.metric, metric)
+                        totals[key] = totals.get(key, Totals()).plus(gain)
             return totals
+
+    def tag_sets(self, name: str) -> list[Tags]:
+        """The different tags of the sites that have elements in a metric's window, but for those that a label hides."""
+        with self.lock:
+            tracked, now = self._metrics.tracked(name), self.clock()
+            metric, first = tracked.presented(now), _panes(tracked, Scope(), now).first
+            return sorted({split_where(metric, tags)[1] for own in tracked.merged for tags in own.tag_sets(first)})
 
     def problems(self) -> Sequence[ProblemCount]:
         """What sites could not record, the latest first."""
         with self.lock:
             return [replace(row) for row in reversed(self._metrics.problems.rows())]
 
-    def sites_of(self, name: str) -> list[str]:
-        """The sites that have elements in a metric's window and can be asked about by name."""
+    def sites_of(self, name: str, scope: Scope) -> list[str]:
+        """The scope's sites that have elements in a metric's window and can be asked about by name."""
         with self.lock:
             tracked = self._metrics.tracked(name)
             first = _panes(tracked, Scope(), self.clock()).first
             numbers = {site for variant in tracked.merged for site in variant.sites_in(first)}
-            return sorted({self._sites.members[number].name for number in numbers & self._sites.members.keys()})
+            members = map(self._sites.members.__getitem__, numbers & self._sites.members.keys())
+            return sorted(
+                {own.name for own in members if scope.holds_site(own.name) and has_tags(own.tags, scope.tags)}
+            )
 
     def site_states(self, *, capped: bool = False) -> dict[str, str]:
         """By name. If `capped`, of those that are not connected only the latest are listed."""
@@ -201,11 +220,14 @@ class Reader:
             counts = Counter(member.status for member in self._sites.latest.values())
             return {status: counts[status] for status in (CONNECTED, DISCONNECTED, LEFT)}
 
-    def _site_numbers(self, scope: Scope) -> list[int] | None:
+    def _is_in(self, scope: Scope, site: str) -> bool:
+        return scope.holds_site(site) and bool(has_tags(self._sites.latest[site].tags, scope.tags))
+
+    def _site_numbers(self, tracked: TrackedMetric, scope: Scope) -> list[int] | None:
         if scope.site is None:
             return None
         members = self._sites.named(scope.site)
-        if not members:
+        if not members and not any(variant.has_folded(scope) for variant in tracked.merged):
             known = ", ".join(map(repr, sorted(self._sites.latest)[: limits.LISTED_ABSENT])) or "none yet"
             raise InvalidValue(f"there is no site {scope.site!r:.60}; there are {known}")
         return [member.number for member in members]

@@ -2,14 +2,35 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from ... import limits
 from ...protocols.state import fields_of
+from ..scope import host_of
+from ..storage import Piece
+from ..tags import USUAL_TAGS, Tags, are_tags
+from ..wire import Label
 from .format1 import FixedMetrics
-from .replicated import Context, Slot
 
 CONNECTED, DISCONNECTED, LEFT = "connected", "disconnected", "left"
+
+
+class Slot(NamedTuple):
+    """The stream that a slot of a connection stands for."""
+
+    number: int
+    label: Label
+    shadow: int | None
+    fresh: bool = True  # whether its next message tells it afresh
+
+
+@dataclass(slots=True)
+class Context:
+    """The slots and panes that earlier bundles on a connection have set."""
+
+    slots: dict[int, Slot] = field(default_factory=dict)
+    panes: dict[int, int] = field(default_factory=dict)  # by the metric's number
 
 
 @dataclass(eq=False)
@@ -27,6 +48,7 @@ class Member:
     since: float = 0.0  # when the status last changed
     retired: bool = False  # it has left for good
     context: Context = field(default_factory=Context)
+    tags: Tags = ()
 
     @property
     def fixed(self) -> FixedMetrics | None:
@@ -42,6 +64,8 @@ class SiteRegistry:
         self.latest: dict[str, Member] = {}  # the newest incarnation of each name
         self.joined = 0  # incarnations, ever
         self.revision = 0  # rises whenever the set of disconnected sites may have changed
+        self.tag_names: tuple[str, ...] = ()  # that sites have had, beside the usual ones; the latest last
+        self._by_host: dict[str, dict[Member, None]] = {}
         self._by_incarnation: dict[tuple[str, bytes], Member] = {}
         self._by_origin: dict[bytes, Member] = {}
         self._departed: dict[Member, None] = {}  # that may come back, oldest first
@@ -57,7 +81,7 @@ class SiteRegistry:
 
     def named(self, name: str) -> list[Member]:
         """The members of this name, and its forked children, whose names go on after a slash."""
-        return [member for member in self.members.values() if f"{member.name}/".startswith(f"{name}/")]
+        return [member for member in self._by_host.get(host_of(name), ()) if f"{member.name}/".startswith(f"{name}/")]
 
     def absent(self, since: float) -> tuple[str, ...]:
         """The sites that lost their link at this time or later. Of very many, the latest."""
@@ -74,7 +98,10 @@ class SiteRegistry:
         self._index(member)
         return member
 
-    def connect(self, member: Member, origin: bytes, now: float) -> None:
+    def connect(self, member: Member, origin: bytes, tags: Tags, now: float) -> None:
+        member.tags = tags
+        if new := [name for name, _ in tags if name not in USUAL_TAGS and name not in self.tag_names]:
+            self.tag_names = (*self.tag_names, *new)[-limits.TAG_NAMES :]
         if (previous := self._by_origin.get(origin)) is not None:
             previous.origin = b""
         self._by_origin.pop(member.origin, None)
@@ -100,6 +127,9 @@ class SiteRegistry:
 
     def remove(self, member: Member) -> None:
         del self.members[member.number], self._by_incarnation[member.name, member.incarnation]
+        del self._by_host[host := host_of(member.name)][member]
+        if not self._by_host[host]:
+            del self._by_host[host]
         self._by_origin.pop(member.origin, None)
         self._departed.pop(member, None)
         self._retired.pop(member, None)
@@ -111,16 +141,27 @@ class SiteRegistry:
         plans = {id(member.plan): member.plan for member in self.members.values() if member.plan is not None}
         places = {key: place for place, key in enumerate(plans)}
         return {
-            "members": [_stored(member, places.get(id(member.plan))) for member in self.members.values()],
+            "members": [
+                Piece(partial(_stored, member, places.get(id(member.plan))), is_copy=False)
+                for member in self.members.values()
+            ],
             "plans": [tuple(plan) for plan in plans.values()],
             "latest": _numbers(self.latest.values()),
             "departed": _numbers([*self._departed, *self._retired]),
             "joined": self.joined,
+            "tag_names": self.tag_names,
         }
 
     def restore(self, stored: Any, now: float) -> None:
-        members, plans, latest, departed, self.joined = fields_of(
-            stored, "roster", members=list, plans=list, latest=list, departed=list, joined=int
+        members, plans, latest, departed, self.joined, self.tag_names = fields_of(
+            stored,
+            "roster",
+            members=list,
+            plans=list,
+            latest=list,
+            departed=list,
+            joined=int,
+            tag_names=tuple[str, ...],
         )
         plans = [
             FixedMetrics(tuple(map(int, numbers)), int(sites), tuple(metrics)) for numbers, sites, metrics in plans
@@ -135,6 +176,7 @@ class SiteRegistry:
 
     def _index(self, member: Member) -> None:
         self.members[member.number] = self._by_incarnation[member.name, member.incarnation] = member
+        self._by_host.setdefault(host_of(member.name), {})[member] = None
         if member.origin:
             self._by_origin[member.origin] = member
 
@@ -167,11 +209,12 @@ def _stored(member: Member, plan: int | None) -> dict[str, Any]:
         "retired": member.retired,
         "slots": {number: tuple(slot) for number, slot in member.context.slots.items()},
         "panes": member.context.panes,
+        "tags": member.tags,
     }
 
 
 def _restored(stored: Any, plans: list[FixedMetrics], now: float) -> Member:
-    number, name, incarnation, origin, version, plan, applied, status, since, retired, slots, panes = fields_of(
+    number, name, incarnation, origin, version, plan, applied, status, since, retired, slots, panes, tags = fields_of(
         stored,
         "site",
         number=int,
@@ -186,10 +229,13 @@ def _restored(stored: Any, plans: list[FixedMetrics], now: float) -> Member:
         retired=bool,
         slots=dict,
         panes=dict,
+        tags=tuple,
     )
+    if not are_tags(tags):
+        raise ValueError("a site's tags are malformed")
     if status not in (CONNECTED, DISCONNECTED, LEFT):
         raise ValueError(f"a site cannot be {status!r}")
     context = Context({number: Slot(*slot) for number, slot in slots.items()}, panes)
     own_plan = None if plan is None else plans[plan]
     since = now if since is None else since
-    return Member(number, name, incarnation, origin, version, own_plan, applied, status, since, retired, context)
+    return Member(number, name, incarnation, origin, version, own_plan, applied, status, since, retired, context, tags)

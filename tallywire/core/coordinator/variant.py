@@ -3,14 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ... import limits
 from ...protocols.reading import Reading
 from ...protocols.replicated import Replica, Totals
 from ...protocols.state import fields_of
 from ..metrics import Metric, label_names, to_dict
 from ..scope import Scope
+from ..tags import Tags
 from ..wire import Label, Loss, is_own, pane_at
+
+if TYPE_CHECKING:
+    from .sites import Member
 
 Sites = Collection[int] | None  # by number; None is all of them
 
@@ -81,6 +86,7 @@ FIELDS: dict[str, Any] = {
     "counters": tuple,
     "missing": dict,
     "totals": dict,
+    "tags_used": dict,
     "state": dict,
 }
 
@@ -102,7 +108,8 @@ class Variant(ABC):
         self.late = 0
         self.late_reports = 0  # messages for panes that had expired here
         self.missing: dict[int, int] = {}  # dropped elements, by the newest pane that they may belong to
-        self.totals: dict[Label, Totals] = {}  # since it began, the label that rose last at the end
+        self.totals: dict[Tags, dict[Label, Totals]] = {}  # since it began, the label that rose last at the end
+        self._tags_used: dict[Tags, float] = {}  # when each set of tags was last known to have elements in the window
         self.version = 0  # rises with every change that an answer can show
 
     def current(self, now: float) -> int:
@@ -127,13 +134,21 @@ class Variant(ABC):
     def missing_since(self, first: int) -> int:
         return sum(dropped for pane, dropped in self.missing.items() if pane >= first)
 
-    def add_totals(self, label: Label, gain: Totals) -> None:
-        before = self.totals.pop(label, Totals())
-        self.totals[label] = Totals(before.elements + gain.elements, before.sum + gain.sum)
-        if len(self.totals) > 2 * self.metric.max_labels + 1:  # so a label that pauses does not start again from zero
-            del self.totals[next(filter(is_own, self.totals))]
+    def add_totals(self, tags: Tags, label: Label, gain: Totals) -> None:
+        totals = self.totals.setdefault(tags, {})
+        before = totals.pop(label, None)
+        totals[label] = gain if before is None else before.plus(gain)
+        if len(totals) > 2 * self.metric.max_labels + 1:  # so a label that pauses does not start again from zero
+            del totals[next(filter(is_own, totals))]
 
-    def all_totals(self) -> Mapping[Label, Totals]:
+    def keep_totals(self, live: Iterable[Tags], now: float) -> None:
+        """Let go of the counters of tags that have long been out of use, such as those of an old version."""
+        used = {tags: self._tags_used.get(tags, now) for tags in self.totals if tags} | dict.fromkeys(live, now)
+        latest = sorted(used, key=used.__getitem__)[-2 * limits.TAG_SETS :]
+        self._tags_used = {tags: used[tags] for tags in latest if now - used[tags] < limits.IDLE_SECONDS}
+        self.totals = {tags: totals for tags, totals in self.totals.items() if not tags or tags in self._tags_used}
+
+    def all_totals(self) -> Mapping[Tags, Mapping[Label, Totals]]:
         return self.totals
 
     def matcher(self, scope: Scope) -> Callable[[Label], bool]:
@@ -196,6 +211,17 @@ class Variant(ABC):
         """The sites that it keeps apart, and that have elements from this pane on."""
         return set()
 
+    def tag_sets(self, first: int) -> Iterable[Tags]:
+        """The tags of the sites that have elements from this pane on, as far as it keeps them apart."""
+        return [()]
+
+    def has_folded(self, scope: Scope) -> bool:
+        """Whether it has elements of the scope's site, from the time before that was forgotten."""
+        return False
+
+    def describe(self, member: "Member", now: float) -> None:  # noqa: B027 - optional
+        """A site has connected, perhaps with other tags than before."""
+
     def transfer(self, old: int, new: int) -> None:  # noqa: B027 - optional
         """A site has become a new incarnation, and still holds the same windows."""
 
@@ -206,7 +232,7 @@ class Variant(ABC):
         """A site will send no more, but may still be asked about by name."""
 
     @abstractmethod
-    def forget(self, site: int) -> None:
+    def forget(self, member: "Member") -> None:
         """Merge what a site reported with what other forgotten sites did."""
 
     def snapshot(self) -> dict[str, Any]:
@@ -219,17 +245,23 @@ class Variant(ABC):
             "times": (self.created, self.began, self.used),
             "counters": (self.dropped, self.late, self.late_reports),
             "missing": self.missing,
-            "totals": {label: tuple(totals) for label, totals in self.totals.items()},
+            "totals": {
+                tags: {label: tuple(own) for label, own in totals.items()} for tags, totals in self.totals.items()
+            },
+            "tags_used": self._tags_used,
             "state": self._state(),
         }
 
     def restore(self, stored: Any, version: int) -> None:
-        *_, self.superseded, users, times, counters, missing, totals, state = fields_of(stored, "metric", **FIELDS)
+        fields = fields_of(stored, "metric", **FIELDS)
+        *_, self.superseded, users, times, counters, missing, totals, tags_used, state = fields
         self.users = set(map(int, users))
         self.created, self.began, self.used = (None if time is None else float(time) for time in times)
         self.dropped, self.late, self.late_reports = map(int, counters)
         self.missing = {int(pane): int(dropped) for pane, dropped in missing.items()}
-        self.totals = {label: Totals(*map(float, pair)) for label, pair in totals.items()}
+        for tags, own in totals.items():
+            self.totals[tuple(tags)] = {label: Totals(*map(float, pair)) for label, pair in own.items()}
+        self._tags_used = {tuple(tags): float(used) for tags, used in tags_used.items()}
         self._restore_state(state, version)
 
     @abstractmethod

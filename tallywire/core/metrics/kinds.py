@@ -255,6 +255,8 @@ KINDS: dict[str, type[Metric]] = {kind.kind: kind for kind in (Count, Frequency,
 # Peers of wire format 1 compare definitions and know neither of these, so they are left out at their defaults.
 _NEWER_OPTIONS = ("tail", "precision")
 
+_BYTES_PER_CELL = 28  # values that span three decades fill 3.5 buckets for each 1/precision, and each is a float
+
 
 def checked(metrics: Iterable[Metric]) -> tuple[Metric, ...]:
     """One or more metrics of known kinds and different names."""
@@ -269,7 +271,21 @@ def checked(metrics: Iterable[Metric]) -> tuple[Metric, ...]:
         if metric.name in names:
             raise ConfigError(f"two metrics are named {metric.name!r}")
         names.add(metric.name)
+        check_budget(metric)
     return found
+
+
+def check_budget(metric: Metric) -> None:
+    """Refuse a metric whose every stream would be huge. It is no part of `Metric`, since a stored one must still open."""
+    if metric.over and metric.method == "mirror" and metric.traits.usual_type is float:
+        cells = metric.panes / metric.precision
+        if cells > limits.STREAM_BUDGET:
+            raise ConfigError(
+                f"{metric.name!r} could take {cells * _BYTES_PER_CELL / limits.MIB:,.0f} MiB for each label at each site,"
+                f" and the budget is {limits.STREAM_BUDGET * _BYTES_PER_CELL / limits.MIB:.0f} MiB; give it at most"
+                f" {int(limits.STREAM_BUDGET * metric.precision)} panes, or a precision of"
+                f" {metric.panes / limits.STREAM_BUDGET:.2g} or coarser"
+            )
 
 
 def to_dict(metric: Metric) -> dict[str, Any]:

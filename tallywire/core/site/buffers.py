@@ -192,6 +192,7 @@ class Buffers:
         self.problems = Problems()
         self.prompt = FlushQueue(prompt if linger is None else linger)
         self.patient = FlushQueue(limits.LINGER_SECONDS) if linger is None else self.prompt
+        self.linger = self.patient.linger  # which a coordinator that is behind may ask to lengthen
         self.queues = (self.prompt, self.patient) if linger is None else (self.prompt,)  # the shortest linger first
         self.recorders: dict[str, BufferedRecorder] = {}  # what `site[name]` gives
         self.tracked: dict[Identity, BufferedRecorder] = {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
+from typing import Any, NamedTuple
 
 from ... import limits
 from ..._site_log import user_log
@@ -13,12 +14,21 @@ from .early import EarlyElements, UncheckedCall
 from .link import SiteLink
 from .recorder import Place
 from .registry import NO_SUCH_METRIC
+from .replicated import ReplicatedMetric
 from .sanitise import fitted_label
 from .site_metric import SiteMetric
 
 OTHER_LABELS = "the coordinator's metric has other labels now, so these were fitted to it"
 OTHER_KIND = "the coordinator's metric is of another kind now"
 UNFIT = "recorded before the first contact, and not what the coordinator's metric takes"
+
+
+class _Few(NamedTuple):
+    """The small buffers of one replicated metric and one pane. They are handed over together, and as plain lists."""
+
+    ends: float  # the steady clock at the end of the pane
+    when: float
+    groups: list[tuple[Label, list[Any]]]
 
 
 class Collector:
@@ -39,6 +49,7 @@ class Collector:
         self._revision = -1  # of the link, when the recorders last followed it
         self._followed: dict[BufferedRecorder, SiteMetric | None] = {}  # as of that revision
         self._overflows: dict[tuple[SiteMetric, Label, int], tuple[Buffer, float]] = {}  # by stand-in and pane
+        self._few: dict[ReplicatedMetric, _Few] = {}  # while a queue is being emptied
         self._follow()
 
     def collect(self, due: FlushQueue | None = None) -> None:
@@ -102,14 +113,42 @@ class Collector:
                 self._keep_early(recorded, when)
                 continue
             site_metric = self._site_metric(recorded.recorder)
-            self._offer(recorded, site_metric, when)
+            if not (
+                type(recorded) is Buffer
+                and type(site_metric) is ReplicatedMetric
+                and self._is_few(recorded, site_metric)
+            ):
+                self._offer(recorded, site_metric, when)
+            elif recorded.values:
+                self._add_few(recorded, site_metric, when)
             if ahead_of_time and site_metric is not None:
                 site_metric.lingering = True
                 self.lingering[site_metric] = None
+        while self._few:
+            self._give_few(next(iter(self._few)))
         while self._overflows:
             (site_metric, _, _), (buffer, when) = self._overflows.popitem()
             for batch in buffer.take():
                 self._give(site_metric, batch, buffer.place, when)
+
+    def _is_few(self, buffer: Buffer, site_metric: ReplicatedMetric) -> bool:
+        """Whether a buffer is small, and nothing about it is unusual."""
+        is_small = len(buffer.values) <= limits.FEW_ELEMENTS and not buffer.weighted
+        is_current = buffer.metric is site_metric.metric or buffer.metric == site_metric.metric
+        return is_small and is_current and not site_metric.refused and buffer.offset in (None, self._link.clock.offset)
+
+    def _add_few(self, buffer: Buffer, site_metric: ReplicatedMetric, when: float) -> None:
+        few = self._few.get(site_metric)
+        if few is None or few.ends != buffer.ends:
+            self._give_few(site_metric)
+            few = self._few[site_metric] = _Few(buffer.ends, when, [])
+        few.groups.append((buffer.place.label, values := buffer.values[:]))
+        del buffer.values[: len(values)]  # other threads may have gone on appending
+
+    def _give_few(self, site_metric: SiteMetric) -> None:
+        if isinstance(site_metric, ReplicatedMetric) and (few := self._few.pop(site_metric, None)) is not None:
+            self.batches += 1
+            self._link.offer_few(site_metric, few.groups, few.when)
 
     def _offer(self, recorded: Buffer | BatchCall, site_metric: SiteMetric | None, when: float) -> None:
         name, place = recorded.recorder.name, recorded.place
@@ -151,6 +190,7 @@ class Collector:
         return True
 
     def _give(self, site_metric: SiteMetric, batch: Batch, place: Place, when: float) -> None:
+        self._give_few(site_metric)  # they came earlier, and a window never goes back
         self.batches += 1
         self.expects_replies = self.expects_replies or site_metric.gets_replies
         self._link.offer(site_metric, batch, place.label, place.at, when)

@@ -9,7 +9,7 @@ restart continues the same sequence.
 
 import math
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
@@ -28,6 +28,7 @@ from ..problems import Problems
 from ..seeds import generator
 from ..storage import Storage, pack
 from ..storage.migrations import site_state
+from ..tags import Tags
 from ..wire import (
     GOODBYE,
     Acknowledgement,
@@ -35,6 +36,7 @@ from ..wire import (
     Declare,
     Hello,
     Label,
+    Linger,
     Notice,
     Numbered,
     Offer,
@@ -43,7 +45,6 @@ from ..wire import (
     Sync,
     Synced,
     Time,
-    Update,
     Verdict,
     Welcome,
     encode_bundles,
@@ -80,6 +81,7 @@ class Sender:
     def __init__(self) -> None:
         self.frames = 0  # sent so far
         self.parts: list[BundlePart] = []  # for the next frame
+        self.has_updates = False  # whether some of those are about sliding windows
         self._unasked = False  # whether something was sent that no acknowledgement or `Sync` covers
         self._asked = 0  # the serial number of the last `Sync`
         self.answered = 0
@@ -111,7 +113,7 @@ class Sender:
             goodbye, self.goodbye = self.goodbye, b""
             return goodbye
         reports = outbox.take()
-        parts, self.parts = self.parts, []
+        parts, self.parts, self.has_updates = self.parts, [], False
         lazy = bool(reports) and reports[-1].lazy and outbox.flying_bytes < limits.LAZY_BYTES
         self._unasked = self._unasked or bool(parts) or lazy
         if confirm and self._unasked:
@@ -144,8 +146,11 @@ class SiteLink:
         protocols: Sequence[Protocol] = (),
         storage: Storage | None = None,
         clocks: Clocks = SYSTEM,
+        tags: Tags = (),
     ) -> None:
         self.name = name
+        self.tags = tags
+        self.asked_linger = 0.0  # by a coordinator that is behind, for the length of this connection
         self.clock = SiteClock(clocks)
         self.met = False  # whether its `metrics` are a coordinator's, from a welcome or from storage
         self.leaving = False
@@ -174,7 +179,7 @@ class SiteLink:
     def successor(self, name: str) -> "SiteLink":
         """A new site that knows the same metrics, declarations and time, and nothing that was recorded."""
         rng = generator(None)
-        heir = SiteLink(name, rng, self._registry.problems, clocks=self._clocks)
+        heir = SiteLink(name, rng, self._registry.problems, clocks=self._clocks, tags=self.tags)
         heir.met, heir.clock.offset = self.met, self.clock.offset
         heir._registry = self._registry.successor(rng, self.clock.now())
         heir._reporter = Reporter(heir._registry, Outbox())
@@ -211,6 +216,13 @@ class SiteLink:
         if site_metric.losses.ever_dropped and not had_dropped:
             name = site_metric.metric.name
             user_log.warning("a buffer is full, so elements are being dropped", site=self.name, metric=name)
+
+    def offer_few(
+        self, site_metric: ReplicatedMetric, groups: Iterable[tuple[Label, Sequence[Any]]], when: float
+    ) -> None:
+        """`offer` for a few plain elements of each of some labels, all of one pane. The metric must not be refused."""
+        site_metric.add_few(groups, when + self.clock.offset)
+        self._touch(site_metric)
 
     def drop(self, site_metric: SiteMetric, elements: int) -> None:
         """Count elements that belong to a metric but found no room. They widen its bounds."""
@@ -292,7 +304,7 @@ class SiteLink:
         self._hello_time = self.clock.stamp()
         acked, sealed = self.outbox.acked, self.outbox.sealed
         return wire.encode_hello(
-            Hello("site", token, self.name, self._incarnation, self._run, acked, sealed, self._origin)
+            Hello("site", token, self.name, self._incarnation, self._run, acked, sealed, self._origin, tags=self.tags)
         )
 
     def receive(self, payload: bytes, buffered_since: float = math.inf) -> None:
@@ -318,6 +330,7 @@ class SiteLink:
         self._reporter.connected = False
         self._sender = Sender()
         self._heard = self._declared = 0
+        self.asked_linger = 0.0
         self.outbox.rewind()
 
     def start_over(self) -> None:
@@ -412,14 +425,16 @@ class SiteLink:
         parts, declared = self._sender.parts, self._registry.declared
         parts += [Declare(serial, to_dict(declared[serial].metric)) for serial in range(self._declared, len(declared))]
         self._declared = len(declared)
-        if any(isinstance(part, Update) for part in parts):
+        if self._sender.has_updates:
             return  # the connection is slow, and what can wait in the window needs no backlog
         due = {
             each.binding.number: each
             for each in self._registry.active
             if isinstance(each, ReplicatedMetric) and each.binding and (self._confirming or not each.lingering)
         }
-        parts += all_updates(due, leaving=self.leaving)
+        if updates := all_updates(due, leaving=self.leaving):
+            parts += updates
+            self._sender.has_updates = True
 
     def _expire(self) -> None:
         now = self.clock.now()
@@ -475,6 +490,9 @@ class SiteLink:
                     raise PeerError(f"wrong message from the coordinator: {error}") from None
             case Synced(serial):
                 self._sender.hear_synced(serial)
+            case Linger(seconds):
+                panes = (pane_seconds(each.metric) for each in self._registry.all.values())
+                self.asked_linger = min([seconds, *filter(None, panes)])  # or elements would expire while they linger
             case Time():
                 self._correct_clock(notice, all_along=False)
             case Offer() | Verdict():

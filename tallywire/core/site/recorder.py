@@ -12,7 +12,7 @@ from ...protocols.batch import Batch
 from ..metrics import Metric, plain_label
 from ..metrics.elements import plain_time, plain_weight
 from ..units import per_second
-from ..wire import Label
+from ..wire import OVERFLOW, Label
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -20,6 +20,10 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 #: A value for a metric with one name in `by`. For several, their values in that order, or by name.
 GivenLabel = str | int | Sequence[str | int] | Mapping[str, str | int] | None
 When = float | datetime | None
+
+
+#: The label of elements that are known to belong in the overflow. Reading a file gives many labels' rows at once so.
+NOT_KEPT: Any = object()
 
 
 class Named(dict[str, Any]):
@@ -47,7 +51,7 @@ class Observation(NamedTuple):
 
 def place_of(metric: Metric, label: GivenLabel, at: When) -> Place:
     """Raises `InvalidValue` unless the metric takes this label and this time."""
-    plain = plain_label(metric, label)
+    plain = OVERFLOW if label is NOT_KEPT and metric.by else plain_label(metric, label)
     if at is not None and metric.time is None:
         raise InvalidValue(f"{metric.name!r} has no time=, so it takes no at=")
     return Place(plain, None if at is None else plain_time(at))

@@ -3,7 +3,8 @@
 store.py keeps it in a directory, and migrations.py reads that of earlier releases.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import msgpack
@@ -11,7 +12,7 @@ import numpy as np
 
 from ...errors import StateError
 
-_TUPLE, _SET, _ARRAY, _BIG = range(4)
+_TUPLE, _SET, _ARRAY, _BIG, _PIECE = range(5)
 
 
 class Storage(Protocol):
@@ -33,6 +34,51 @@ def pack(value: Any) -> bytes:
 
 def unpack(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=_restore, strict_map_key=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Piece:
+    """A part of a coordinator's snapshot that is made and packed by itself, so that no step takes long.
+
+    One that `is_copy` may be made at any later time. Any other must be made before the state changes again.
+    """
+
+    make: Callable[[], Any]
+    is_copy: bool
+
+
+class PieceByPiece:
+    """The packing of a value that has `Piece`s in its lists and dicts. The result is a list: the rest, then each piece."""
+
+    def __init__(self, value: Any) -> None:
+        self._pieces: dict[int, Piece] = {}  # those that are yet to be packed, by their place in the list
+        head = msgpack.packb(value, default=self._extension, strict_types=True)
+        self._packed = [head, *[b""] * len(self._pieces)]
+
+    def steps(self, *, copies: bool) -> Generator[None, None, None]:
+        """Pack the pieces that are copies, or the others."""
+        for place in [place for place, piece in self._pieces.items() if piece.is_copy == copies]:
+            self._packed[place] = pack(self._pieces.pop(place).make())
+            yield None
+
+    def result(self) -> bytes:
+        assert not self._pieces
+        return b"".join([msgpack.Packer().pack_array_header(len(self._packed)), *map(pack, self._packed)])
+
+    def _extension(self, value: Any) -> Any:
+        if not isinstance(value, Piece):
+            return _extension(value)
+        self._pieces[place := len(self._pieces) + 1] = value
+        return msgpack.ExtType(_PIECE, pack(place))
+
+
+def unpack_pieces(data: bytes) -> Any:
+    packed = unpack(data)
+
+    def restore(code: int, data: bytes) -> Any:
+        return unpack(packed[unpack(data)]) if code == _PIECE else _restore(code, data)
+
+    return msgpack.unpackb(packed[0], ext_hook=restore, strict_map_key=False)
 
 
 def _extension(value: Any) -> Any:

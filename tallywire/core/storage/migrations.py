@@ -3,26 +3,86 @@
 Nothing here writes. The next snapshot replaces the old state and its version number in one transaction.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+from ... import limits
+from ...errors import StateError
 from ...protocols.state import fields_of
-from . import unpack
+from ..wire import OVERFLOW, is_own
+from . import unpack, unpack_pieces
 
 _EVENTS_1 = ("join", "report", "part")
+_FOLDED_2 = -1  # the site under which format 2 kept all that it had forgotten
 
 
 def site_state(snapshot: bytes, version: int) -> Any:
     stored = unpack(snapshot)
-    return _site_from_1(stored) if version == 1 else stored
-
-
-def coordinator_state(snapshot: bytes, records: Sequence[bytes], version: int) -> tuple[Any, list[Any]]:
-    """The snapshot, and the journal's records."""
-    stored, journal = unpack(snapshot), [unpack(record) for record in records]
     if version == 1:
-        return _coordinator_from_1(stored), [_record_from_1(record) for record in journal]
-    return stored, journal
+        return _site_from_1(stored)  # it has no sliding windows, which are all that format 3 changed at a site
+    return _site_from_2(stored) if version == 2 else stored
+
+
+def coordinator_state(snapshot: bytes, records: Sequence[bytes], version: int) -> tuple[Any, Iterable[Any]]:
+    """The snapshot, and the journal's records."""
+    journal = map(unpack, records)
+    if version == 1:
+        return _coordinator_from_2(_coordinator_from_1(unpack(snapshot))), map(_record_from_1, journal)
+    return _coordinator_from_2(unpack(snapshot)) if version == 2 else unpack_pieces(snapshot), journal
+
+
+# From format 2, which has no tags, columns or places. These steps change what they are given.
+
+
+def _site_from_2(stored: Any) -> Any:
+    for options, _, state in stored["catalog"]["lanes"]:
+        if "queue" in state:  # it is acknowledged
+            continue
+        streams = state["streams"]
+        shadows = {label: stream.pop("shadow") for label, stream in streams.items()}
+        held = {label: (it["pane"], shadows[label], float(it["count"]), True) for label, it in streams.items()}
+        overflow = held.pop(OVERFLOW, None)
+        places = {"held": held, "overflowed": overflow and overflow[0], "ousted": {}}
+        _add(state, places=places if options.get("by") else None, columns=None)
+        for stream in streams.values():
+            _add(stream, resting=False)
+    return stored
+
+
+def _coordinator_from_2(stored: Any) -> Any:
+    _add(stored["roster"], tag_names=())
+    for member in stored["roster"]["members"]:
+        _add(member, tags=())
+    for track in (track for family in stored["ledger"]["families"] for track in family["tracks"]):
+        _add(track, tags_used={})
+        track["totals"] = {(): track["totals"]}
+        if "panes" not in track["state"]:
+            track["state"] = _windows_from_2(track["state"])
+    return stored
+
+
+def _windows_from_2(stored: Any) -> dict[str, Any]:
+    (streams,) = fields_of(stored, "windows", streams=dict)
+    shares: dict[int, dict[str, Any]] = {}
+    for label, by_site in streams.items():
+        for site, held in by_site.items():
+            blank = {"tags": (), "streams": {}, "columns": {}, "names": [], "base": 0, "places": {}}
+            share = shares.setdefault(site, blank | {"is_format_2": site != _FOLDED_2})
+            share["streams"][label] = held | {"shadow": limits.TOTAL} if site == _FOLDED_2 else held
+    folds: list[Any] = []
+    if (folded := shares.pop(_FOLDED_2, None)) is not None:
+        folds.append([None, folded, {}, max(held["pane"] for held in folded["streams"].values())])
+    admitted = dict.fromkeys(filter(is_own, streams), 0.0)  # those that were come first
+    return {"admitted": admitted, "numbers": {}, "let_go": {}, "tags": [], "shares": shares, "folds": folds}
+
+
+def _add(record: dict[str, Any], **fields: Any) -> None:
+    if early := record.keys() & fields.keys():
+        raise StateError(f"the stored state has an unknown field {min(early)!r}")
+    record.update(fields)
+
+
+# From format 1.
 
 
 def _configuration(stored: Any) -> list[Any]:

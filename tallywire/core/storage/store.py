@@ -15,7 +15,7 @@ from typing import Any
 
 from ...errors import StateError
 
-FORMAT = 2
+FORMAT = 3
 
 _APPLICATION = 0x54574952  # "TWIR"
 _PART_BYTES = 64 * 2**20  # SQLite limits one value to a gigabyte

@@ -13,6 +13,8 @@ believes in 99 elements ahead, so the one after that is 199 elements later. Each
     frequency.py    what a frequency adds to each of them
     rank_belief.py  the belief of a rank
     rank.py         its site and its replica
+    sums.py         the running sum of many replicas, for each kind
+    sparse.py       the keys as which sparse streams are forwarded instead
 
 docs/mirror.md has the guarantee and the format of a message.
 """
@@ -21,9 +23,11 @@ from ..replicated import ReplicatedProtocol
 from .count import CountReplica, CountSite
 from .frequency import FrequencyReplica, FrequencySite
 from .rank import RankReplica, RankSite
+from .sparse import CountKeys, RankKeys
+from .sums import CountSum, FrequencySum, RankSum
 
-COUNT = ReplicatedProtocol("mirror", CountSite, CountReplica)
-FREQUENCY = ReplicatedProtocol("mirror", FrequencySite, FrequencyReplica)
-RANK = ReplicatedProtocol("mirror", RankSite, RankReplica)
+COUNT = ReplicatedProtocol("mirror", CountSite, CountReplica, CountSum, CountKeys)
+FREQUENCY = ReplicatedProtocol("mirror", FrequencySite, FrequencyReplica, FrequencySum)
+RANK = ReplicatedProtocol("mirror", RankSite, RankReplica, RankSum, RankKeys)
 
 __all__ = ["COUNT", "FREQUENCY", "RANK"]

@@ -100,6 +100,14 @@ class Belief(PaneCounts):
         """The order of the code for the next number of elements."""
         return self.room.bit_length()
 
+    def believed(self, row: int) -> int:
+        """The number of elements in one pane."""
+        return self.counts[row] + (0 if row else self.lead)
+
+    def counted(self, row: int) -> tuple[int, int]:
+        """The number of elements in a run, and how far off that may be."""
+        return sum(self.counts[: row + 1]) + self.lead, self.slack
+
     def bonus(self, row: int) -> int:
         """What a run that is longer than the basis may err by, beyond the slack."""
         return 0 if self.final else int(self._share * sum(self.counts[self.basis + 1 : row + 1]))
@@ -208,11 +216,12 @@ class MirrorSite(ReplicatedSite, Generic[BeliefT]):
         self._checked = 0  # the lifetime count at the last check
 
     def add(self, batch: Batch, pane: int) -> None:
-        if pane != self.pane:
-            self._move_to(pane)
-        self.seen.counts[0] += batch.total
-        self.seen.lifetime += batch.total
+        self._count(batch.total, pane)
         self._take(batch)
+
+    def add_few(self, elements: Sequence[Any], pane: int) -> None:
+        self._count(len(elements), pane)
+        self._take_few(elements)
 
     def report(self, pane: int) -> bytes:
         if pane != self._told_pane:
@@ -234,6 +243,12 @@ class MirrorSite(ReplicatedSite, Generic[BeliefT]):
 
     def hand_over(self, pane: int) -> bytes:
         return self._leave(pane, exactly=True)
+
+    def _count(self, elements: int, pane: int) -> None:
+        if pane != self.pane:
+            self._move_to(pane)
+        self.seen.counts[0] += elements
+        self.seen.lifetime += elements
 
     def _leave(self, pane: int, *, exactly: bool) -> bytes:
         message = self._speak(pane, MessageKind.REVIEW, final=exactly)
@@ -312,6 +327,9 @@ class MirrorSite(ReplicatedSite, Generic[BeliefT]):
 
     def _take(self, batch: Batch) -> None:
         """Add elements to the open pane."""
+
+    def _take_few(self, elements: Sequence[Any]) -> None:
+        """Add a few plain elements to the open pane."""
 
     def _roll(self) -> None:
         """Close the open pane, and keep as many rows as `seen` now has."""
@@ -469,14 +487,9 @@ class MirrorReplica(Replica, Generic[BeliefT, DigestT]):
 
 def counted(holdings: Holdings[Any, Any]) -> tuple[int, int]:
     """The number of elements that some holdings are believed to have, and how far off that may be."""
-    count = radius = 0
-    for belief, row in holdings.runs:
-        count += sum(belief.counts[: row + 1]) + belief.lead
-        radius += belief.slack
-    for digest in holdings.digests:
-        count += digest.elements
-        radius += digest.radius
-    return count, radius
+    runs = [belief.counted(row) for belief, row in holdings.runs]
+    runs += [(digest.elements, digest.radius) for digest in holdings.digests]
+    return sum([count for count, _ in runs]), sum([radius for _, radius in runs])
 
 
 # A count, which adds nothing to the above.

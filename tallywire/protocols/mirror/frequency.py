@@ -11,8 +11,8 @@ import heapq
 import math
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Iterable
-from itertools import accumulate
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, repeat
 from typing import Any, ClassVar, NamedTuple, Self
 
 import msgpack
@@ -270,11 +270,11 @@ class TrueTables(Stateful):
         self.losses = [0]
         self._size = int(1 / (_LOSS * eps)) + 8
 
-    def add(self, items: list[Any], weights: list[int]) -> bool:
-        """Add distinct items to the open pane. True if the table had to be trimmed."""
+    def add(self, items: Sequence[Any], weights: Iterable[int]) -> bool:
+        """Add items to the open pane. True if the table had to be trimmed."""
         table = self.open
         get = table.get
-        for item, weight in zip(items, weights, strict=True):
+        for item, weight in zip(items, weights, strict=False):
             table[item] = get(item, 0) + weight
         if len(table) <= _OVERFILL * self._size:
             return False
@@ -400,8 +400,13 @@ class FrequencySite(MirrorSite[FrequencyBelief]):
         return FrequencyBelief(self.setting)
 
     def _take(self, batch: Batch) -> None:
-        items = batch.values
-        was_trimmed = self.tables.add(items, [1] * len(items) if batch.weights is None else batch.weights.tolist())
+        self._take_items(batch.values, repeat(1) if batch.weights is None else batch.weights.tolist())
+
+    def _take_few(self, elements: Sequence[Any]) -> None:
+        self._take_items(elements, repeat(1))
+
+    def _take_items(self, items: Sequence[Any], weights: Iterable[int]) -> None:
+        was_trimmed = self.tables.add(items, weights)
         if was_trimmed or self._unchecked is None or len(self._unchecked) > len(self.tables.open):
             self._unchecked = None
         else:

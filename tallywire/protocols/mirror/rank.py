@@ -28,8 +28,7 @@ from .rank_belief import Correction, RankBelief, RunHistograms, buckets_of, scal
 # The truth at a site.
 
 
-_FEW = 64  # up to this many values are handled faster without numpy
-_MANY = 512  # from this many on, it is faster to count equal keys first than to look up each
+_MANY = 512  # from this many values on, it is faster to count equal keys first than to look up each
 _SPARSE = 64  # unless their range is this many times their number
 
 
@@ -51,10 +50,12 @@ class TrueHistograms(Stateful):
 
     def add(self, batch: Batch) -> list[int] | None:
         """Add values to the open pane. If they are few, return the key of each."""
-        if batch.total > _FEW:
+        if batch.total > limits.FEW_ELEMENTS:
             self._add_many(batch.values, batch.weights)
             return None
-        values = (batch.values if batch.weights is None else batch.values.repeat(batch.weights)).tolist()
+        return self.add_few((batch.values if batch.weights is None else batch.values.repeat(batch.weights)).tolist())
+
+    def add_few(self, values: Sequence[float]) -> list[int]:
         keys = self._buckets.keys_of_few(values)
         if keys:
             lowest = min(keys)
@@ -242,7 +243,12 @@ class RankSite(MirrorSite[RankBelief]):
         return RankBelief(self.setting)
 
     def _take(self, batch: Batch) -> None:
-        keys = self.truth.add(batch)
+        self._note_keys(self.truth.add(batch))
+
+    def _take_few(self, elements: Sequence[float]) -> None:
+        self._note_keys(self.truth.add_few(elements))
+
+    def _note_keys(self, keys: list[int] | None) -> None:
         self._bulk = keys is None
         if keys is None or self._fresh is None or len(self._fresh) > GUARDED:
             self._fresh = None
@@ -403,7 +409,7 @@ class RankSite(MirrorSite[RankBelief]):
 
 
 _SHARE_ERROR = 1 + 1e-9  # the site's check and the bounds here round differently
-_UNKNOWN_SUM = (0.0, -math.inf, math.inf)
+UNKNOWN_SUM = (0.0, -math.inf, math.inf)
 
 
 class RankDigest(NamedTuple):
@@ -509,7 +515,7 @@ class _RunTails(NamedTuple):
     most: int
 
 
-def _run(belief: RankBelief, row: int) -> _RunTails:
+def run_tails(belief: RankBelief, row: int) -> _RunTails:
     runs = belief.runs.settled()
     basis = belief.basis
     floor = belief.floors[max(row - basis, 0)]
@@ -529,18 +535,22 @@ def _run(belief: RankBelief, row: int) -> _RunTails:
 
 
 def _digest_of_runs(holdings: Holdings[RankBelief, RankDigest]) -> RankDigest:
-    runs = [_run(belief, row) for belief, row in holdings.runs]
+    runs = [run_tails(belief, row) for belief, row in holdings.runs]
+    keys, above, ends = bounded_tails(runs, holdings.setting.tail)
     return RankDigest(
         *counted(holdings._replace(digests=[])),
         sum(run.fewest for run in runs),
         sum(run.slack for run in runs),
-        *_bounded_tails(runs, holdings.setting.tail),
+        *((keys, above) if len(runs) == 1 else _merged(keys, above, ends)),
         _added_sums([belief.sum_of(row) for belief, row in holdings.runs]),
     )
 
 
-def _bounded_tails(runs: list[_RunTails], tail: float) -> tuple[Ints, Floats]:
-    """The runs lie end to end in the same arrays, so that the calls of numpy do not grow with their number."""
+def bounded_tails(runs: list[_RunTails], tail: float) -> tuple[Ints, Floats, Ints]:
+    """The `keys` and `above` of each run's digest, and where each ends.
+
+    They lie end to end in the same arrays, so that the calls of numpy do not grow with their number.
+    """
     # The site's tolerance is a share of the true tail of the basis, which is at most the believed one / (1 − tail).
     # A run that is its own basis has a smaller true tail when the belief is too large, and an element at its floor.
     over = _SHARE_ERROR * tail / (1 - tail)
@@ -559,16 +569,26 @@ def _bounded_tails(runs: list[_RunTails], tail: float) -> tuple[Ints, Floats]:
     above[:, starts] = np.array([(run.believed, run.fewest, run.most) for run in runs], float).T
     keys = np.concatenate([run.keys for run in runs])
     keys[starts] = [run.floor for run in runs]
-    return (keys, above) if len(runs) == 1 else _merged(keys, above, ends)
+    return keys, above, ends
+
+
+def by_bucket(above: Floats, ends: Ints) -> Floats:
+    """The number in each bucket alone, from tails that lie end to end."""
+    counts = above.copy()
+    counts[:, :-1] -= above[:, 1:]
+    counts[:, ends - 1] = above[:, ends - 1]
+    return counts
+
+
+def tails_of(counts: Floats) -> Floats:
+    """The number at or above each bucket, from that in each."""
+    return counts[:, ::-1].cumsum(axis=1)[:, ::-1]
 
 
 def _merged(keys: Ints, above: Floats, ends: Ints) -> tuple[Ints, Floats]:
     """Add up tails that lie end to end."""
     if not len(keys):
         return keys, above
-    counts = above.copy()
-    counts[:, :-1] -= above[:, 1:]
-    counts[:, ends - 1] = above[:, ends - 1]
     lowest = keys.min()
     places = keys - lowest
     if places.max() < 16 * len(keys):
@@ -577,15 +597,14 @@ def _merged(keys: Ints, above: Floats, ends: Ints) -> tuple[Ints, Floats]:
         places = (present.cumsum() - 1).take(places)
     else:
         distinct, places = np.unique(keys, return_inverse=True)
-    totals = np.array([np.bincount(places, row) for row in counts])
-    return distinct, totals[:, ::-1].cumsum(axis=1)[:, ::-1]
+    return distinct, tails_of(np.array([np.bincount(places, row) for row in by_bucket(above, ends)]))
 
 
 def _added_sums(sums: Sequence[tuple[float, float, float]]) -> tuple[float, float, float]:
     value, low, high = map(sum, zip((0.0, 0.0, 0.0), *sums, strict=True))
     if math.isfinite(value) and low < math.inf and high > -math.inf:
         return value, low, high
-    return _UNKNOWN_SUM
+    return UNKNOWN_SUM
 
 
 def _padded(digest: RankDigest) -> RankDigest:

@@ -7,7 +7,7 @@ message. count.py explains rows, runs and the basis, and rank.py decides what to
 import math
 import struct
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import accumulate, pairwise
 from operator import sub
@@ -48,7 +48,7 @@ class Buckets:
         self._offset = self._one + self._below / self._width
         self._shifts = np.array([[0], [-self._below - _LOG_ERROR], [self._width - self._below + _LOG_ERROR]])
 
-    def keys_of_few(self, values: list[float]) -> list[int]:
+    def keys_of_few(self, values: Sequence[float]) -> list[int]:
         log, scale, offset = math.log, self._scale, self._offset
         try:
             return [int(log(value) * scale + offset) for value in values]
@@ -430,10 +430,6 @@ class RankBelief(Belief):
             np.floor(gain, out=gain)
         gain[0] = change
         self.runs.above = above + gain
-
-    def believed(self, row: int) -> int:
-        """The number of elements in one pane."""
-        return self.counts[row] + (0 if row else self.lead)
 
     def correct(self, row: int, steps: list[Correction]) -> None:
         """Apply steps to one pane."""

@@ -173,6 +173,7 @@ def test_a_released_site_waits_while_there_is_nothing_for_it():
 
 def test_unused_and_empty_metrics_make_room_for_new_ones(monkeypatch):
     monkeypatch.setattr(limits, "METRICS", 2)
+    monkeypatch.setattr(limits, "SPARE_METRICS", 0)
     world = World()
     gone = world.site("gone", tw.Count("windowed", over=10), tw.Count("lasting"))
     for name in ("windowed", "lasting"):
@@ -196,7 +197,7 @@ def test_totals_never_fall_through_expiry_deploys_and_restarts():
         for _ in range(8):
             node.record("r", VALUES, route="/a")
             world.settle()
-            seen.append(world.core.reader.totals("r")["/a"])
+            seen.append(world.core.reader.totals("r")[(), "/a"])
             world.time += 20
         world.site("keeper", tw.Rank("r", eps + 0.01, over=60, by="route"))
         world.leave(node)

@@ -61,7 +61,7 @@ def test_the_bounds_allow_for_the_items_that_are_cut_from_the_summary_of_forgott
     truth = Counter()
     for number in range(12):
         items, weights = [0, *range(30 * number + 1, 30 * number + 30)], rng.integers(40, 60, 30).tolist()
-        node = world.site(f"site {number}")
+        node = world.site(f"host/{number}")
         node.record("f", items, weights)
         truth.update(dict(zip(items, weights, strict=True)))
         world.leave(node)

@@ -1,0 +1,192 @@
+"""The parts of a bundle that are about replicated metrics: checked as a whole, and then applied."""
+
+from array import array
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ... import limits
+from ...errors import PeerError
+from ..wire import AtPane, BundlePart, Columns, Label, Name, Open, Placed, Update, Window, label_fits, pane_at
+from .replicated import ReplicatedVariant
+from .sites import Slot
+from .totals import Held
+from .variant import Variant
+
+if TYPE_CHECKING:
+    from .sites import Member
+
+
+class Updates:
+    """The updates of one bundle.
+
+    Making one raises `PeerError` if a part is wrong, and changes no answer. `apply` cannot fail. `others` are the parts
+    that it has passed over.
+    """
+
+    def __init__(
+        self, numbered: Callable[[int], Variant | None], member: "Member", parts: Iterable[BundlePart], now: float
+    ) -> None:
+        self.others: list[BundlePart] = []
+        self.messages = self.words = 0
+        self._numbered = numbered
+        self._member = member
+        self._now = now
+        self._slots, self._panes = member.context.slots, member.context.panes  # each is copied before it is changed
+        self._changes: list[tuple[Any, ...]] = []  # a variant's method, and its arguments after the member
+        self._latest: dict[tuple[int, Label], Held] = {}
+        self._opened: dict[int, int] = {}  # streams, by the metric's number
+        self._names: dict[int, tuple[list[Any], dict[int, int | None]]] = {}
+        self._bases: dict[int, int] = {}
+        for part in parts:
+            if (check := _CHECKS.get(type(part))) is None:
+                self.others.append(part)
+            else:
+                check(self, part)
+
+    def apply(self) -> None:
+        member = self._member
+        member.context.slots, member.context.panes = self._slots, self._panes
+        for change, *arguments in self._changes:
+            change(member, *arguments)
+
+    def _variant(self, number: int) -> ReplicatedVariant | None:
+        """None if the metric has been reset or removed, which the site is about to hear."""
+        variant = self._numbered(number)
+        if variant is not None and type(variant) is not ReplicatedVariant:
+            raise PeerError(f"{variant.metric.name!r} has no sliding streams")
+        return variant
+
+    def _labelled(self, number: int, label: Label) -> ReplicatedVariant | None:
+        variant = self._variant(number)
+        if variant is not None and not label_fits(variant.metric, label):
+            raise PeerError(f"wrong label for {variant.metric.name!r}")
+        return variant
+
+    def _pane(self, variant: ReplicatedVariant) -> int:
+        if variant.number not in self._panes:
+            raise PeerError(f"a report for {variant.metric.name!r} came before its pane")
+        variant.expire(self._now)
+        return self._panes[variant.number]
+
+    def _set_slot(self, number: int, slot: Slot) -> None:
+        if self._slots is self._member.context.slots:
+            self._slots = dict(self._slots)
+        self._slots[number] = slot
+
+    def _at_pane(self, part: AtPane) -> None:
+        if (variant := self._variant(part.number)) is None:
+            return
+        earliest = -limits.TOTAL if variant.metric.over else 0
+        if not earliest <= part.pane <= pane_at(variant.metric, self._now + 2 * limits.SKEW_SECONDS):
+            raise PeerError(f"impossible pane for {variant.metric.name!r}; is a clock wrong?")
+        if self._panes is self._member.context.panes:
+            self._panes = dict(self._panes)
+        self._panes[part.number] = part.pane
+        if part.began is not None:
+            self._changes.append((variant.begin, part.began, self._now))
+
+    # Dense streams.
+
+    def _open(self, part: Open) -> None:
+        self._labelled(part.number, part.label)
+        if not 0 <= part.slot <= min(len(self._slots) + limits.LABELS, limits.SLOTS):
+            raise PeerError(f"slot {part.slot} is far beyond those in use")
+        self._set_slot(part.slot, Slot(part.number, part.label, part.shadow))
+
+    def _update(self, part: Update) -> None:
+        self.messages += 1
+        self.words += len(part.message)
+        if (slot := self._slots.get(part.slot)) is None:
+            raise PeerError(f"slot {part.slot} is not open")
+        number, label, shadow, fresh = slot
+        if (variant := self._variant(number)) is None:
+            return
+        pane = self._pane(variant)
+        before = self._latest.get((number, label)) or variant.basis(self._member.number, label)
+        if before is None:
+            self._opened[number] = self._opened.get(number, 0) + 1
+            variant.check_room(self._member.number, self._opened[number])
+        replica, gain = variant.updated(before, part.message, pane, fresh=fresh)
+        if fresh:
+            self._set_slot(part.slot, slot._replace(fresh=False))
+        held = self._latest[number, label] = Held(replica, pane, shadow)
+        self._changes.append((variant.put_stream, label, held, gain, self._now))
+
+    # Sparse streams.
+
+    def _name(self, part: Name) -> None:
+        if (variant := self._labelled(part.number, part.label)) is None:
+            return
+        if not 0 <= part.short < min(8 * (variant.metric.max_labels + 1), limits.COLUMN_LABELS):
+            raise PeerError(f"too many labels for {variant.metric.name!r}")
+        variant.expire(self._now)  # now, or it might forget the number that the label is about to get
+        names, places = self._own_names(variant)
+        names += [None] * (part.short + 1 - len(names))
+        places.pop(names[part.short], None)
+        names[part.short] = variant.numbers.code(part.label)
+        self._changes.append((variant.admit, part.label))
+
+    def _placed(self, part: Placed) -> None:
+        if (variant := self._variant(part.number)) is None:
+            return
+        names, places = self._own_names(variant)
+        if not all(0 <= short < len(names) and names[short] for short in (*part.given_up, *dict(part.held))):
+            raise PeerError(f"a label of {variant.metric.name!r} has a place but no name")
+        for short in part.given_up:
+            places.pop(names[short], None)
+        places.update((names[short], shadow) for short, shadow in part.held)
+
+    def _own_names(self, variant: ReplicatedVariant) -> tuple[list[Any], dict[int, int | None]]:
+        """Copies of the site's names and places, which will replace them."""
+        if variant.number not in self._names:
+            share = variant.share(self._member.number)
+            self._names[variant.number] = list(share.names), dict(share.places)
+            self._changes.append((variant.put_names, *self._names[variant.number]))
+        return self._names[variant.number]
+
+    def _columns(self, part: Columns) -> None:
+        if (variant := self._variant(part.number)) is None:
+            return
+        pane, share = self._pane(variant), variant.share(self._member.number)
+        if pane in share.columns and share.columns[pane].size > limits.COLUMN_ELEMENTS:
+            raise PeerError(f"too many sparse elements for {variant.metric.name!r}")
+        names = self._names[part.number][0] if part.number in self._names else share.names
+        base = self._bases.get(part.number, share.base)
+        self._changes.append((variant.add_columns, pane, self._codes(variant, names, base, part.pairs), self._now))
+
+    def _window(self, part: Window) -> None:
+        if (variant := self._variant(part.number)) is None:
+            return
+        pane, (names, places) = self._pane(variant), self._own_names(variant)
+        places.clear()
+        panes = {pane - age: self._codes(variant, names, part.base, pairs) for age, pairs in part.panes}
+        fits = len(panes) == len(part.panes) and all(0 <= pane - own <= variant.metric.panes for own in panes)
+        if variant.keys is None or not fits or sum(map(len, panes.values())) > limits.COLUMN_ELEMENTS:
+            raise PeerError(f"wrong window for {variant.metric.name!r}")
+        self._bases[part.number] = part.base
+        self._changes.append((variant.put_columns, panes, part, pane, self._now))
+
+    def _codes(self, variant: ReplicatedVariant, names: list[Any], key: int, pairs: Sequence[Any]) -> "array[int]":
+        """`key` is the one before the first gap."""
+        self.messages += 1
+        self.words += len(pairs)
+        try:
+            least, numbers = key + pairs[1], iter(pairs)
+            codes = array("q", [names[short] + (key := key + gap) for short, gap in zip(numbers, numbers, strict=True)])
+            allowed = variant.keys.allowed  # type: ignore[union-attr]
+            if least in allowed and key in allowed and min(pairs[2:], default=0) >= 0:
+                return codes
+        except (AttributeError, IndexError, OverflowError, TypeError, ValueError):
+            pass
+        raise PeerError(f"wrong columns for {variant.metric.name!r}")
+
+
+_CHECKS: dict[type, Callable[[Updates, Any], None]] = {
+    AtPane: Updates._at_pane,
+    Placed: Updates._placed,
+    Open: Updates._open,
+    Update: Updates._update,
+    Name: Updates._name,
+    Columns: Updates._columns,
+    Window: Updates._window,
+}

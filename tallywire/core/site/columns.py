@@ -1,0 +1,154 @@
+"""The sparse streams of one metric at a site, as two columns: the number of each element's label, and its key.
+
+The site keeps the columns of its whole window, so that it can tell them afresh. A message has the new elements of all
+labels, in the order of their keys, as pairs of a label's number and the gap to the key before. Most pairs take two bytes.
+"""
+
+import heapq
+import math
+from array import array
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from operator import sub
+from typing import Any
+
+import numpy as np
+
+from ... import limits
+from ...protocols.batch import Ints
+from ...protocols.replicated import SparseKeys
+from ...protocols.state import fields_of
+from ..wire import BundlePart, Columns, Label, Name, Placed, Window
+
+_NUMBER_BITS = limits.COLUMN_LABELS.bit_length()  # an entry is its key, and then so many bits for its label's number
+_NUMBER_MASK = 2**_NUMBER_BITS - 1
+_PAIR_BYTES = 2.1
+
+
+def dense_from(loads: Collection[float], keys: SparseKeys, allowance: float) -> float:
+    """The number of elements in a window from which a label is worth a `mirror`, given that of every label.
+
+    A few mirrors are silent for most of the time, and so save whole frames. With many labels a frame leaves anyway, and
+    columns save time. Then as many labels as can be are sparse, for an `allowance` on top of the bytes of all mirrors.
+    """
+    if len(loads) <= limits.FEW_LABELS:
+        return keys.exact
+    rising = np.sort(np.fromiter(loads, float, len(loads)))
+    mirrored = keys.mirror_bytes(rising)
+    too_dear = (_PAIR_BYTES * rising - mirrored).cumsum() > allowance * mirrored.sum()
+    too_dear |= rising.cumsum() > limits.COLUMN_ELEMENTS / 2
+    return float(rising[too_dear.argmax()]) if too_dear.any() else math.inf
+
+
+class ColumnWindow:
+    """One metric's sparse elements, by pane, and how many of them the present connection has been told."""
+
+    def __init__(self, panes: int) -> None:
+        self.size = 0  # entries in all kept panes
+        self.untold = False  # whether it has something to say
+        self._window = panes
+        self._panes: dict[int, array[int]] = {}  # oldest first
+        self._numbers: dict[Label, int] = {}
+        self._free: list[int] = []  # numbers that have been used, and that no kept entry has
+        self._let_go = 0  # elements in the panes that are no longer kept
+        self._told: dict[int, int] | None = None  # entries, by pane; None until the connection has the whole window
+        self._unnamed: list[Label] = []
+        self._placed: dict[int, int | None] = {}  # the shadows that the connection has been told, by number
+        self._base = 0  # the key from which each message's first gap is counted
+
+    def add(self, label: Label, keys: list[int], pane: int) -> bool:
+        """False if there is no room."""
+        number = self._numbers.get(label)
+        if self.size + len(keys) > limits.COLUMN_ELEMENTS:
+            return False
+        if number is None:
+            if len(self._numbers) >= limits.COLUMN_LABELS:
+                return False
+            number = self._numbers[label] = heapq.heappop(self._free) if self._free else len(self._numbers)
+            if self._told is not None:
+                self._unnamed.append(label)
+        entries = self._panes.get(pane)
+        if entries is None:
+            entries = self._panes[pane] = array("q")
+        for key in keys:
+            entries.append(key << _NUMBER_BITS | number)
+        self.size += len(keys)
+        self.untold = True
+        return True
+
+    def expire(self, pane: int, keys: SparseKeys) -> None:
+        """One pane beyond the window is kept, for a coordinator whose clock is a little behind."""
+        old = [own for own in self._panes if own < pane - self._window]
+        for own in old:
+            entries = np.array(self._panes.pop(own))
+            self.size -= len(entries)
+            self._let_go = min(
+                self._let_go + int(keys.amounts(np.sort(entries >> _NUMBER_BITS))[0].sum()), limits.TOTAL
+            )
+        if old:
+            used = set(np.flatnonzero(np.bincount(self._entries() & _NUMBER_MASK)).tolist())
+            for label in [label for label, number in self._numbers.items() if number not in used]:
+                heapq.heappush(self._free, self._numbers.pop(label))
+            self._unnamed = [label for label in self._unnamed if label in self._numbers]
+            self._told = self._told and {own: told for own, told in self._told.items() if own in self._panes}
+
+    def disconnect(self) -> None:
+        self._told = None
+        self._unnamed = []
+        self._placed = {}
+
+    @property
+    def has_new_names(self) -> bool:
+        return self._told is None or bool(self._unnamed)
+
+    def places(self, number: int, shadows: Mapping[Label, int | None], shift: int) -> list[Placed]:
+        """After `updates`: what has changed about the places of its labels."""
+        before = self._placed
+        self._placed = {short: shadows[label] for label, short in self._numbers.items() if label in shadows}
+        held = [(short, it if it is None else it + shift) for short, it in self._placed.items() - before.items()]
+        given_up = sorted(before.keys() - self._placed.keys())
+        return [Placed(number, sorted(held), given_up)] if held or given_up else []
+
+    def updates(self, number: int, newest: int) -> Iterator[tuple[int, BundlePart]]:
+        """What there is to say, each part with the pane that it is about."""
+        self.untold = False
+        labels, self._unnamed = list(self._numbers) if self._told is None else self._unnamed, []
+        for label in labels:
+            self._placed.pop(self._numbers[label], None)
+            yield newest, Name(number, self._numbers[label], label)
+        if self._told is None:
+            self._told = {pane: len(entries) for pane, entries in self._panes.items()}
+            # Most first gaps then fit the one byte that msgpack has for −32 to 127.
+            self._base = int(np.median(self._entries() >> _NUMBER_BITS)) - 64 if self.size else 0
+            by_age = tuple((newest - pane, self._pairs(entries)) for pane, entries in self._panes.items())
+            yield newest, Window(number, self._base, self._let_go, by_age)
+            return
+        for pane, entries in self._panes.items():
+            if (told := self._told.get(pane, 0)) < len(entries):
+                self._told[pane] = len(entries)
+                yield pane, Columns(number, self._pairs(entries[told:]))
+
+    def snapshot(self) -> dict[str, Any]:
+        panes = {pane: np.array(entries) for pane, entries in self._panes.items()}
+        return {"panes": panes, "numbers": self._numbers, "let_go": self._let_go}
+
+    def restore(self, stored: Any) -> None:
+        panes, self._numbers, self._let_go = fields_of(
+            stored, "columns", panes=dict[int, Ints], numbers=dict[Any, int], let_go=int
+        )
+        self._panes = {pane: array("q", entries.tobytes()) for pane, entries in panes.items()}
+        self.size = sum(map(len, panes.values()))
+        taken = set(self._numbers.values())
+        if not set((self._entries() & _NUMBER_MASK).tolist()) <= taken or max(taken, default=0) > _NUMBER_MASK:
+            raise ValueError("a sparse element has no label")
+        self._free = sorted(set(range(max(taken, default=0))) - taken)
+
+    def _entries(self) -> Ints:
+        return np.frombuffer(b"".join(self._panes.values()), np.int64)
+
+    def _pairs(self, entries: Sequence[int]) -> list[int]:
+        ordered = sorted(entries)
+        keys = [entry >> _NUMBER_BITS for entry in ordered]
+        pairs = ordered * 2
+        pairs[::2] = [entry & _NUMBER_MASK for entry in ordered]
+        pairs[1::2] = map(sub, keys, [self._base, *keys])
+        return pairs
