@@ -189,8 +189,7 @@ MIRROR_SUM = 1e304  # a pane whose values add up to more, signs aside, has no kn
 # Sparse streams and the totals of a fleet. docs/fleet.md says what happens at each.
 
 FEW_ELEMENTS = 64  # in one batch; up to here they are handled faster without numpy
-FEW_LABELS = 12  # of a metric at a site; so many mirrors together speak less often than four times a second
-COLUMN_ALLOWANCE = 0.35  # the share by which columns may send more than mirrors would, to save time at both ends
+COLUMN_ALLOWANCE = 0.45  # the share by which columns may send more than mirrors would, to save time at both ends
 COLUMN_ELEMENTS = 250_000  # of one metric's window at a site: 2 MB there, and it fits in a frame
 COLUMN_LABELS = 4 * LABELS  # in those; a window also holds labels that have lost their place
 
@@ -216,7 +215,8 @@ TAG_SETS = 256  # different ones for which a metric keeps totals; a query adds u
 
 # A coordinator under load.
 GATHERED_SITES = 16  # with more sites, frames that need no answer are read in bulk
-GATHER_SECONDS = 0.05  # between two such reads; waking for each frame would cost more than the frame does
+GATHER_SECONDS = (0.02, 0.1)  # the least and the most between two such reads; a waking costs more than a frame does
+GATHERED_SOCKET_SECONDS = 16.0  # within those, it is this over their number, in which about 60 frames arrive
 GATHERED_BYTES = 16 * KIB  # a larger read is worth its waking
 QUIET_FRAMES = 8  # in a row that needed no answer, after which a site's are read so
 BEHIND_SECONDS = 1.0  # for which frames wait before the sites are asked to linger for twice as long

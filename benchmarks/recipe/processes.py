@@ -94,9 +94,9 @@ class Tree:
 
     @contextmanager
     def coordinator(self, *flags: object) -> Iterator[Served]:
-        addresses = "--listen", "tcp://127.0.0.1:0", "--http", "127.0.0.1:0"
-        with self.running("tallywire", "coordinator", *addresses, *flags) as process:
-            url, http = (process.stdout.readline().split()[-1] for _ in range(2))
+        with self.running("tallywire", "coordinator", "--listen", "tcp://127.0.0.1:0", *flags) as process:
+            url = process.stdout.readline().split()[-1]
+            http = process.stdout.readline().split()[-1] if "--http" in flags else ""
             yield Served(url, http, psutil.Process(process.pid))
 
     def saved(self, workers: list[list[Request]]) -> Path:

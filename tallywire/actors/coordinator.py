@@ -26,7 +26,7 @@ from ..core.wire import Hello
 from ..errors import InvalidValue, LinkError, PeerError, Refused, UnknownMetric
 from ..transports.base import Listener
 from ..transports.channel import STREAM_ERRORS, Channel, cause
-from ..transports.codec import framed_size
+from ..transports.codec import framed_size, only_payload
 from ..transports.sockets import Gatherer, SocketStream
 from .actor import Actor, ActorRef
 from .tasks import Signal, background
@@ -265,6 +265,16 @@ class Acceptor:
         assert peer is not None
         told = quiet = 0  # frames that it has been sent, and reads since the last of those
         gathered = False
+
+        def takes(data: bytes) -> bool:
+            """The usual case of the loop below, without a turn of this task."""
+            payload = only_payload(data)
+            if payload is None or peer.told != told or channel.frames.partial or connection in self._waiting:
+                return False
+            connection.inbox.append(payload)
+            self._post(connection, time.monotonic())
+            return True
+
         while True:
             size = sum(map(len, payloads))
             if connection.hello.version == 1:
@@ -275,7 +285,8 @@ class Acceptor:
             if gathered != (quiet >= limits.QUIET_FRAMES and len(self._core.peers) > limits.GATHERED_SITES):
                 gathered = not gathered
                 if isinstance(stream, SocketStream):
-                    stream.watch_by(self._gatherer if gathered else None)
+                    is_plain = channel.stream is stream and connection.hello.version > 1
+                    stream.watch_by(self._gatherer if gathered else None, takes if gathered and is_plain else None)
             waited = since - self._waiting.get(connection, since)
             connection.inbox += payloads
             self._post(connection, since)
@@ -304,7 +315,7 @@ async def _after_pause(channel: Channel, connection: SiteConnection) -> tuple[li
     resumed = time.monotonic()
     payloads = await channel.receive_all()
     now = time.monotonic()
-    return payloads, paused if now - resumed < limits.GATHER_SECONDS else now
+    return payloads, paused if now - resumed < limits.MOMENT_SECONDS else now
 
 
 async def _write(channel: Channel, connection: SiteConnection) -> None:

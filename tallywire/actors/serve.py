@@ -163,7 +163,7 @@ async def serve(
                 stack.callback(store.close)
             core, changed = CoordinatorCore(tracked, planned, rng, store, closed=closed), Signal()
             waiting: Waiting = {}
-            gatherer = Gatherer(limits.GATHER_SECONDS) if Gatherer.is_possible() else None
+            gatherer = Gatherer() if Gatherer.is_possible() else None
             if gatherer is not None:
                 stack.callback(gatherer.close)
             supervisor = await stack.enter_async_context(Supervisor())

@@ -378,16 +378,16 @@ class Columns(NamedTuple):
     """The part with new elements of a metric's sparse streams."""
 
     number: int
-    pairs: Sequence[Any]  # for each element, its label's short number and the gap from the key before
+    entries: bytes  # as columns.py writes them
 
 
 class Window(NamedTuple):
     """The part that replaces all of a metric's columns. It is the first of them on each connection."""
 
     number: int
-    base: int  # the key before the first of any pairs
+    base: int  # the key from which the first of any entries is counted
     let_go: int  # elements in older panes, which the site no longer has
-    panes: Sequence[tuple[int, Sequence[Any]]]  # the age and the pairs of each
+    panes: Sequence[tuple[int, bytes]]  # the age and the entries of each
 
 
 class Placed(NamedTuple):
@@ -418,6 +418,7 @@ BundlePart = Numbered | Declare | AtPane | Open | Update | Name | Columns | Wind
 
 _REPORT, _LAZY_REPORT, _DECLARE, _AT_PANE, _OPEN, _STAMP, _SYNC, _RETIRE, _COLUMNS, _NAME, _WINDOW, _PLACED = range(12)
 _FIRST_SLOT = 12
+_ONE_BYTE = [bytes([number]) for number in range(0x80)]
 _FAR_SLOT = 63  # its slot's number starts the body
 _CODES: dict[type, int] = {
     Declare: _DECLARE,
@@ -446,7 +447,7 @@ def encode_bundles(parts: Iterable[BundlePart]) -> list[bytes]:
             frames.append(framed(bytes(bundle) + bytes([2 * code]) + body))
             bundle.clear()
         else:
-            bundle += bytes([2 * code + 1]) + _varint(len(body)) + body
+            bundle += bytes([2 * code + 1]) + varint(len(body)) + body
     return frames
 
 
@@ -471,9 +472,9 @@ def _coded(part: BundlePart) -> tuple[int, bytes]:
     if isinstance(part, Update):
         if _FIRST_SLOT + part.slot < _FAR_SLOT:
             return _FIRST_SLOT + part.slot, part.message
-        return _FAR_SLOT, _varint(part.slot) + part.message
+        return _FAR_SLOT, varint(part.slot) + part.message
     if isinstance(part, Columns):
-        return _COLUMNS, packed([part.number, *part.pairs])
+        return _COLUMNS, varint(part.number) + part.entries
     if isinstance(part, Numbered):
         return _LAZY_REPORT if part.lazy else _REPORT, part.payload
     return _CODES[type(part)], packed(part)
@@ -483,10 +484,8 @@ def _parsed(code: int, body: bytes) -> BundlePart:
     if _FIRST_SLOT <= code < _FAR_SLOT:
         return Update(code - _FIRST_SLOT, body)
     if code == _COLUMNS:
-        numbers = decode(body, maps=False)
-        if type(numbers) is not tuple or len(numbers) < 3 or type(numbers[0]) is not int:
-            raise PeerError("bad frame: columns need a metric's number and some elements")
-        return Columns(numbers[0], numbers[1:])
+        number, start = _read_varint(body, 0)
+        return Columns(number, body[start:])
     if code in (_WINDOW, _PLACED):
         return (_window if code == _WINDOW else _placed)(decode(body, maps=False))
     if code == _FAR_SLOT:
@@ -519,7 +518,7 @@ def _parsed(code: int, body: bytes) -> BundlePart:
 def _window(fields: Any) -> Window:
     match fields:
         case (int(number), int(base), int(let_go), tuple(panes)) if naturals((let_go,)):
-            if all(type(pane) is tuple and tuple(map(type, pane)) == (int, tuple) for pane in panes):
+            if all(type(pane) is tuple and tuple(map(type, pane)) == (int, bytes) for pane in panes):
                 return Window(number, base, let_go, panes)
     raise PeerError("bad frame: a malformed window of columns")
 
@@ -532,8 +531,10 @@ def _placed(fields: Any) -> Placed:
     raise PeerError("bad frame: malformed places of labels")
 
 
-def _varint(number: int) -> bytes:
+def varint(number: int) -> bytes:
     """Seven bits to a byte, lowest first. A set top bit means that more follow."""
+    if number < 0x80:
+        return _ONE_BYTE[number]
     out = bytearray()
     while number >= 0x80:
         out.append(number & 0x7F | 0x80)

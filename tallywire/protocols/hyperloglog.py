@@ -15,6 +15,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from hashlib import blake2b
+from itertools import accumulate
 from operator import sub
 from statistics import NormalDist
 from typing import Any, NamedTuple, Self
@@ -61,7 +62,7 @@ def heights_of(cells: Cells) -> Registers:
 
 
 class Sketch(NamedTuple):
-    """The hashed summary of a set of items. It is a value: every change gives a new sketch.
+    """The hashed summary of a set of items. It is a value, but that `take_rise` raises registers in place.
 
     `data` holds one byte for each register if it is dense, and else the cells in order.
     """
@@ -87,11 +88,22 @@ class Sketch(NamedTuple):
 
     def adding(self, cells: Cells | list[int]) -> "Sketch":
         """A list is for a few cells, on which numpy would only lose time."""
-        if isinstance(cells, list):
-            return self._with_new(new) if (new := self.lacks(cells)) else self
+        if not isinstance(cells, list):
+            if self.dense:
+                return self._replace(data=_raised(np.frombuffer(self.data, np.uint8).copy(), cells).tobytes())
+            return sparse([self.cells, cells])
+        data = bytearray(self.data)
         if self.dense:
-            return self._replace(data=_raised(np.frombuffer(self.data, np.uint8).copy(), cells).tobytes())
-        return sparse([self.cells, cells])
+            last = len(data) - 1
+            for cell in cells:
+                if data[cell >> _HEIGHT_BITS & last] < cell & _HEIGHT_MASK:
+                    data[cell >> _HEIGHT_BITS & last] = cell & _HEIGHT_MASK
+            return Sketch(True, bytes(data), self.floor)
+        own = self.cells.data
+        for cell in sorted(set(self.lacks(cells)), reverse=True):
+            start = 4 * bisect_left(own, cell)
+            data[start:start] = cell.to_bytes(4, "little")
+        return Sketch(False, bytes(data))
 
     def lacks(self, cells: list[int]) -> list[int]:
         """Those of a few cells that would change it."""
@@ -101,19 +113,6 @@ class Sketch(NamedTuple):
             return [cell for cell in cells if data[cell >> _HEIGHT_BITS & last] < cell & _HEIGHT_MASK]
         own = self.cells.data
         return [cell for cell in cells if (place := bisect_left(own, cell)) == len(own) or own[place] != cell]
-
-    def _with_new(self, cells: list[int]) -> "Sketch":
-        data = bytearray(self.data)
-        if self.dense:
-            for cell in cells:
-                address = cell >> _HEIGHT_BITS & len(data) - 1
-                data[address] = max(data[address], cell & _HEIGHT_MASK)
-            return Sketch(True, bytes(data), self.floor)
-        own = self.cells.data
-        for cell in sorted(set(cells), reverse=True):
-            start = 4 * bisect_left(own, cell)
-            data[start:start] = cell.to_bytes(4, "little")
-        return Sketch(False, bytes(data))
 
     def beyond(self, told: "Sketch", floor: int) -> Cells:
         """The cells above a floor that another sketch of the same form lacks, in order."""
@@ -398,18 +397,14 @@ def _write_cells(writer: BitWriter, news: PaneUpdate, address_bits: int) -> None
 
 
 def _read_few_cells(reader: BitReader, count: int, floor: int, address_bits: int) -> list[int]:
-    order = _gap_order(count, address_bits)
-    cells = []
-    address = 0
-    for _ in range(count):
-        address += reader.number(order)
-        cells.append(address << _HEIGHT_BITS)
-    for place in range(count):
-        height = reader.number() + floor + 1
-        if height > limits.HLL_HEIGHT or address >> address_bits:
-            raise ValueError(_NO_SUCH_CELL)
-        cells[place] += height
-    return cells
+    gaps = reader.numbers(count, _gap_order(count, address_bits))
+    heights = reader.numbers(count, 0)
+    if count and (sum(gaps) >> address_bits or max(heights) + floor >= limits.HLL_HEIGHT):
+        raise ValueError(_NO_SUCH_CELL)
+    least = floor + 1
+    return [
+        (address << _HEIGHT_BITS) + least + height for address, height in zip(accumulate(gaps), heights, strict=True)
+    ]
 
 
 def _read_many_cells(reader: BitReader, count: int, floor: int, address_bits: int) -> Cells:
@@ -455,6 +450,9 @@ def _from_block(block: bytes, count: int, order: int) -> tuple[_Numbers, _Number
 
 _EMPTY = Sketch()
 
+_ONLY_OPEN_AND_DENSE = 0b00111  # the first bits of the usual message: no resync, no count, and cells of the age 0
+
+_Rise = tuple[int, list[int]]  # a pane, and a few cells of its dense sketch
 _News = tuple[int, Sequence[PaneUpdate]]  # the pane of a message, and its updates
 
 
@@ -485,6 +483,17 @@ class _PaneSketches:
     def _after(self, sketch: Sketch, update: PaneUpdate) -> Sketch:
         sketch = (sketch.made_dense(self._size) if update.dense else sketch).adding(update.cells)
         return self._bounded(sketch if sketch.floor == update.floor else sketch._replace(floor=update.floor))
+
+    def take_rise(self, rise: _Rise) -> None:
+        pane, cells = rise
+        sketch = self.panes.get(pane, _EMPTY)
+        registers: Any = sketch.data
+        if type(registers) is not bytearray:
+            registers = bytearray(sketch.made_dense(self._size).data)
+            self.panes = self.panes | {pane: Sketch(True, registers, sketch.floor)}
+        for cell in cells:
+            if registers[cell >> _HEIGHT_BITS] < cell & _HEIGHT_MASK:
+                registers[cell >> _HEIGHT_BITS] = cell & _HEIGHT_MASK
 
     def _since(self, first: int) -> dict[int, Sketch]:
         return {pane: sketch for pane, sketch in self.panes.items() if pane >= first}
@@ -616,6 +625,21 @@ class DistinctReplica(_PaneSketches, Replica):
             panes[pane - update.age] = self._after(panes.get(pane - update.age, _EMPTY), update)
         return self._with(counter, panes, None if resync else (pane, news)), gain
 
+    def rise_in(self, message: bytes, pane: int) -> _Rise | None:
+        sketch = self.panes.get(pane)
+        if sketch is None or not sketch.dense or not message or message[0] >> 3 != _ONLY_OPEN_AND_DENSE:
+            return None
+        try:
+            reader = BitReader(message, start=5)
+            floor, count = reader.number(), reader.number(1)
+            if floor != sketch.floor or count >= _MANY:
+                return None
+            cells = _read_few_cells(reader, count, floor, self._bits)
+            reader.finish()  # which also takes the flag that no other pane follows
+        except ValueError:  # `updated` will read the rest, or say what is wrong
+            return None
+        return pane, cells
+
     def folded(self, other: Self) -> Self:
         numbers = self.panes.keys() | other.panes.keys()
         oldest = max(numbers, default=0) - self.setting.panes
@@ -658,6 +682,10 @@ class DistinctSum(_PaneSketches, ReplicaSum[DistinctReplica]):
             if before.counter is not after.counter:
                 self._counter.replace(before.counter, after.counter)
             self._follow(before, *after.news)
+
+    def take_rise(self, rise: _Rise) -> None:
+        if rise[0] >= self._first:
+            super().take_rise(rise)
 
     def fold(self, parts: Sequence[DistinctReplica], whole: DistinctReplica) -> None:
         self._counter.fold([part.counter for part in parts], whole.counter)

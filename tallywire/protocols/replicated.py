@@ -85,6 +85,16 @@ class Replica(Stateful, ABC):
         take what expired during an outage. Raises `ValueError` for a message that no site could send.
         """
 
+    def rise_in(self, message: bytes, pane: int) -> Any:
+        """What a message says, if it only raises some maxima, and else None. Such a one needs no new replica.
+
+        A maximum may rise at any time, even while a query or a snapshot reads it, and twice does no harm.
+        """
+        return None
+
+    def take_rise(self, rise: Any) -> None:  # noqa: B027 - optional
+        """Apply a result of `rise_in`, in place."""
+
     @abstractmethod
     def folded(self, other: Self) -> Self:
         """One replica, of bounded size, for two that will get no more messages."""
@@ -112,6 +122,9 @@ class ReplicaSum(ABC, Generic[_ReplicaT]):
     @abstractmethod
     def replace(self, before: _ReplicaT | None, after: _ReplicaT | None) -> None:
         """Take one replica out, and put another in."""
+
+    def take_rise(self, rise: Any) -> None:  # noqa: B027 - optional
+        """Follow one of the replicas, which has taken this."""
 
     def fold(self, parts: Sequence[_ReplicaT], whole: _ReplicaT) -> None:
         """Take some replicas out, and put in the one that they were folded into."""

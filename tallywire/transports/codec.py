@@ -33,6 +33,11 @@ def unframed(frame: bytes) -> bytes:
     return frame[_HEADER_BYTES[frame[0]] :]
 
 
+def only_payload(data: bytes) -> bytes | None:
+    """That of a chunk which is one small frame and no more."""
+    return data[2:] if len(data) > 1 and data[0] == 0xC4 and data[1] == len(data) - 2 else None
+
+
 def framed_size(payload: bytes) -> int:
     size = len(payload)
     return size + (2 if size < 2**8 else 3 if size < 2**16 else 5)

@@ -57,13 +57,12 @@ def _prepare(sock: socket.socket) -> socket.socket:
 
 
 class Gatherer:
-    """A stand-in for the event loop's watch on many sockets. After it has found some readable, it rests for `seconds`.
+    """A stand-in for the event loop's watch on many sockets. After it has found some readable, it rests for a moment.
 
     Waking a process costs several times what a small frame does, so a busy coordinator reads such frames in bulk.
     """
 
-    def __init__(self, seconds: float) -> None:
-        self._seconds = seconds
+    def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._selector: Any = selectors.DefaultSelector()
         self._rest: asyncio.TimerHandle | None = None
@@ -95,7 +94,9 @@ class Gatherer:
             self._loop.remove_reader(self._selector.fileno())
         elif not ready and self._rest is not None:
             self._loop.add_reader(self._selector.fileno(), self._look)
-        self._rest = self._loop.call_later(self._seconds, self._look) if ready else None
+        shortest, longest = limits.GATHER_SECONDS
+        seconds = max(shortest, min(longest, limits.GATHERED_SOCKET_SECONDS / max(len(self._selector.get_map()), 1)))
+        self._rest = self._loop.call_later(seconds, self._look) if ready else None
 
 
 class SocketStream(ByteStream):
@@ -109,12 +110,17 @@ class SocketStream(ByteStream):
         self._sock = sock
         self._loop = asyncio.get_running_loop()
         self._watcher: asyncio.AbstractEventLoop | Gatherer = self._loop
+        self._takes: Callable[[bytes], bool] | None = None
         self._read: bytes | OSError | None = None  # the one chunk that is read ahead
         self._watching = False  # stays on between chunks, which saves two system calls for each
         self._waiter: asyncio.Future[None] | None = None
 
-    def watch_by(self, gatherer: Gatherer | None) -> None:
-        """Call it between two `receive`s. None means the event loop itself."""
+    def watch_by(self, gatherer: Gatherer | None, takes: Callable[[bytes], bool] | None = None) -> None:
+        """Call it between two `receive`s. None means the event loop itself.
+
+        While a `receive` waits, `takes` is offered each chunk first. What it takes wakes no task.
+        """
+        self._takes = takes
         self._unwatch()
         self._watcher = gatherer or self._loop
 
@@ -154,11 +160,15 @@ class SocketStream(ByteStream):
             self._unwatch()
             return
         try:
-            self._read = self._sock.recv(_CHUNK_BYTES)
+            data = self._sock.recv(_CHUNK_BYTES)
         except BlockingIOError:
             return
         except OSError as error:
             self._read = error
+        else:
+            if self._takes and data and self._waiter and not self._waiter.done() and self._takes(data):
+                return
+            self._read = data
         self._wake()
 
     def _wake(self) -> None:

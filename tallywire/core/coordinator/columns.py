@@ -102,27 +102,26 @@ class LabelNumbers:
 
     def __init__(self) -> None:
         self.labels: dict[int, Label] = {}  # by number
-        self._numbers: dict[Label, int] = {}
+        self._codes: dict[Label, int] = {}  # all sites then hold the same objects, which stay in the cache
         self._last = _EVERY_LABEL
         self._kept = 0  # by the last `keep_only`
 
     def code(self, label: Label) -> int:
         """That of the label's key 0."""
-        if label not in self._numbers:
-            self._last += 1
-            self.put(self._last, label)
-        return self._numbers[label] << _KEY_BITS | _ZERO
+        if label not in self._codes:
+            self.put(self._last + 1, label)
+        return self._codes[label]
 
     def known_code(self, label: Label) -> int | None:
-        return self.code(label) if label in self._numbers else None
+        return self._codes.get(label)
 
     def put(self, number: int, label: Label) -> None:
-        self.labels[number], self._numbers[label] = label, number
+        self.labels[number], self._codes[label] = label, number << _KEY_BITS | _ZERO
         self._last = max(self._last, number)
 
     def of(self, labels: Iterable[Label]) -> list[int]:
         """Those of the labels that have one."""
-        return [self._numbers[label] for label in labels if label in self._numbers]
+        return [self._codes[label] >> _KEY_BITS for label in labels if label in self._codes]
 
     @property
     def has_doubled(self) -> bool:
@@ -132,7 +131,7 @@ class LabelNumbers:
         """Forget all labels but those of these numbers and these codes."""
         used = {*numbers, *(code >> _KEY_BITS for code in codes if code is not None)}
         self.labels = {number: label for number, label in self.labels.items() if number in used}
-        self._numbers = {label: number for number, label in self.labels.items()}
+        self._codes = {label: self._codes[label] for label in self.labels.values()}
         self._kept = len(self.labels)
 
 

@@ -146,6 +146,10 @@ class ReplicatedVariant(Variant):
             if held.pane < self._first:
                 self.late += round(gain.elements)
 
+    def take_rise(self, member: "Member", label: Label, rise: Any, now: float) -> None:
+        share = self._changed(member, now)
+        share.group.take_rise(share, label, rise)
+
     def put_names(self, member: "Member", names: list[Any], places: dict[int, int | None]) -> None:
         share = self._changed(member, self.used)
         share.names, share.places = names, places

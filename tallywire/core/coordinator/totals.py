@@ -136,6 +136,11 @@ class Group:
         if before is not None or not apart:
             self._sum(label).replace(before and before.replica, None if apart else held.replica)
 
+    def take_rise(self, share: Share, label: Label, rise: Any) -> None:
+        share.streams[label].replica.take_rise(rise)
+        if share not in self._apart.get(label, ()):
+            self._sum(label).take_rise(rise)
+
     def take(self, share: Share, label: Label) -> Held:
         held = share.streams[label]
         if self._release(share, label) and held.pane >= self._first:

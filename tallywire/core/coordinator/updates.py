@@ -1,11 +1,12 @@
 """The parts of a bundle that are about replicated metrics: checked as a whole, and then applied."""
 
 from array import array
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from ... import limits
 from ...errors import PeerError
+from ..columns import decode_entries
 from ..wire import AtPane, BundlePart, Columns, Label, Name, Open, Placed, Update, Window, label_fits, pane_at
 from .replicated import ReplicatedVariant
 from .sites import Slot
@@ -33,6 +34,7 @@ class Updates:
         self._now = now
         self._slots, self._panes = member.context.slots, member.context.panes  # each is copied before it is changed
         self._changes: list[tuple[Any, ...]] = []  # a variant's method, and its arguments after the member
+        self._rises: list[tuple[Any, ...]] = []  # the same; they come last, since the others replace whole replicas
         self._latest: dict[tuple[int, Label], Held] = {}
         self._opened: dict[int, int] = {}  # streams, by the metric's number
         self._names: dict[int, tuple[list[Any], dict[int, int | None]]] = {}
@@ -46,7 +48,7 @@ class Updates:
     def apply(self) -> None:
         member = self._member
         member.context.slots, member.context.panes = self._slots, self._panes
-        for change, *arguments in self._changes:
+        for change, *arguments in self._changes + self._rises:
             change(member, *arguments)
 
     def _variant(self, number: int) -> ReplicatedVariant | None:
@@ -103,6 +105,9 @@ class Updates:
             return
         pane = self._pane(variant)
         before = self._latest.get((number, label)) or variant.basis(self._member.number, label)
+        if before is not None and not fresh and (rise := before.replica.rise_in(part.message, pane)) is not None:
+            self._rises.append((variant.take_rise, label, rise, self._now))
+            return
         if before is None:
             self._opened[number] = self._opened.get(number, 0) + 1
             variant.check_room(self._member.number, self._opened[number])
@@ -152,33 +157,27 @@ class Updates:
             raise PeerError(f"too many sparse elements for {variant.metric.name!r}")
         names = self._names[part.number][0] if part.number in self._names else share.names
         base = self._bases.get(part.number, share.base)
-        self._changes.append((variant.add_columns, pane, self._codes(variant, names, base, part.pairs), self._now))
+        self._changes.append((variant.add_columns, pane, self._codes(variant, names, base, part.entries), self._now))
 
     def _window(self, part: Window) -> None:
         if (variant := self._variant(part.number)) is None:
             return
         pane, (names, places) = self._pane(variant), self._own_names(variant)
         places.clear()
-        panes = {pane - age: self._codes(variant, names, part.base, pairs) for age, pairs in part.panes}
+        panes = {pane - age: self._codes(variant, names, part.base, entries) for age, entries in part.panes}
         fits = len(panes) == len(part.panes) and all(0 <= pane - own <= variant.metric.panes for own in panes)
         if variant.keys is None or not fits or sum(map(len, panes.values())) > limits.COLUMN_ELEMENTS:
             raise PeerError(f"wrong window for {variant.metric.name!r}")
         self._bases[part.number] = part.base
         self._changes.append((variant.put_columns, panes, part, pane, self._now))
 
-    def _codes(self, variant: ReplicatedVariant, names: list[Any], key: int, pairs: Sequence[Any]) -> "array[int]":
-        """`key` is the one before the first gap."""
+    def _codes(self, variant: ReplicatedVariant, names: list[Any], base: int, entries: bytes) -> "array[int]":
         self.messages += 1
-        self.words += len(pairs)
+        self.words += len(entries)
         try:
-            least, numbers = key + pairs[1], iter(pairs)
-            codes = array("q", [names[short] + (key := key + gap) for short, gap in zip(numbers, numbers, strict=True)])
-            allowed = variant.keys.allowed  # type: ignore[union-attr]
-            if least in allowed and key in allowed and min(pairs[2:], default=0) >= 0:
-                return codes
-        except (AttributeError, IndexError, OverflowError, TypeError, ValueError):
-            pass
-        raise PeerError(f"wrong columns for {variant.metric.name!r}")
+            return decode_entries(entries, base, names, variant.keys.allowed if variant.keys else range(0))
+        except ValueError as error:
+            raise PeerError(f"wrong columns for {variant.metric.name!r}: {error}") from None
 
 
 _CHECKS: dict[type, Callable[[Updates, Any], None]] = {

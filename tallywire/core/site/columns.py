@@ -1,14 +1,13 @@
 """The sparse streams of one metric at a site, as two columns: the number of each element's label, and its key.
 
-The site keeps the columns of its whole window, so that it can tell them afresh. A message has the new elements of all
-labels, in the order of their keys, as pairs of a label's number and the gap to the key before. Most pairs take two bytes.
+The site keeps the columns of its whole window, so that it can tell them afresh. One message has the new elements of all
+labels (core/columns.py).
 """
 
 import heapq
 import math
 from array import array
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from operator import sub
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,25 +16,28 @@ from ... import limits
 from ...protocols.batch import Ints
 from ...protocols.replicated import SparseKeys
 from ...protocols.state import fields_of
+from ..columns import SHORT_BITS, SHORT_MASK, encode_entries
 from ..wire import BundlePart, Columns, Label, Name, Placed, Window
 
-_NUMBER_BITS = limits.COLUMN_LABELS.bit_length()  # an entry is its key, and then so many bits for its label's number
-_NUMBER_MASK = 2**_NUMBER_BITS - 1
-_PAIR_BYTES = 2.1
+_BYTES_EACH = 1.15  # of an element, and as much again if its label is not among the busiest
+_BUSIEST = 15
+_MESSAGE_BYTES = 6
+_WORTH_TWO_NAMES = 20  # elements in a pane, since a label keeps its number for several
 
 
-def dense_from(loads: Collection[float], keys: SparseKeys, allowance: float) -> float:
+def dense_from(loads: Collection[float], keys: SparseKeys, window: float, allowance: float) -> float:
     """The number of elements in a window from which a label is worth a `mirror`, given that of every label.
 
-    A few mirrors are silent for most of the time, and so save whole frames. With many labels a frame leaves anyway, and
-    columns save time. Then as many labels as can be are sparse, for an `allowance` on top of the bytes of all mirrors.
+    Columns take less time and a mirror fewer bytes. So the quietest labels are sparse, and as many of them as can be
+    for an `allowance` on top of the bytes that mirrors would send for all. `window` is in seconds.
     """
-    if len(loads) <= limits.FEW_LABELS:
-        return keys.exact
     rising = np.sort(np.fromiter(loads, float, len(loads)))
-    mirrored = keys.mirror_bytes(rising)
-    too_dear = (_PAIR_BYTES * rising - mirrored).cumsum() > allowance * mirrored.sum()
-    too_dear |= rising.cumsum() > limits.COLUMN_ELEMENTS / 2
+    sparse, mirrored = rising.cumsum(), keys.mirror_bytes(rising)
+    messages = np.minimum(sparse, window / limits.LINGER_SECONDS)
+    of_quieter_labels = np.concatenate([np.zeros(_BUSIEST), sparse])[: len(sparse)]
+    columns = _BYTES_EACH * (sparse + of_quieter_labels) + _MESSAGE_BYTES * messages
+    too_dear = columns - mirrored.cumsum() > allowance * mirrored.sum()
+    too_dear = too_dear & (rising > keys.exact) | (sparse > limits.COLUMN_ELEMENTS / 2)
     return float(rising[too_dear.argmax()]) if too_dear.any() else math.inf
 
 
@@ -53,7 +55,7 @@ class ColumnWindow:
         self._told: dict[int, int] | None = None  # entries, by pane; None until the connection has the whole window
         self._unnamed: list[Label] = []
         self._placed: dict[int, int | None] = {}  # the shadows that the connection has been told, by number
-        self._base = 0  # the key from which each message's first gap is counted
+        self._base = 0  # the key from which each message's first one is counted
 
     def add(self, label: Label, keys: list[int], pane: int) -> bool:
         """False if there is no room."""
@@ -70,7 +72,7 @@ class ColumnWindow:
         if entries is None:
             entries = self._panes[pane] = array("q")
         for key in keys:
-            entries.append(key << _NUMBER_BITS | number)
+            entries.append(key << SHORT_BITS | number)
         self.size += len(keys)
         self.untold = True
         return True
@@ -81,15 +83,36 @@ class ColumnWindow:
         for own in old:
             entries = np.array(self._panes.pop(own))
             self.size -= len(entries)
-            self._let_go = min(
-                self._let_go + int(keys.amounts(np.sort(entries >> _NUMBER_BITS))[0].sum()), limits.TOTAL
-            )
+            self._let_go = min(self._let_go + int(keys.amounts(np.sort(entries >> SHORT_BITS))[0].sum()), limits.TOTAL)
         if old:
-            used = set(np.flatnonzero(np.bincount(self._entries() & _NUMBER_MASK)).tolist())
+            used = set(np.flatnonzero(np.bincount(self._entries() & SHORT_MASK)).tolist())
             for label in [label for label, number in self._numbers.items() if number not in used]:
                 heapq.heappush(self._free, self._numbers.pop(label))
             self._unnamed = [label for label in self._unnamed if label in self._numbers]
             self._told = self._told and {own: told for own, told in self._told.items() if own in self._panes}
+
+    def renumber(self) -> None:
+        """Give the numbers that cost no byte of their own to the labels that were busiest in the newest pane."""
+        if not self._panes or len(self._numbers) <= _BUSIEST:
+            return
+        newest = np.array(self._panes[max(self._panes)]) & SHORT_MASK
+        counts = np.bincount(newest, minlength=len(self._numbers) + len(self._free))
+        labels = {number: label for label, number in self._numbers.items()}
+        moved = np.arange(len(counts))
+        for small, large in zip(counts[:_BUSIEST].argsort(), (-counts[_BUSIEST:]).argsort() + _BUSIEST, strict=False):
+            if counts[large] > 2 * counts[small] + _WORTH_TWO_NAMES:
+                moved[small], moved[large] = large, small
+        changed = [labels[number] for number in np.flatnonzero(moved != np.arange(len(moved))) if number in labels]
+        if not changed:
+            return
+        self._numbers = {label: int(moved[number]) for label, number in self._numbers.items()}
+        self._free = sorted(moved[self._free].tolist())
+        for pane, entries in self._panes.items():
+            old = np.array(entries)
+            self._panes[pane] = array("q", (old & ~SHORT_MASK | moved[old & SHORT_MASK]).tobytes())
+        if self._told is not None:
+            self._unnamed = list(dict.fromkeys(self._unnamed + changed))
+            self.untold = True
 
     def disconnect(self) -> None:
         self._told = None
@@ -117,15 +140,16 @@ class ColumnWindow:
             yield newest, Name(number, self._numbers[label], label)
         if self._told is None:
             self._told = {pane: len(entries) for pane, entries in self._panes.items()}
-            # Most first gaps then fit the one byte that msgpack has for −32 to 127.
-            self._base = int(np.median(self._entries() >> _NUMBER_BITS)) - 64 if self.size else 0
-            by_age = tuple((newest - pane, self._pairs(entries)) for pane, entries in self._panes.items())
+            self._base = int(np.median(self._entries() >> SHORT_BITS)) if self.size else 0
+            by_age = tuple(
+                (newest - pane, encode_entries(entries, self._base)) for pane, entries in self._panes.items()
+            )
             yield newest, Window(number, self._base, self._let_go, by_age)
             return
         for pane, entries in self._panes.items():
             if (told := self._told.get(pane, 0)) < len(entries):
                 self._told[pane] = len(entries)
-                yield pane, Columns(number, self._pairs(entries[told:]))
+                yield pane, Columns(number, encode_entries(entries[told:], self._base))
 
     def snapshot(self) -> dict[str, Any]:
         panes = {pane: np.array(entries) for pane, entries in self._panes.items()}
@@ -138,17 +162,9 @@ class ColumnWindow:
         self._panes = {pane: array("q", entries.tobytes()) for pane, entries in panes.items()}
         self.size = sum(map(len, panes.values()))
         taken = set(self._numbers.values())
-        if not set((self._entries() & _NUMBER_MASK).tolist()) <= taken or max(taken, default=0) > _NUMBER_MASK:
+        if not set((self._entries() & SHORT_MASK).tolist()) <= taken or max(taken, default=0) > SHORT_MASK:
             raise ValueError("a sparse element has no label")
         self._free = sorted(set(range(max(taken, default=0))) - taken)
 
     def _entries(self) -> Ints:
         return np.frombuffer(b"".join(self._panes.values()), np.int64)
-
-    def _pairs(self, entries: Sequence[int]) -> list[int]:
-        ordered = sorted(entries)
-        keys = [entry >> _NUMBER_BITS for entry in ordered]
-        pairs = ordered * 2
-        pairs[::2] = [entry & _NUMBER_MASK for entry in ordered]
-        pairs[1::2] = map(sub, keys, [self._base, *keys])
-        return pairs

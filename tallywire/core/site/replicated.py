@@ -11,13 +11,14 @@ changes sides, only its new elements do. What it has on the other side stays the
 import heapq
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ... import limits
 from ...protocols.batch import Batch
 from ...protocols.replicated import ReplicatedSite
 from ...protocols.state import fields_of, restore, space, state_of
-from ..metrics import Metric, replicated_protocol_of
+from ..metrics import Metric, pane_seconds, replicated_protocol_of
 from ..wire import OVERFLOW, AtPane, Binding, BundlePart, Label, Open, Update, pane_at
 from .columns import ColumnWindow, dense_from
 from .places import LabelPlace, Places
@@ -266,8 +267,9 @@ class ReplicatedMetric(SiteMetric):
         """Loads are comparable with a window's only when a pane ends, so only then can a label become sparse again."""
         assert self._keys is not None
         loads = [place.load for place in places.values()]
-        dense = dense_from(loads, self._keys, limits.COLUMN_ALLOWANCE)
-        sparse = min(dense, dense_from(loads, self._keys, limits.COLUMN_ALLOWANCE / 2)) / 2 if may_thin else 0
+        threshold = partial(dense_from, loads, self._keys, pane_seconds(self.metric) * self.metric.panes)
+        dense = threshold(limits.COLUMN_ALLOWANCE)
+        sparse = threshold(limits.COLUMN_ALLOWANCE / 2) / 2 if may_thin else 0  # far less, so that no label flaps
         for label, place in places.items():
             if place.load >= dense:
                 place.dense = True
@@ -338,6 +340,7 @@ class ReplicatedMetric(SiteMetric):
             self._places.fade(1)
         if self.columns and self._keys:
             self.columns.expire(pane, self._keys)
+            self.columns.renumber()
         self.losses.expire(first)
         self.unconfirmed = {own: elements for own, elements in self.unconfirmed.items() if own >= first}
         return pane

@@ -63,14 +63,18 @@ class BitReader:
 
     __slots__ = ("_bits", "_place")
 
-    def __init__(self, message: bytes) -> None:
+    def __init__(self, message: bytes, start: int = 0) -> None:
         if not 0 < len(message) <= limits.MIRROR_MESSAGE_BYTES:
             raise ValueError(f"a report cannot have {len(message):,} bytes")
         self._bits = _bits_of(message)
-        self._place = 0
+        self._place = start
 
     def flag(self) -> bool:
-        return self._take(1) == 1
+        self._place += 1
+        try:
+            return self._bits[self._place - 1] == "1"
+        except IndexError:
+            raise ValueError("a report is cut short") from None
 
     def number(self, order: int = 0) -> int:
         start = self._place
@@ -81,6 +85,19 @@ class BitReader:
         if end > len(self._bits):
             raise ValueError("a report is cut short")
         return int(self._bits[first_one:end], 2) - (1 << order)
+
+    def numbers(self, count: int, order: int) -> list[int]:
+        """`number` so many times, in half the time."""
+        bits, end, least = self._bits, self._place, 1 << order
+        found = []
+        for _ in range(count):
+            first_one = bits.index("1", end, end + limits.MIRROR_NUMBER_BITS)
+            end = 2 * first_one - end + order + 1
+            found.append(int(bits[first_one:end], 2) - least)
+        if end > len(bits):
+            raise ValueError("a report is cut short")
+        self._place = end
+        return found
 
     def signed(self, order: int = 0) -> int:
         value = self.number(order)
@@ -103,4 +120,4 @@ class BitReader:
 
 
 def _bits_of(data: bytes) -> str:
-    return f"{int.from_bytes(data):0{8 * len(data)}b}"
+    return bin(int.from_bytes(b"\1" + data))[3:]

@@ -113,7 +113,7 @@ class KeyCoder(NamedTuple):
             raise ValueError(f"a report cannot forward {size:,} values")
         lowest = self.lowest + reader.signed(self.jitter.bit_length())
         order = self._gap_order(size)
-        return list(accumulate([reader.number(order) for _ in range(size - 1)], initial=lowest))
+        return list(accumulate(reader.numbers(size - 1, order), initial=lowest))
 
     def after(self, keys: list[int]) -> "KeyCoder":
         size = len(keys)

@@ -59,7 +59,7 @@ class RankKeys(SparseKeys):
         return self._buckets.keys_of_few(elements)
 
     def mirror_bytes(self, elements: Floats) -> Floats:
-        return np.minimum(np.minimum(4.8 * elements, 3.3 * self.exact + 1.1 * elements), 14 * self.exact)
+        return np.minimum(np.minimum(6.5 * elements, 4 * self.exact + elements), 15 * self.exact)
 
     def amounts(self, keys: Ints) -> tuple[Ints, Floats]:
         middles, _, _ = self._buckets.values(keys)
