@@ -5,7 +5,7 @@ Recording is a side effect, so a task that Dask runs twice records twice (docs/d
 
 import asyncio
 import secrets
-from collections.abc import Awaitable, Iterable, Iterator
+from collections.abc import Awaitable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -37,10 +37,16 @@ class SitePlugin(distributed.WorkerPlugin):
     name = _PLUGIN
 
     def __init__(
-        self, url: str, *, token: str | None = None, tls: TLS | None = None, protocols: Iterable[Protocol] = ()
+        self,
+        url: str,
+        *,
+        token: str | None = None,
+        tls: TLS | None = None,
+        protocols: Iterable[Protocol] = (),
+        tags: Mapping[str, str | int] | None = None,
     ) -> None:
         self._url = url
-        self._options: dict[str, Any] = {"token": token, "tls": tls, "protocols": tuple(protocols)}
+        self._options: dict[str, Any] = {"token": token, "tls": tls, "protocols": tuple(protocols), "tags": tags}
         self.client: Client | None = None  # on a worker
 
     def setup(self, worker: "distributed.Worker") -> None:

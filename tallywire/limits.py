@@ -22,9 +22,7 @@ METRICS = 1000
 LABELS = 4000  # the list of admitted labels must fit in a frame
 PANES = 10_000
 VARIANTS = 64  # definitions of one name that are kept side by side; a query adds up all of them
-SPARE_METRICS = (
-    1000  # more, for which only a site's first declarations are taken, so that no site can take all the room
-)
+SPARE_METRICS = 1000  # more, kept for the first declarations of each site, so that no site can take all the room
 FIRST_DECLARATIONS = 64
 DECLARATIONS = 2 * METRICS  # of one site, so that it may also hold a changed definition of each metric
 
@@ -48,6 +46,7 @@ UNACKNOWLEDGED_BYTES = WINDOW_BYTES + FRAME_BYTES + MIB  # so only a peer that i
 DEFAULT_URL = "tcp://127.0.0.1:7400"
 CONNECTIONS = 20_000
 GREETING_CONNECTIONS = 512  # connected but not yet through the hello; the oldest makes way
+ACCEPTED_AT_ONCE = 64  # between two turns of the event loop
 HELLO_SECONDS = 5.0
 CONNECT_SECONDS = 5.0
 SEND_SECONDS = 30.0  # for one answer to a query client
@@ -195,14 +194,10 @@ COLUMN_LABELS = 4 * LABELS  # in those; a window also holds labels that have los
 
 BUSY_ELEMENTS = 4  # that a label needs in one pane to take another's place, which junk never has
 BUSIER_BY = 1.5  # times as many as that other, so that two alike do not take turns
-WAITING_LABELS = (
-    500  # that a site counts in its overflow; it is sure to notice any with a larger share of it than 1/500
-)
+WAITING_LABELS = 500  # that a site counts in its overflow; it is sure to notice any with more than 1/500 of it
 
 STREAMS_READ_APART = 16  # of a metric; a query reads so many by themselves about as fast as it reads their sum
-SUMMED_ELEMENTS = (
-    2**36
-)  # of a rank's stream; larger ones are read apart, so that a sum of all others is exact in floats
+SUMMED_ELEMENTS = 2**36  # of a rank's stream; larger ones are read apart, so that the sum of the others is exact
 FOLDS = 1024  # pairs of a host and its tags under which a metric keeps forgotten sites
 FOLDED_NAMES = 1024  # of the sites in one of those
 STREAM_BUDGET = 150_000  # a rank's panes over its precision: 4 MiB for a stream whose values span three decades

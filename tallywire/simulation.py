@@ -15,7 +15,9 @@ from .core.coordinator.metrics import MetricRegistry
 from .core.coordinator.reader import Reader
 from .core.coordinator.sites import SiteRegistry
 from .core.coordinator.updates import Updates
+from .core.labels import Label
 from .core.metrics import Metric, checked, pane_seconds, replicated_protocol_of, whole
+from .core.metrics.kinds import unknown_metric
 from .core.seeds import generator
 from .core.site.acknowledged import AcknowledgedStreams, StreamKey
 from .core.site.recorder import Recorder
@@ -25,14 +27,12 @@ from .core.wire import (
     Acknowledgement,
     Entries,
     Key,
-    Label,
     Meter,
     Report,
     Traffic,
     encode_bundles,
     encode_notice,
     encode_report,
-    unknown_metric,
 )
 from .errors import InvalidValue
 from .protocols.base import Message, words

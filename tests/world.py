@@ -15,6 +15,7 @@ from tallywire.core.site.buffers import Buffers
 from tallywire.core.site.link import SiteLink
 from tallywire.core.site.outbox import Outbox
 from tallywire.core.storage.store import FORMAT
+from tallywire.core.tags import plain_tags
 from tallywire.core.wire import (
     GOODBYE,
     Acknowledgement,
@@ -128,8 +129,9 @@ class HandDriven(SiteActor):
 class Node:
     """A site's process: real recorders and a real actor. Each definition takes those of the `labels` that it has."""
 
-    def __init__(self, world, name, declares=(), disk=None, wrong_by=0.0):
+    def __init__(self, world, name, declares=(), disk=None, wrong_by=0.0, tags=None):
         self.world, self.name, self.declares, self.disk = world, name, list(declares), disk
+        self.tags = tags or {}  # from its next boot on
         self.machine = Machine(world, wrong_by)
         self.wire = None
         self.refusals = []
@@ -140,8 +142,7 @@ class Node:
         if self.wire:
             self.wire.site_open, self.wire = False, None
         self.buffers = Buffers()
-        clocks = self.machine.clocks
-        self.link = SiteLink(self.name, self.world.rng(), self.buffers.problems, storage=self.disk, clocks=clocks)
+        self.link = self.make_link()
         self.actor = HandDriven(self.link, self.buffers)
         self.site = tw.Site(self.actor)
         self.flush = Flush()
@@ -149,6 +150,10 @@ class Node:
         for metric in self.declares:
             self.site.track(metric)
         self.end_lingers()
+
+    def make_link(self):
+        options = {"storage": self.disk, "clocks": self.machine.clocks, "tags": plain_tags(self.tags)}
+        return SiteLink(self.name, self.world.rng(), self.buffers.problems, **options)
 
     @property
     def buffering(self):
@@ -242,6 +247,34 @@ class Node:
     def quiet(self):
         wire = self.wire
         return wire is not None and self.link.connected and wire.core_open and not wire.down and not wire.up
+
+
+class Format2Node(Node):
+    """A site that speaks wire format 2 until it is `upgraded`: it has no tags, and every label has a stream."""
+
+    upgraded = False
+
+    def boot(self):
+        self.speaks_2 = not self.upgraded
+        super().boot()
+
+    def make_link(self):
+        link = super().make_link()
+        defined = link._registry._defined
+
+        def without_columns(metric, now):
+            (site_metric := defined(metric, now))._keys = None
+            return site_metric
+
+        if self.speaks_2:
+            link._registry._defined = without_columns
+            for site_metric in link._registry.all.values():
+                site_metric._keys = None
+        return link
+
+    def hello(self, wire):
+        hello = super().hello(wire)
+        return encode_hello(parse_hello(*payloads(hello))._replace(version=2, tags=())) if self.speaks_2 else hello
 
 
 class ReleasedLink:

@@ -15,6 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 
+import tallywire as tw
+
 from ..workloads import REQUEST_LABELS, SLOW_SECONDS, web_requests
 
 EPOCH = 1_800_000_000  # as in programs.py
@@ -47,9 +49,21 @@ class Served(NamedTuple):
     url: str
     http: str
     process: psutil.Process
+    started: float  # the seconds until it listened
+    idle_memory: int  # bytes then
+    stored_words: int  # in its traffic then
 
     def cpu(self) -> float:
         return cpu_seconds(self.process)
+
+    def memory(self) -> int:
+        """The bytes that it has taken since it began to listen."""
+        return self.process.memory_info().rss - self.idle_memory
+
+    def is_busy(self) -> bool:
+        before = self.cpu()
+        time.sleep(0.2)
+        return self.cpu() - before > 0.05
 
 
 def cpu_seconds(process: psutil.Process) -> float:
@@ -94,20 +108,27 @@ class Tree:
 
     @contextmanager
     def coordinator(self, *flags: object) -> Iterator[Served]:
+        began = time.monotonic()
         with self.running("tallywire", "coordinator", "--listen", "tcp://127.0.0.1:0", *flags) as process:
             url = process.stdout.readline().split()[-1]
             http = process.stdout.readline().split()[-1] if "--http" in flags else ""
-            yield Served(url, http, psutil.Process(process.pid))
+            own = psutil.Process(process.pid)
+            started, words = time.monotonic() - began, 0
+            if "--state" in flags:
+                with tw.Remote(url) as remote:
+                    words = remote.traffic.words
+            yield Served(url, http, own, started, own.memory_info().rss, words)
 
     def saved(self, workers: list[list[Request]]) -> Path:
         path = self.scratch / "requests"
         path.write_bytes(pickle.dumps(workers))
         return path
 
-    def record(self, workers: list[list[Request]]) -> list[Recording]:
-        """What real sites write for these requests, from the moment when they reconnect at `WARM`."""
+    def record(self, workers: list[list[Request]]) -> tuple[list[Recording], float]:
+        """What real sites write for these requests from their reconnection at `WARM` on, and their CPU for each."""
         target = self.scratch / "recordings"
         with self.running("record", self.saved(workers), target, WARM) as process:
             if process.wait():
                 raise RuntimeError((self.scratch / "log").read_text())
-        return pickle.loads(target.read_bytes())
+        recordings, seconds = zip(*pickle.loads(target.read_bytes()), strict=True)
+        return list(recordings), min(seconds)

@@ -10,7 +10,6 @@ import pickle
 import runpy
 import sys
 import time
-from contextlib import AsyncExitStack
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -59,53 +58,63 @@ def scraped_recipe():
 class Tap(MemoryTransport):
     """The memory transport, with a list of what the site has written on its latest connection, and when."""
 
-    writes: list
+    held = None  # writes that are kept from the coordinator for now, so that its work is not taken for the site's
 
     async def connect(self, url, tls):
-        stream = await super().connect(url, tls)
+        self._stream = await super().connect(url, tls)
         self.writes = []
+        return SimpleNamespace(send=self._send, receive=self._stream.receive, aclose=self._stream.aclose)
 
-        async def send(data):
-            self.writes.append((time.time() - EPOCH, bytes(data)))
-            await stream.send(data)
+    async def release(self):
+        held, self.held = self.held, None
+        await self._stream.send(b"".join(held))
 
-        return SimpleNamespace(send=send, receive=stream.receive, aclose=stream.aclose)
+    async def _send(self, data):
+        self.writes.append((time.time() - EPOCH, bytes(data)))
+        if self.held is None:
+            await self._stream.send(data)
+        else:
+            self.held.append(bytes(data))
 
 
 async def record(tap, requests, warm):
-    """A worker's writes from the moment when, with a full window, it meets a new coordinator."""
-    set_clock(0)
-    async with AsyncExitStack() as first, AsyncExitStack() as rest:
-        server = await first.enter_async_context(asyncio.TaskGroup())
-        stop = asyncio.Event()
+    """A worker's writes from the moment when, with a full window, it meets a new coordinator.
 
-        async def serve():
-            async with tw.serve([], "tap://tap"):
-                await stop.wait()
+    Also the CPU seconds that the worker takes for each request afterwards, when it never sleeps.
+    """
 
-        serving = server.create_task(serve())
-        await asyncio.sleep(0.01)
-        site = await rest.enter_async_context(tw.connect("tap://tap", linger=0))
-        observe, end = recipe(site), 0.0
-        for when, *request in requests:
+    async def serve(stop):
+        async with tw.serve([], "tap://tap"):
+            await stop.wait()
+
+    async def play(some):
+        end = 0.0
+        for when, *request in some:
             if when >= end:
-                for _ in range(12):
+                for _ in range(12):  # in which the last tick's frame is written
                     await asyncio.sleep(0)
-                if when >= warm and not stop.is_set():
-                    stop.set()
-                    await serving
-                    stop = asyncio.Event()
-                    warm = float("inf")
-                    serving = server.create_task(serve())
-                    await asyncio.sleep(0.01)
-                    await site.flush()
                 end = when + TICK
                 set_clock(end)
             observe(*request)
-        writes = list(tap.writes)
-        await rest.aclose()
+
+    set_clock(0)
+    serving = asyncio.create_task(serve(stop := asyncio.Event()))
+    async with tw.connect("tap://tap", linger=0) as site:
+        observe = recipe(site)
+        await play([request for request in requests if request[0] < warm])
         stop.set()
-    return writes
+        await serving
+        serving = asyncio.create_task(serve(stop := asyncio.Event()))
+        await site.flush()
+        later = [request for request in requests if request[0] >= warm]
+        tap.held, began = [], time.process_time()
+        await play(later)
+        seconds = (time.process_time() - began) / len(later)
+        writes = list(tap.writes)
+        await tap.release()
+    stop.set()
+    await serving
+    return writes, seconds
 
 
 def record_all(source, target, warm):
@@ -115,26 +124,33 @@ def record_all(source, target, warm):
 
 
 def work(source, warm, how, url=""):
-    """Serve requests at their own pace once the window is full, and print the CPU seconds of all threads for each."""
+    """Fill the window, serve the other requests at their own pace, and print the CPU seconds for each of those.
+
+    That is the time inside the recording calls, and all the time of other threads.
+    """
     (requests,) = pickle.loads(Path(source).read_bytes())
     early = [request for request in requests if request[0] < float(warm)]
     client = tw.Client(url) if how == "tallywire" else SimpleNamespace(flush=lambda: None)
-    observe = recipe(client) if how == "tallywire" else scraped_recipe() if how == "prometheus" else lambda *_: None
+    observe = recipe(client) if how == "tallywire" else scraped_recipe()
     second = 0
     for when, *request in early:
         if when >= second + 1:
             client.flush()
-            AHEAD[0] += int(when) - second
             second = int(when)
+            set_clock(second)
         observe(*request)
     client.flush()
     print("ready", flush=True)
     input()
-    began, cpu = time.monotonic() - float(warm), time.process_time()
+    set_clock(max(float(warm), time.time() - EPOCH))
+    began, others, calls = time.monotonic() - float(warm), time.process_time() - time.thread_time(), 0.0
     for when, *request in requests[len(early) :]:
         time.sleep(max(began + when - time.monotonic(), 0))
+        before = time.thread_time()
         observe(*request)
-    print((time.process_time() - cpu) / (len(requests) - len(early)), flush=True)
+        calls += time.thread_time() - before
+    others = time.process_time() - time.thread_time() - others
+    print(*(seconds / (len(requests) - len(early)) for seconds in (calls, others)), flush=True)
 
 
 def command(*arguments):

@@ -11,14 +11,15 @@ import anyio
 
 from .. import limits
 from ..core.access import TOKEN_VARIABLE, find_token
+from ..core.labels import Label
 from ..core.metrics import Metric, check_name
+from ..core.metrics.kinds import unknown_metric
 from ..core.metrics.metric import within
 from ..core.seeds import generator
 from ..core.site.buffers import Buffers
 from ..core.site.link import SiteLink
 from ..core.site.recorder import Observation, Recorder
 from ..core.tags import TAGS_VARIABLE, Tags, plain_tags, tags_from_text
-from ..core.wire import Label, unknown_metric
 from ..errors import ActorError, TallywireError
 from ..protocols.base import Protocol
 from ..transports import transport_for
@@ -158,7 +159,7 @@ def site_name(name: str | None) -> str:
 
 
 def site_tags(tags: Mapping[str, str | int] | None) -> Tags:
-    """Those of the variable TALLYWIRE_TAGS, as in `service=shop,version=1.4`, and on top of them those that are given."""
+    """Those of the variable TALLYWIRE_TAGS, as in `service=shop,version=1.4`, with the given ones on top."""
     pairs = [pair for pair in os.environ.get(TAGS_VARIABLE, "").split(",") if pair.strip()]
     inherited = tags_from_text(pairs, TAGS_VARIABLE)
     if tags is None:
@@ -228,8 +229,8 @@ async def connect(
     linger: the seconds for which elements gather before they are looked at. By default it is 0.25 for
         sliding windows; other metrics do not linger here, and for 0.02 in a `Client`.
     strict: tracked recorders raise `InvalidValue` for what they would otherwise cut or count.
-    tags: what describes this site, as in `{"service": "shop", "version": "1.4"}`. A query's `where` takes them as it does
-        labels. They are added to those of the variable TALLYWIRE_TAGS.
+    tags: what describes this site, as in `{"service": "shop", "version": "1.4"}`. A query's `where` takes them as it
+        does labels. They are added to those of the variable TALLYWIRE_TAGS.
     """
     buffers = Buffers(linger=checked_linger(linger), strict=strict)
     link = SiteLink(site_name(name), generator(seed, 1), buffers.problems, tuple(protocols), tags=site_tags(tags))

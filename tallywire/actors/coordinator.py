@@ -63,7 +63,8 @@ class Saved(NamedTuple):
 class CoordinatorActor(Actor):
     """The actor that owns the core. It notifies `changed` whenever answers may have changed.
 
-    A `SiteConnection` is its own message: that it has begun, received frames or ended. Each has one in the mailbox at most.
+    A `SiteConnection` is its own message: that it has begun, received frames or ended. Each has one in the mailbox at
+    most.
     """
 
     def __init__(self, core: CoordinatorCore, changed: Signal, waiting: Waiting) -> None:

@@ -17,10 +17,11 @@ from ..core.answers.report import ReportBuilder, Request, plain_request
 from ..core.answers.view import View
 from ..core.coordinator import format1
 from ..core.coordinator.core import definitions
+from ..core.labels import OVERFLOW
 from ..core.metrics import Metric, pane_seconds
+from ..core.metrics.kinds import unknown_metric
 from ..core.scope import SENT_FIELDS, WHOLE, Scope, where_label
 from ..core.tags import tag_names
-from ..core.wire import OVERFLOW, unknown_metric
 from ..errors import InvalidValue, LinkError, PeerError, Refused, UnknownMetric
 from ..transports.channel import Channel
 from ..transports.codec import check_nesting, decode, encode, framed

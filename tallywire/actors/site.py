@@ -53,11 +53,11 @@ from anyio.abc import TaskGroup
 
 from .. import limits
 from .._site_log import holding_back, site_log, user_log
+from ..core.labels import Label
 from ..core.metrics import Metric
 from ..core.site.buffers import Buffers, Due, FlushQueue
 from ..core.site.collector import Collector
 from ..core.site.link import Mark, SiteLink
-from ..core.wire import Label
 from ..errors import ActorError, ConfigError, LinkError, PeerError, Refused, StateError, TallywireError, Undelivered
 from ..transports.base import TLS
 from ..transports.channel import Channel, greeted

@@ -12,8 +12,7 @@ import numpy as np
 from .. import limits
 from ..core.answers.report import label_key
 from ..core.metrics import Metric, kind_of
-from ..core.metrics.metric import Label
-from ..core.wire import pane_at
+from ..core.metrics.metric import Label, pane_at
 
 # How often each element occurred.
 _Tally = Counter[Any]

@@ -16,9 +16,10 @@ from ..core.answers.queries import Result
 from ..core.answers.report import QUANTILES, ReportOptions, plain_request
 from ..core.answers.view import AsyncView, View
 from ..core.metrics import Metric, described
+from ..core.metrics.kinds import unknown_metric
 from ..core.scope import SENT_FIELDS, WHOLE
 from ..core.tags import with_tag_names
-from ..core.wire import Traffic, unknown_metric
+from ..core.wire import Traffic
 from ..errors import InvalidValue, LinkError, Refused, TallywireError, UnknownMetric
 from ..limits import QUERY_BYTES
 from ..transports import transport_for

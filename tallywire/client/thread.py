@@ -82,6 +82,7 @@ class LoopThread:
         self.wanted = True
         if not (self._running or self._pauses or self._ending):
             self.failure = None
+            load_hub()  # gevent may have patched Python meanwhile
             if not start_thread(self._begin, self._name) and not self._was_just_tried:
                 self._fail(RuntimeError("no thread is to be had"))
 

@@ -32,8 +32,8 @@ def plain_tags(given: Mapping[str, str | int]) -> Tags:
     for name, value in given.items():
         if not _is_name(name := plain_part(name)):
             raise ConfigError(
-                f"a tag's name must be up to {limits.TAG_CHARS} letters, digits, dots, dashes and underscores, and begin"
-                f" with a letter but not with {_RESERVED}, not {shown(name)}"
+                f"a tag's name must be up to {limits.TAG_CHARS} letters, digits, dots, dashes and underscores, and"
+                f" begin with a letter but not with {_RESERVED}, not {shown(name)}"
             )
         text = plain_part(value)
         text = str(text) if type(text) is int and text.bit_length() <= 64 else text

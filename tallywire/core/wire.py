@@ -9,20 +9,12 @@ from types import NoneType
 from typing import Any, NamedTuple
 
 from .. import limits
-from ..errors import PeerError, Refused, UnknownMetric
+from ..errors import PeerError, Refused
 from ..protocols.base import Message
 from ..protocols.shapes import naturals
 from ..transports.codec import check_nesting, decode, encode, framed, packed
-from .metrics import Metric, label_names, pane_seconds
+from .labels import UNSURE, Label, is_label
 from .tags import Tags, are_tags
-
-# Streams, and their labels and panes.
-
-#: None without `by`, text for one name, a tuple of text for several, or one of the two overflows.
-Label = str | tuple[str, ...] | int | None
-
-OVERFLOW = 0  # the label of elements whose own label was not admitted
-UNSURE = 1  # the same, for a site that did not know yet which labels were admitted
 
 
 class Key(NamedTuple):
@@ -54,40 +46,6 @@ class Meter:
     @property
     def traffic(self) -> Traffic:
         return Traffic(self.messages, self.words, self.bytes)
-
-
-def pane_at(metric: Metric, seconds: float) -> int:
-    """Panes are counted from the Unix epoch."""
-    length = pane_seconds(metric)
-    return int(seconds // length) if length else 0
-
-
-def is_own(label: Label) -> bool:
-    """Whether it is a label that someone recorded, and so takes one of the `max_labels` places."""
-    return type(label) is str or type(label) is tuple
-
-
-def is_label(value: Any) -> bool:
-    """Whether a value from the wire could be the label of some metric."""
-    if value is None or type(value) is int:
-        return value in (None, OVERFLOW, UNSURE)
-    parts = value if type(value) is tuple else (value,)
-    return all(type(part) is str for part in parts) and sum(map(len, parts)) <= limits.LABEL_CHARS
-
-
-def label_fits(metric: Metric, label: Label) -> bool:
-    """Whether a label has one value for each of the metric's names."""
-    names = len(label_names(metric))
-    if type(label) is tuple:
-        return len(label) == names > 1
-    if type(label) is str:
-        return names == 1
-    return (label is None) == (names == 0)
-
-
-def unknown_metric(name: object, known: Iterable[str]) -> UnknownMetric:
-    listed = ", ".join(map(repr, known)) or "none yet"
-    return UnknownMetric(f"there is no metric {name!r:.60}; there are {listed:.2000}")
 
 
 # The kinds of frame, and the three that open a connection: hello, welcome and refusal.
@@ -366,12 +324,11 @@ class Update(NamedTuple):
     message: bytes
 
 
-class Name(NamedTuple):
-    """The part that makes a short number stand for a label in a metric's columns."""
+class Names(NamedTuple):
+    """The part that makes short numbers stand for labels in a metric's columns."""
 
     number: int
-    short: int
-    label: Label
+    labels: Sequence[tuple[int, Label]]
 
 
 class Columns(NamedTuple):
@@ -385,9 +342,9 @@ class Window(NamedTuple):
     """The part that replaces all of a metric's columns. It is the first of them on each connection."""
 
     number: int
-    base: int  # the key from which the first of any entries is counted
+    base: int  # the key from which the first of each later `Columns` is counted
     let_go: int  # elements in older panes, which the site no longer has
-    panes: Sequence[tuple[int, bytes]]  # the age and the entries of each
+    panes: Sequence[tuple[int, bytes]]  # the age of each, and its entries as columns.py writes a pane
 
 
 class Placed(NamedTuple):
@@ -414,9 +371,9 @@ class Retire(NamedTuple):
     """The goodbye of a site that can never come back."""
 
 
-BundlePart = Numbered | Declare | AtPane | Open | Update | Name | Columns | Window | Placed | Stamp | Sync | Retire
+BundlePart = Numbered | Declare | AtPane | Open | Update | Names | Columns | Window | Placed | Stamp | Sync | Retire
 
-_REPORT, _LAZY_REPORT, _DECLARE, _AT_PANE, _OPEN, _STAMP, _SYNC, _RETIRE, _COLUMNS, _NAME, _WINDOW, _PLACED = range(12)
+_REPORT, _LAZY_REPORT, _DECLARE, _AT_PANE, _OPEN, _STAMP, _SYNC, _RETIRE, _COLUMNS, _NAMES, _WINDOW, _PLACED = range(12)
 _FIRST_SLOT = 12
 _ONE_BYTE = [bytes([number]) for number in range(0x80)]
 _FAR_SLOT = 63  # its slot's number starts the body
@@ -427,7 +384,7 @@ _CODES: dict[type, int] = {
     Stamp: _STAMP,
     Sync: _SYNC,
     Retire: _RETIRE,
-    Name: _NAME,
+    Names: _NAMES,
     Window: _WINDOW,
     Placed: _PLACED,
 }
@@ -486,8 +443,8 @@ def _parsed(code: int, body: bytes) -> BundlePart:
     if code == _COLUMNS:
         number, start = _read_varint(body, 0)
         return Columns(number, body[start:])
-    if code in (_WINDOW, _PLACED):
-        return (_window if code == _WINDOW else _placed)(decode(body, maps=False))
+    if code in (_NAMES, _WINDOW, _PLACED):
+        return _about_columns(code, decode(body, maps=False))
     if code == _FAR_SLOT:
         slot, start = _read_varint(body, 0)
         return Update(slot, body[start:])
@@ -504,8 +461,6 @@ def _parsed(code: int, body: bytes) -> BundlePart:
         case (int(slot), int(number), label, int() | None as shadow) if code == _OPEN:
             if is_label(label) and label != UNSURE:
                 return Open(slot, number, label, shadow)
-        case (int(number), int(short), label) if code == _NAME and is_own(label) and is_label(label):
-            return Name(number, short, label)
         case (now,) if code == _STAMP and is_time(now):
             return Stamp(now)
         case (int(serial),) if code == _SYNC:
@@ -515,20 +470,25 @@ def _parsed(code: int, body: bytes) -> BundlePart:
     raise PeerError(f"bad frame: an unknown or malformed part of code {code}")
 
 
-def _window(fields: Any) -> Window:
+def _about_columns(code: int, fields: Any) -> Names | Window | Placed:
     match fields:
-        case (int(number), int(base), int(let_go), tuple(panes)) if naturals((let_go,)):
-            if all(type(pane) is tuple and tuple(map(type, pane)) == (int, bytes) for pane in panes):
+        case (int(number), labels) if code == _NAMES and _are_pairs(labels, (str, tuple)):
+            if all(is_label(label) for _, label in labels):
+                return Names(number, labels)
+        case (int(number), int(base), int(let_go), panes) if code == _WINDOW and _are_pairs(panes, (bytes,)):
+            if naturals((let_go,)):
                 return Window(number, base, let_go, panes)
-    raise PeerError("bad frame: a malformed window of columns")
-
-
-def _placed(fields: Any) -> Placed:
-    match fields:
-        case (int(number), tuple(held), tuple(given_up)) if set(map(type, given_up)) <= {int}:
-            if all(type(row) is tuple and tuple(map(type, row)) in ((int, int), (int, NoneType)) for row in held):
+        case (int(number), held, tuple(given_up)) if code == _PLACED and _are_pairs(held, (int, NoneType)):
+            if set(map(type, given_up)) <= {int}:
                 return Placed(number, held, given_up)
-    raise PeerError("bad frame: malformed places of labels")
+    raise PeerError(f"bad frame: a malformed part of code {code}")
+
+
+def _are_pairs(rows: Any, second: tuple[type, ...]) -> bool:
+    """Whether each is a whole number and a value of one of these types."""
+    return type(rows) is tuple and all(
+        type(row) is tuple and len(row) == 2 and type(row[0]) is int and type(row[1]) in second for row in rows
+    )
 
 
 def varint(number: int) -> bytes:

@@ -92,7 +92,7 @@ class Replica(Stateful, ABC):
         """
         return None
 
-    def take_rise(self, rise: Any) -> None:  # noqa: B027 - optional
+    def take_rise(self, rise: Any) -> None:
         """Apply a result of `rise_in`, in place."""
 
     @abstractmethod
@@ -123,7 +123,7 @@ class ReplicaSum(ABC, Generic[_ReplicaT]):
     def replace(self, before: _ReplicaT | None, after: _ReplicaT | None) -> None:
         """Take one replica out, and put another in."""
 
-    def take_rise(self, rise: Any) -> None:  # noqa: B027 - optional
+    def take_rise(self, rise: Any) -> None:
         """Follow one of the replicas, which has taken this."""
 
     def fold(self, parts: Sequence[_ReplicaT], whole: _ReplicaT) -> None:
@@ -145,7 +145,7 @@ class ReplicaSum(ABC, Generic[_ReplicaT]):
 
 
 class SparseKeys(ABC):
-    """The whole numbers as which a protocol's elements are forwarded, while their stream is too sparse to be worth it."""
+    """The whole numbers that stand for a protocol's elements while their stream is too sparse for the protocol."""
 
     #: The keys that a site can send.
     allowed: range

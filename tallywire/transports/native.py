@@ -40,7 +40,6 @@ def load_hub() -> None:
 def start_thread(work: Callable[[], None], name: str) -> bool:
     """Start a daemon thread. False if none is to be had, as when Python is exiting."""
     if is_green():
-        load_hub()
         return start_bare_thread(work)
 
     def run() -> None:

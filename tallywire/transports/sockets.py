@@ -192,14 +192,18 @@ class SocketListener(Listener):
     def __init__(self, sock: socket.socket, url: str) -> None:
         self._sock = sock
         self.url = url
+        self._run = 0  # connections since the backlog was last empty
         sock.listen(socket.SOMAXCONN)
 
     async def accept(self) -> ByteStream:
         while True:
-            await anyio.wait_readable(self._sock)
+            if not self._run % limits.ACCEPTED_AT_ONCE:  # one for each turn of a busy loop would starve the backlog
+                await anyio.wait_readable(self._sock)
+            self._run += 1
             try:
                 sock = self._sock.accept()[0]
             except BlockingIOError:
+                self._run = 0
                 continue
             try:
                 return SocketStream(_prepare(sock))

@@ -22,11 +22,11 @@ from ..core.answers.part import Part
 from ..core.answers.queries import Unanswerable, result_of, suits
 from ..core.answers.report import Request, chosen_metrics, label_key, quantile_name, shares_for
 from ..core.coordinator.reader import Reader
+from ..core.labels import OVERFLOW, Label
 from ..core.metrics import Metric, label_names, pane_seconds
 from ..core.scope import Scope, where_label
 from ..core.tags import OTHER_TAGS, Tags
 from ..core.units import DURATION, SIZE, UNITS
-from ..core.wire import OVERFLOW, Label
 from ..errors import InvalidValue, UnknownMetric
 from ..protocols.replicated import Totals
 
@@ -54,7 +54,7 @@ _BUILT_IN = {
     ),
     "tallywire_behind_seconds": (
         "gauge",
-        "This gauge says how much older than usual the answers are, because the coordinator is overloaded.",
+        "This gauge estimates how much older than usual the answers are because the coordinator is overloaded.",
     ),
     "tallywire_sites": ("gauge", "This gauge counts the sites by the state of their link."),
     "tallywire_traffic_bytes_total": ("counter", "This counter counts the bytes on all site links, both ways."),
@@ -222,7 +222,7 @@ class Counters:
         self._last: dict[str, _LastScrape] = {}
 
     def of(self, metric: Metric, *, has_negatives: bool) -> _Totals | None:
-        """By tags and label, or None if the metric has no totals. With negative values, a sum that falls is the truth."""
+        """By tags and label, or None if the metric has no totals. With negative values, a sum may rightly fall."""
         totals = self._reader.totals(metric.name)
         if totals is None:
             return None

@@ -22,9 +22,9 @@ import tallywire as tw
 from tallywire import limits
 from tallywire.core.coordinator.sites import SiteRegistry
 from tests.support import Interrupt, raising_at
-from tests.world import Crash, Disk, Node, ReleasedNode, World, by_a_handle, in_a_batch, one_by_one
+from tests.world import Crash, Disk, Format2Node, Node, ReleasedNode, World, by_a_handle, in_a_batch, one_by_one
 
-from .truth import PANE, PANES, Chunk, check_wakeups, verify
+from .truth import PANE, PANES, Chunk, check_wakeups, service_of, verify
 
 EPS = 0.1
 METHODS = ("exact", "dithered", "deterministic", "sampling", "randomized", "mirror")
@@ -33,13 +33,16 @@ KINDS = {"c": tw.Count, "f": tw.Frequency, "r": tw.Rank, "d": tw.Distinct}
 #: What a history may draw, and how likely each is.
 FEATURES = {
     "windows": 0.5,
-    "labels": 0.35,
+    "labels": 0.5,
     "churn": 0.3,  # sites leave, are killed and are replaced, and few of the departed are remembered
     "clocks": 0.25,  # wall clocks are wrong and are stepped, and machines pause
     "declarations": 0.4,  # sites bring definitions of their own
     "changes": 0.25,  # the operator changes metrics and the planned number of sites
     "resets": 0.12,  # the operator resets and removes metrics, or the coordinator loses its state
     "released": 0.25,  # some sites speak wire format 1
+    "format 2": 0.25,  # some speak wire format 2, until a restart upgrades them
+    "tags": 0.4,  # sites are of several services, and may come back as another
+    "small totals": 0.7,  # streams are summed from the first on, and there is little room for folds and sets of tags
     "small buffers": 0.1,
     "interrupts": 0.15,  # exceptions end recording calls at any line
     "crowding": 0.15,  # buffers are emptied ahead of their time
@@ -57,7 +60,7 @@ class History(World):
         self.names = chance.choice(["c", "f", "r", "r", "cf", "cfr", "cd"]) if faults else "cfr"
         self.methods = {self.method}  # of all definitions
         self.risk = 0
-        self.ran_ahead = False  # whether a site has met the coordinator and still been a window ahead
+        self.ran_ahead = False  # whether a site has met the coordinator and still been ahead of it
         self.chunks, self.everyone = [], []
         self.events = Counter()
         self.data = np.random.default_rng(seed)
@@ -92,9 +95,14 @@ class History(World):
         released = "released" in features and "mirror" not in self.methods and chance.random() < 0.5
         declaring = "declarations" in features and not released and chance.random() < 0.7
         node = self.site(
-            f"site-{len(self.everyone)}",
+            f"host-{chance.randrange(2)}/{len(self.everyone)}",
             *(self.variant(name) for name in self.names if declaring),
-            kind=ReleasedNode if released else Node,
+            kind=ReleasedNode
+            if released
+            else Format2Node
+            if "format 2" in features and chance.random() < 0.5
+            else Node,
+            tags=self.draw_tags(),
             connect=False,
             disk=self.new_disk() if not released and chance.random() < 0.6 else None,
             wrong_by=chance.choice([0, 0, 45, -45, 86_400]) if "clocks" in features and not released else 0,
@@ -104,9 +112,12 @@ class History(World):
         node.chunks = {}  # by position and metric, since a restart from storage reads some again
         self.everyone.append(node)
 
+    def draw_tags(self):
+        return {"service": self.chance.choice(["", "shop", "mail"])} if "tags" in self.features else {}
+
     def draw_input(self):
         chance = self.chance
-        size = chance.choice([1, 3, 40, 200] if self.faults else [1, 3, 40, 300, 900])
+        size = chance.choice([1, 1, 3, 3, 40, 200] if self.faults else [1, 3, 40, 300, 900])
         values = self.data.zipf(1.4, size) % 500 if chance.random() < 0.7 else np.arange(size)
         weights = self.data.integers(1, 60, size) if chance.random() < 0.4 else None
         return values, weights, {"route": chance.choice("abc"), "status": chance.choice("xy")}
@@ -154,12 +165,17 @@ class History(World):
     def note_clock(self, node):
         if isinstance(node, ReleasedNode) or not node.link.met:
             return
-        if node.link.clock.now() - self.core.clock.now() >= (PANES - 1) * PANE:
+        if (
+            node.link.clock.now() - self.core.clock.now() > 1
+        ):  # it closes panes early, and drops what it queued for them
             self.ran_ahead = True
 
     def reboot(self, node):
+        node.tags, node.upgraded = self.draw_tags(), self.chance.random() < 0.3 or getattr(node, "upgraded", False)
         node.boot()
         if node.disk:
+            for chunk in node.chunks.values():  # its windows go with it, unless they have been folded
+                chunk.services.add(service_of(node))
             node.position = node.link.cursors.get("input", 0)
             node.chunks = {key: chunk for key, chunk in node.chunks.items() if key[0] < node.position}
 
@@ -215,6 +231,11 @@ class History(World):
         self.doubt(chunk for chunk in node.chunks.values() if not chunk.confirmed)
         self.command(lambda: self.kill(node))
         self.add_node()
+
+    def site_is_forgotten(self, node, wire):
+        if gone := [own.name for own in self.everyone if own not in self.nodes and self.core.sites.named(own.name)]:
+            with contextlib.suppress(tw.InvalidValue):  # the coordinator may not have noticed yet that it is gone
+                self.command(lambda: self.core.forget(self.chance.choice(gone)))
 
     def clock_step(self, node, wire):
         machine = self.chance.choice([self.machine, node.machine])
@@ -275,6 +296,7 @@ class History(World):
             self.coordinator_crash,
         ]
         faults += [self.site_leaves, self.site_is_killed] * ("churn" in self.features and len(self.everyone) < 8)
+        faults += [self.site_is_forgotten] * ("churn" in self.features)
         faults += [self.clock_step, self.clock_step, self.machine_pauses] * ("clocks" in self.features)
         faults += [self.metric_change] * 2 * ("changes" in self.features)
         faults += [self.metric_reset, self.state_loss] * ("resets" in self.features)
@@ -329,6 +351,9 @@ class History(World):
             chosen |= {"RETIRED_SITES": 0, "DEPARTED_SITES": self.chance.choice([0, 100])}
         if "small buffers" in self.features:
             chosen |= {"OUTBOX_BYTES": 400, "OFFLINE_QUEUE_BYTES": 1000, "UNBOUND_QUEUE_BYTES": 1000}
+        if "small totals" in self.features:
+            rooms = {name: self.chance.choice([1, 100]) for name in ("FOLDS", "FOLDED_NAMES", "TAG_SETS")}
+            chosen |= rooms | {"STREAMS_READ_APART": self.chance.choice([0, 0, 2])}
         if "crowding" in self.features:
             chosen |= {"CROWDED_LOAD": 150}
         return chosen

@@ -26,7 +26,7 @@ def test_answers_survive_some_random_histories():
 @pytest.mark.parametrize("first", range(0, 3000, 500))
 def test_answers_survive_every_kind_of_fault(first):
     events = sum((check(seed).events for seed in range(first, first + 500)), Counter())
-    assert len(events) == 13 and min(events.values()) >= 5
+    assert len(events) == 14 and min(events.values()) >= 5
 
 
 @pytest.mark.parametrize("method", METHODS)

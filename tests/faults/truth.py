@@ -5,12 +5,20 @@ confirmation, say, or a wrong clock dated it. So each truth is a range, from the
 be there to those that may be. Without such faults the range is one number.
 """
 
+import itertools
+
 import numpy as np
 
+import tallywire as tw
 from tallywire.core.metrics import label_names, replicated_protocol_of
+from tests.core.coordinator.totals import check_totals
 from tests.world import ReleasedNode
 
 PANE, PANES = 10, 5
+
+
+def service_of(node):
+    return "" if isinstance(node, ReleasedNode) or getattr(node, "speaks_2", False) else node.tags.get("service", "")
 
 
 class Chunk:
@@ -20,12 +28,13 @@ class Chunk:
         self.name, self.values, self.labels = name, values, labels
         self.weights = np.ones(len(values), int) if weights is None else weights
         self.total = int(self.weights.sum())
+        self.site, self.services = node.name, {service_of(node)}  # it is in one of those
         self.confirmed = self.doubtful = self.gone = False
         self.lingers = True  # perhaps, in its recorder's buffer
         self.route_lost = False  # perhaps, since it was recorded without one and then given "(none)"
         link, now, metric = node.link, world.core.clock.now(), node.definition(name)
         dated = link.wall() + link.offset if isinstance(node, ReleasedNode) else link.clock.now()
-        self.sliding = replicated_protocol_of(metric) is not None
+        self.sliding = self.surely_slides = replicated_protocol_of(metric) is not None
         self.labelled = "route" in label_names(metric)
         # Putting a clock right moves what a site holds by whole panes, and by what the site could tell of its error.
         slack = 2 * PANE if "clocks" in world.features else 0
@@ -33,20 +42,24 @@ class Chunk:
         self.doubtful = bool(slack) and "windows" in world.features and node.link.met is False
 
     def may_go_to(self, metric):
+        self.surely_slides = self.surely_slides and replicated_protocol_of(metric) is not None
         self.sliding = self.sliding or replicated_protocol_of(metric) is not None
         self.route_lost = self.route_lost or (not self.labelled and "route" in label_names(metric))
 
 
 class Truth:
-    """Of one metric, and perhaps one route."""
+    """Of one metric, and perhaps one route, one service, or one site or host."""
 
-    def __init__(self, world, name, route=None):
+    def __init__(self, world, name, route=None, service=None, site=None):
         now = world.core.clock.now()
         edge = (now // PANE - PANES + 1) * PANE if "windows" in world.features else -np.inf
         chunks = [chunk for node in world.everyone for chunk in node.chunks.values() if chunk.name == name]
         chunks = [chunk for chunk in chunks if not chunk.gone and route in (None, chunk.labels["route"])]
+        chunks = [chunk for chunk in chunks if service in (None, *chunk.services)]
+        chunks = [chunk for chunk in chunks if site in (None, chunk.site, chunk.site.split("/")[0])]
         self.possible = [chunk for chunk in chunks if chunk.latest >= edge or chunk.doubtful]
         timely = [chunk for chunk in self.possible if chunk.earliest >= edge and not chunk.doubtful]
+        timely = [chunk for chunk in timely if service is None or len(chunk.services) == 1]
         self.sure = [chunk for chunk in timely if route is None or not chunk.route_lost]
 
     def range(self, counts=lambda values: slice(None)):
@@ -56,10 +69,11 @@ class Truth:
         )
 
 
-def answers(world, name, route=None):
+def answers(world, name, route=None, service=None, site=None):
     """Estimates, each with the least and the most that the truth can be."""
-    truth = Truth(world, name, route)
-    view = world[name] if route is None else world[name].where(route=route)
+    truth = Truth(world, name, route, service, site)
+    where = {name: value for name, value in {"route": route, "service": service}.items() if value is not None}
+    view = world[name].where(**where) if site is None else world[name].where(**where).site(site)
     found = [(view.count(), *truth.range())]
     if name == "f":
         found += [(view.frequency(item), *truth.range(lambda values, item=item: values == item)) for item in (1, 7, -1)]
@@ -83,6 +97,7 @@ def verify(world):
     if world.forgetful:
         allow_for_forgotten_sites(world)
     check_bounds(world)
+    check_totals(world)
     check_losses(world)
     before = [answers(world, name) for name in world.names]
     world.boot()
@@ -102,9 +117,25 @@ def allow_for_forgotten_sites(world):
 def check_bounds(world):
     for name in world.names:
         routes = [None, "a"] if "route" in label_names(world[name].metric) else [None]
-        for route in routes:
-            for estimate, least, most in answers(world, name, route):
-                assert estimate.low <= most and least <= estimate.high, (name, route, estimate, least, most)
+        parts = [(None, None)]
+        if replicated_protocol_of(world[name].metric) is not None:
+            parts += [("shop", None), (None, "host-0"), (None, world.everyone[0].name), ("", "host-1")]
+        for route, (service, site) in itertools.product(routes, parts):
+            try:
+                found = answers(world, name, route, service, site)
+            except tw.InvalidValue:  # there is no such site, so none of its elements may be in a sliding window
+                assert site and not any(chunk.surely_slides for chunk in Truth(world, name, route, service, site).sure)
+                continue
+            for estimate, least, most in found:
+                assert estimate.low <= most and least <= estimate.high, (
+                    name,
+                    route,
+                    service,
+                    site,
+                    estimate,
+                    least,
+                    most,
+                )
 
 
 def check_losses(world):

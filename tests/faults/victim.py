@@ -1,14 +1,17 @@
 """A coordinator and a site in mid-run, and the properties that property tests and the fuzzer both check."""
 
 import functools
+from unittest.mock import patch
 
 import numpy as np
 
 import tallywire as tw
+from tallywire import limits
 from tallywire.core import wire
-from tallywire.core.storage import pack
+from tallywire.core.storage import PieceByPiece, pack
 from tallywire.core.wire import Numbered, is_bundle, parse_bundle
 from tallywire.errors import LinkError
+from tests.core.coordinator.totals import check_totals
 from tests.support import METHODS
 from tests.world import Disk, World, payloads
 
@@ -16,6 +19,7 @@ KINDS = tw.Count, tw.Frequency, tw.Rank
 METRICS = [kind(f"{method} {kind.kind}", 0.3, 0.4, method) for method in METHODS for kind in KINDS]
 METRICS += [tw.Rank("median", 0.5, 0.4, "randomized", horizon=20), tw.Rank("panes", window=10, by="x", max_labels=1)]
 SLIDING = [kind(f"sliding {kind.kind}", 0.1, over=50, by=("x", "y"), max_labels=2) for kind in KINDS]
+SLIDING += [kind(f"sparse {kind.kind}", 0.002, over=50, by="y", max_labels=3) for kind in (tw.Count, tw.Rank)]
 SLIDING += [tw.Rank("mirror panes", window=10, method="mirror"), tw.Count("mirror", method="mirror")]
 SLIDING += [tw.Distinct("distinct", 0.2, over=50), tw.Distinct("distinct panes", 0.2, window=10)]
 
@@ -24,6 +28,17 @@ def _disk(stored):
     disk = Disk()
     disk.snapshot, disk.records = stored[0], list(stored[1])
     return disk
+
+
+def _state(core):
+    """Without the numbers of labels, which a frame may use up before it is refused."""
+    metrics = core.metrics.snapshot()
+    for family in metrics["families"]:
+        for track in family["tracks"]:
+            track["state"].pop("numbers", None)
+    packing = PieceByPiece([metrics, core.sites.snapshot()])
+    list(packing.steps(copies=False)), list(packing.steps(copies=True))
+    return packing.result()
 
 
 class Victim:
@@ -63,19 +78,21 @@ class Victim:
             world.core.receive(peer, payload)
         return world, peer
 
+    @patch.object(limits, "STREAMS_READ_APART", 0)
     def survives(self, *sent):
         """Each payload is refused with nothing changed, or applied so that all still works. Count the applied."""
         world, peer = self.fresh()
         core, applied = world.core, 0
         for payload in sent:
-            before = pack([core.metrics.snapshot(), core.sites.snapshot()])
+            before = _state(core)
             try:
                 core.receive(peer, payload)
                 applied += 1
             except LinkError:
-                assert pack([core.metrics.snapshot(), core.sites.snapshot()]) == before
+                assert _state(core) == before
         if applied:
             pack(world.report())
+            check_totals(world)
             world.core_write()
             peer.take()
             world.boot()

@@ -164,3 +164,35 @@ async def test_the_released_middleware_alerts_and_commands_need_no_configured_me
         await released_python("-c", _OPERATOR, coordinator.url)
         assert {it["name"] for it in (await printed("metrics"))["metrics"]} == {"latency", "paths", "unique_clients"}
         assert await printed("sites", "--forget", "web") == {"sites": {}}
+
+
+_BEYOND_TODAYS_LIMITS = """
+import asyncio
+import os
+import tallywire as tw
+
+async def main():
+    async with tw.serve(url="tcp://127.0.0.1:0", state="state") as coordinator:
+        async with tw.connect(coordinator.url, "hoarder") as site:
+            site.track(tw.Rank("huge", 1e-4, precision=1e-4, over="360h", panes=360)).observe(5)
+            for number in range(999):
+                site.track(tw.Count(f"c{number}")).observe()
+        async with tw.connect(coordinator.url, "late") as site:
+            site.track(tw.Count("refused")).observe()
+            await site.flush()
+            site.track(tw.Count("c0")).observe()
+            await site.flush()
+            assert "refused" not in coordinator
+            os._exit(0)
+
+asyncio.run(main())
+"""
+
+
+@pytest.mark.parametrize("release", [it for it in released.RELEASES if it.wire == 2], ids=str)
+async def test_a_released_journal_is_replayed_under_the_limits_of_its_release(released_python, tmp_path):
+    await released_python("-c", _BEYOND_TODAYS_LIMITS)
+    for _ in range(2):
+        async with tw.serve(url="tcp://127.0.0.1:0", state=tmp_path / "state") as coordinator:
+            assert len(coordinator.metrics) == 1000 and "refused" not in coordinator
+            assert coordinator["huge"].count().value == 1 and coordinator["c0"].count().value == 2

@@ -45,7 +45,7 @@ async def test_the_series_carry_the_coordinators_answers_with_their_bounds():
     assert pick(samples, "tallywire_traffic_bytes_total", None) == {None: answers.traffic.bytes}
     assert {sample.name.removeprefix("tallywire_") for sample in samples} == {
         *("elements", "top", "quantile", "sites", "conflicts", "problems_total", "late_reports_total"),
-        *("dropped_total", "late_total", "traffic_bytes_total", "traffic_messages_total"),
+        *("dropped_total", "late_total", "traffic_bytes_total", "traffic_messages_total", "behind_seconds"),
         *("f_total", "f_top", "r", "r_elements", "empty", "empty_count"),
     }
 

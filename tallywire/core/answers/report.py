@@ -14,9 +14,10 @@ from ... import limits
 from ...errors import InvalidValue, UnknownMetric
 from ..metrics import Metric, kind_of, label_names, method_name, pane_seconds, replicated_protocol_of
 from ..metrics.elements import plain_time, shown
-from ..metrics.metric import label_value, named_values
+from ..metrics.kinds import unknown_metric
+from ..metrics.metric import label_value, named_values, pane_at
 from ..scope import Scope, Where, check_scope, plain_where, where_label
-from ..wire import Traffic, pane_at, unknown_metric
+from ..wire import Traffic
 from .engine import Engine, check_length
 from .pacing import Steps, cooperatively
 from .part import Part

@@ -20,11 +20,13 @@ from ...protocols.reading import Reading
 from ...protocols.replicated import Totals
 from ...protocols.state import fields_of, restore, state_of
 from ..estimates import most_elements
+from ..labels import OVERFLOW, UNSURE, Label, is_own, label_fits
 from ..metrics import Metric, pane_seconds, protocol_of
+from ..metrics.metric import pane_at
 from ..scope import Scope
 from ..storage import Piece
 from ..tags import Tags
-from ..wire import OVERFLOW, UNSURE, Admitted, Key, Label, check_words, is_own, label_fits, pane_at
+from ..wire import Admitted, Key, check_words
 from .variant import Panes, Selection, Sites, Variant
 
 if TYPE_CHECKING:

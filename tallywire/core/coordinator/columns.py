@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ...protocols.batch import Ints
 from ...protocols.replicated import SparseKeys, Totals
-from ..wire import Label
+from ..labels import Label
 
 _KEY_BITS = 28  # enough for any float at the smallest eps
 _KEY_MASK = (1 << _KEY_BITS) - 1
@@ -22,7 +22,7 @@ _ZERO = 1 << _KEY_BITS - 1  # the key 0, within a code
 _EVERY_LABEL = 0  # the number under which totals count each element once more
 
 _LOOSE = 1024  # codes that wait in an array, at least; a query first pays about 0.1 ms to count so many
-_UNCOUNTED = 32  # tallies that wait to be added to the counters of their labels
+_UNCOUNTED = 64  # tallies that wait to be added to the counters of their labels
 
 
 class Cells(NamedTuple):
@@ -66,7 +66,7 @@ def _starts(ordered: Ints) -> Ints:
     return is_new.nonzero()[0]
 
 
-def tallied(codes: "array[int]") -> Cells:
+def tallied(codes: "array[int] | Ints") -> Cells:
     ordered = np.array(codes)
     ordered.sort()
     starts = _starts(ordered)
@@ -210,6 +210,11 @@ class ColumnTotals:
         self._room -= len(codes)
         if self._room < 0:
             self.settle()
+        return len(self.uncounted) > _UNCOUNTED
+
+    def count_later(self, cells: Iterable[Cells]) -> bool:
+        """Note that some of the changes were new elements. Return whether it is time to take `uncounted`."""
+        self.uncounted += cells
         return len(self.uncounted) > _UNCOUNTED
 
     def change(self, pane: int, cells: Cells) -> None:

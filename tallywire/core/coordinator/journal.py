@@ -81,7 +81,7 @@ class Journal:
         self._journal_bytes += len(record)
 
     def begin_snapshot(self) -> Generator[None, None, None]:
-        """Until its steps are done, the run must not change. The snapshot covers the events that are in no record yet."""
+        """The run must not change until the steps are done. The snapshot covers events that are in no record yet."""
         run = self._run
         with run.metrics.lock:
             state = {"run": run.name, "roster": run.sites.snapshot(), "ledger": run.metrics.snapshot()}

@@ -18,11 +18,12 @@ from ..._log import log
 from ...errors import ConfigError, PeerError, StateError
 from ...protocols.base import Protocol
 from ...protocols.state import fields_of
+from ..labels import Label, is_own
 from ..metrics import Metric, from_dict, label_names, method_name, pane_seconds, replicated_protocol_of, to_dict
-from ..metrics.kinds import check_budget, conflict, identity, needs_plan
+from ..metrics.kinds import check_budget, conflict, identity, needs_plan, unknown_metric
 from ..metrics.metric import with_label_names
 from ..problems import Problems
-from ..wire import Binding, Key, Label, Offer, Report, is_own, unknown_metric
+from ..wire import Binding, Key, Offer, Report
 from .acknowledged import AcknowledgedVariant, Replies
 from .replicated import ReplicatedVariant
 from .variant import FIELDS, Variant
@@ -206,7 +207,7 @@ class MetricRegistry:
         self.by_name = {metric.name: self.by_name[metric.name] for metric in metrics} | self.by_name
 
     def declare(self, metric: Metric, site: int, serial: int, now: float) -> None:
-        """Raises `ConfigError` with the reason if it is refused. `serial` is its place among the site's declarations."""
+        """Raises `ConfigError` with the reason for a refusal. `serial` is its place among the site's declarations."""
         tracked = self.by_name.get(metric.name)
         variant = self.find(metric)
         if tracked is None or variant is None:
@@ -238,7 +239,7 @@ class MetricRegistry:
         return ""
 
     def make_room(self, metric: Metric, now: float, *, look_at_all: bool) -> bool:
-        """If a limit is in a declaration's way, free what is empty and unused. Return whether it looked at all metrics."""
+        """If a limit is in a declaration's way, free what is empty and unused. Return whether it scanned all."""
         tracked = self.by_name.get(metric.name)
         if self.find(metric) or (self.closed and (tracked is None or conflict(tracked.primary.metric, metric))):
             return False

@@ -9,11 +9,12 @@ from ... import limits
 from ...errors import InvalidValue
 from ...protocols.replicated import Totals
 from ..estimates import most_elements
+from ..labels import Label
 from ..metrics import Metric, pane_seconds
+from ..metrics.metric import pane_at
 from ..problems import ProblemCount
 from ..scope import Scope, check_scope, split_where
 from ..tags import Tags, has_tags, with_tag_names
-from ..wire import Label, pane_at
 from .load import Load
 from .metrics import MetricRegistry, TrackedMetric, projected
 from .sites import CONNECTED, DISCONNECTED, LEFT, SiteRegistry

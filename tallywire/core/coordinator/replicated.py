@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ... import limits
 from ...errors import PeerError, Refused
+from ...protocols.batch import Ints
 from ...protocols.replicated import Replica, Totals
 from ...protocols.state import fields_of, restore, state_of
 from ..estimates import most_elements
-from ..labels import overtaking
+from ..labels import OVERFLOW, Label, is_own, label_fits, overtaking
 from ..metrics import Metric, pane_seconds, replicated_protocol_of
 from ..scope import Scope, host_of
 from ..storage import Piece
 from ..tags import OTHER_TAGS, Tags, are_tags, has_tags
-from ..wire import OVERFLOW, Label, Window, is_own, label_fits
+from ..wire import Window
 from .columns import Cells, LabelNumbers, PaneColumns, summed, tallied, totals_by_label
 from .totals import FoldedNames, Group, Held, Share
 from .variant import Panes, Selection, Sites, Unread, Variant
@@ -89,6 +90,7 @@ class ReplicatedVariant(Variant):
         assert found is not None
         protocol, setting = found
         self.keys = protocol.sparse(setting) if protocol.sparse and metric.over and metric.by else None
+        self.allowed_keys = self.keys.allowed if self.keys else range(0)
         self.numbers = LabelNumbers()
         self._complain = complain
         self._blank = partial(protocol.replica, setting)
@@ -116,7 +118,7 @@ class ReplicatedVariant(Variant):
         return held if held is not None and held.pane >= self._first - 1 else None
 
     def check_room(self, site: int, opening: int) -> None:
-        """A site holds `max_labels` streams, as many that gave way, and an overflow. The rest is for clocks that differ."""
+        """A site holds `max_labels` streams, as many that gave way, and an overflow. The rest allows for clocks."""
         if len(self.share(site).streams) + opening > 8 * (self.metric.max_labels + 1):
             raise PeerError(f"too many labels for {self.metric.name!r}")
 
@@ -154,8 +156,10 @@ class ReplicatedVariant(Variant):
         share = self._changed(member, self.used)
         share.names, share.places = names, places
 
-    def admit(self, member: "Member", label: Label) -> None:
-        self._admission.count(label, 0)
+    def admit(self, member: "Member", labels: Iterable[Label]) -> None:
+        for label in labels:
+            if label not in self._admission.loads:
+                self._admission.count(label, 0)
 
     def add_columns(self, member: "Member", pane: int, codes: "array[int]", now: float) -> None:
         share = self._changed(member, now)
@@ -168,9 +172,7 @@ class ReplicatedVariant(Variant):
         if share.group.columns.add(pane, codes):
             self._count_columns()
 
-    def put_columns(
-        self, member: "Member", panes: Mapping[int, "array[int]"], window: Window, newest: int, now: float
-    ) -> None:
+    def put_columns(self, member: "Member", panes: Mapping[int, Ints], window: Window, newest: int, now: float) -> None:
         """Replace a site's columns. Mostly it tells what is here already, and then the totals hardly change."""
         share = self._changed(member, now)
         before, share.base = share.columns, window.base
@@ -180,7 +182,10 @@ class ReplicatedVariant(Variant):
             told[pane] = summed([columns.cells().negated(), *([told[pane]] if pane in told else [])])
         for pane, change in told.items():
             share.group.columns.change(pane, change)
-        self._count_cells(share.group, summed(list(told.values())))
+        if before:
+            self._count_cells(share.group, summed(list(told.values())))
+        elif share.group.columns.count_later(told.values()):
+            self._count_columns()
         if window.let_go and (pane := newest - self._panes - 1) >= self._first:
             self._let_go[pane] = self._let_go.get(pane, 0) + window.let_go
 

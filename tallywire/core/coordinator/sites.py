@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from ... import limits
 from ...protocols.state import fields_of
+from ..labels import Label
 from ..scope import host_of
 from ..storage import Piece
 from ..tags import USUAL_TAGS, Tags, are_tags
-from ..wire import Label
 from .format1 import FixedMetrics
 
 CONNECTED, DISCONNECTED, LEFT = "connected", "disconnected", "left"

@@ -1,8 +1,8 @@
 """What the coordinator holds of a replicated metric: a *share* for each site, and a *group* for each set of tags.
 
 A share is all that one site has told. It answers questions about that site, and is what gets taken back when the site
-tells its window afresh. A group has the totals of its shares, kept as reports arrive, and answers all other questions at
-a cost that does not depend on the number of sites. The two give their contents through the same four methods.
+tells its window afresh. A group has the totals of its shares, kept as reports arrive, and answers all other questions
+at a cost that does not depend on the number of sites. The two give their contents through the same four methods.
 """
 
 from collections.abc import Callable, Collection, Iterable
@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 from ... import limits
 from ...protocols.replicated import Replica, ReplicaSum
 from ..estimates import most_elements
+from ..labels import OVERFLOW, Label
 from ..tags import Tags
-from ..wire import OVERFLOW, Label
 from .columns import Cells, ColumnTotals, PaneColumns
 from .variant import Unread
-
 
 ALWAYS = limits.TOTAL  # the shadow of a folded stream, since the overflow of any of its sites may hold its label
 

@@ -1,13 +1,15 @@
 """The parts of a bundle that are about replicated metrics: checked as a whole, and then applied."""
 
-from array import array
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from ... import limits
 from ...errors import PeerError
-from ..columns import decode_entries
-from ..wire import AtPane, BundlePart, Columns, Label, Name, Open, Placed, Update, Window, label_fits, pane_at
+from ...protocols.batch import Ints
+from ..columns import decode_entries, decode_pane
+from ..labels import Label, label_fits
+from ..metrics.metric import pane_at
+from ..wire import AtPane, BundlePart, Columns, Names, Open, Placed, Update, Window
 from .replicated import ReplicatedVariant
 from .sites import Slot
 from .totals import Held
@@ -58,12 +60,6 @@ class Updates:
             raise PeerError(f"{variant.metric.name!r} has no sliding streams")
         return variant
 
-    def _labelled(self, number: int, label: Label) -> ReplicatedVariant | None:
-        variant = self._variant(number)
-        if variant is not None and not label_fits(variant.metric, label):
-            raise PeerError(f"wrong label for {variant.metric.name!r}")
-        return variant
-
     def _pane(self, variant: ReplicatedVariant) -> int:
         if variant.number not in self._panes:
             raise PeerError(f"a report for {variant.metric.name!r} came before its pane")
@@ -90,7 +86,9 @@ class Updates:
     # Dense streams.
 
     def _open(self, part: Open) -> None:
-        self._labelled(part.number, part.label)
+        variant = self._variant(part.number)
+        if variant is not None and not label_fits(variant.metric, part.label):
+            raise PeerError(f"wrong label for {variant.metric.name!r}")
         if not 0 <= part.slot <= min(len(self._slots) + limits.LABELS, limits.SLOTS):
             raise PeerError(f"slot {part.slot} is far beyond those in use")
         self._set_slot(part.slot, Slot(part.number, part.label, part.shadow))
@@ -119,17 +117,20 @@ class Updates:
 
     # Sparse streams.
 
-    def _name(self, part: Name) -> None:
-        if (variant := self._labelled(part.number, part.label)) is None:
+    def _name(self, part: Names) -> None:
+        if (variant := self._variant(part.number)) is None:
             return
-        if not 0 <= part.short < min(8 * (variant.metric.max_labels + 1), limits.COLUMN_LABELS):
-            raise PeerError(f"too many labels for {variant.metric.name!r}")
-        variant.expire(self._now)  # now, or it might forget the number that the label is about to get
+        variant.expire(self._now)  # now, or it might forget the numbers that the labels are about to get
         names, places = self._own_names(variant)
-        names += [None] * (part.short + 1 - len(names))
-        places.pop(names[part.short], None)
-        names[part.short] = variant.numbers.code(part.label)
-        self._changes.append((variant.admit, part.label))
+        most = min(8 * (variant.metric.max_labels + 1), limits.COLUMN_LABELS)
+        for short, label in part.labels:
+            code = variant.numbers.known_code(label)
+            if not 0 <= short < most or not (code or label_fits(variant.metric, label)):
+                raise PeerError(f"a wrong label, or too many, for {variant.metric.name!r}")
+            names += [None] * (short + 1 - len(names))
+            places.pop(names[short], None)
+            names[short] = code or variant.numbers.code(label)
+        self._changes.append((variant.admit, [label for _, label in part.labels]))
 
     def _placed(self, part: Placed) -> None:
         if (variant := self._variant(part.number)) is None:
@@ -150,34 +151,39 @@ class Updates:
         return self._names[variant.number]
 
     def _columns(self, part: Columns) -> None:
+        self.messages += 1
+        self.words += len(part.entries)
         if (variant := self._variant(part.number)) is None:
             return
         pane, share = self._pane(variant), variant.share(self._member.number)
-        if pane in share.columns and share.columns[pane].size > limits.COLUMN_ELEMENTS:
-            raise PeerError(f"too many sparse elements for {variant.metric.name!r}")
         names = self._names[part.number][0] if part.number in self._names else share.names
-        base = self._bases.get(part.number, share.base)
-        self._changes.append((variant.add_columns, pane, self._codes(variant, names, base, part.entries), self._now))
-
-    def _window(self, part: Window) -> None:
-        if (variant := self._variant(part.number)) is None:
-            return
-        pane, (names, places) = self._pane(variant), self._own_names(variant)
-        places.clear()
-        panes = {pane - age: self._codes(variant, names, part.base, entries) for age, entries in part.panes}
-        fits = len(panes) == len(part.panes) and all(0 <= pane - own <= variant.metric.panes for own in panes)
-        if variant.keys is None or not fits or sum(map(len, panes.values())) > limits.COLUMN_ELEMENTS:
-            raise PeerError(f"wrong window for {variant.metric.name!r}")
-        self._bases[part.number] = part.base
-        self._changes.append((variant.put_columns, panes, part, pane, self._now))
-
-    def _codes(self, variant: ReplicatedVariant, names: list[Any], base: int, entries: bytes) -> "array[int]":
-        self.messages += 1
-        self.words += len(entries)
         try:
-            return decode_entries(entries, base, names, variant.keys.allowed if variant.keys else range(0))
+            codes = decode_entries(part.entries, self._bases.get(part.number, share.base), names, variant.allowed_keys)
         except ValueError as error:
             raise PeerError(f"wrong columns for {variant.metric.name!r}: {error}") from None
+        if len(codes) + (share.columns[pane].size if pane in share.columns else 0) > limits.COLUMN_ELEMENTS:
+            raise PeerError(f"too many sparse elements for {variant.metric.name!r}")
+        self._changes.append((variant.add_columns, pane, codes, self._now))
+
+    def _window(self, part: Window) -> None:
+        self.messages += 1
+        self.words += sum(len(entries) for _, entries in part.panes)
+        if (variant := self._variant(part.number)) is None:
+            return
+        newest, (names, places) = self._pane(variant), self._own_names(variant)
+        panes: dict[int, Ints] = {}
+        room = limits.COLUMN_ELEMENTS
+        try:
+            for age, entries in part.panes:
+                if not 0 <= age <= variant.metric.panes or newest - age in panes:
+                    raise ValueError(f"there cannot be a pane of the age {age}")
+                panes[newest - age] = decode_pane(entries, names, variant.allowed_keys, room)
+                room -= len(panes[newest - age])
+        except ValueError as error:
+            raise PeerError(f"wrong columns for {variant.metric.name!r}: {error}") from None
+        places.clear()
+        self._bases[part.number] = part.base
+        self._changes.append((variant.put_columns, panes, part, newest, self._now))
 
 
 _CHECKS: dict[type, Callable[[Updates, Any], None]] = {
@@ -185,7 +191,7 @@ _CHECKS: dict[type, Callable[[Updates, Any], None]] = {
     Placed: Updates._placed,
     Open: Updates._open,
     Update: Updates._update,
-    Name: Updates._name,
+    Names: Updates._name,
     Columns: Updates._columns,
     Window: Updates._window,
 }

@@ -9,10 +9,12 @@ from ... import limits
 from ...protocols.reading import Reading
 from ...protocols.replicated import Replica, Totals
 from ...protocols.state import fields_of
+from ..labels import Label, is_own
 from ..metrics import Metric, label_names, to_dict
+from ..metrics.metric import pane_at
 from ..scope import Scope
 from ..tags import Tags
-from ..wire import Label, Loss, is_own, pane_at
+from ..wire import Loss
 
 if TYPE_CHECKING:
     from .sites import Member

@@ -4,7 +4,7 @@
 checks what callers record.
 """
 
-from .kinds import KINDS, Count, Distinct, Frequency, Rank, checked, described, from_dict, to_dict
+from .kinds import KINDS, Count, Distinct, Frequency, Rank, checked, described, from_dict, to_dict, unknown_metric
 from .metric import (
     Kind,
     Metric,
@@ -12,6 +12,7 @@ from .metric import (
     kind_of,
     label_names,
     method_name,
+    pane_at,
     pane_seconds,
     plain_label,
     protocol_of,
@@ -35,11 +36,13 @@ __all__ = [
     "kind_of",
     "label_names",
     "method_name",
+    "pane_at",
     "pane_seconds",
     "plain_label",
     "protocol_of",
     "replicated_protocol_of",
     "to_dict",
+    "unknown_metric",
     "whole",
     "with_label_names",
 ]

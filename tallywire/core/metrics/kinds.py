@@ -4,6 +4,7 @@ Each kind is a subclass of `Metric`, after the functions that check its elements
 """
 
 import contextlib
+import math
 import operator
 import struct
 from collections import Counter
@@ -16,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from ... import limits
-from ...errors import ConfigError, InvalidValue
+from ...errors import ConfigError, InvalidValue, UnknownMetric
 from ...protocols import hyperloglog, mirror, shapes
 from ...protocols.base import Protocol
 from ...protocols.batch import Batch, Floats, Ints
@@ -276,15 +277,15 @@ def checked(metrics: Iterable[Metric]) -> tuple[Metric, ...]:
 
 
 def check_budget(metric: Metric) -> None:
-    """Refuse a metric whose every stream would be huge. It is no part of `Metric`, since a stored one must still open."""
+    """Refuse a metric whose every stream would be huge. `Metric` does not, since a stored one must still open."""
     if metric.over and metric.method == "mirror" and metric.traits.usual_type is float:
         cells = metric.panes / metric.precision
         if cells > limits.STREAM_BUDGET:
+            finest = math.ceil(metric.panes / limits.STREAM_BUDGET * 10_000) / 10_000
             raise ConfigError(
-                f"{metric.name!r} could take {cells * _BYTES_PER_CELL / limits.MIB:,.0f} MiB for each label at each site,"
-                f" and the budget is {limits.STREAM_BUDGET * _BYTES_PER_CELL / limits.MIB:.0f} MiB; give it at most"
-                f" {int(limits.STREAM_BUDGET * metric.precision)} panes, or a precision of"
-                f" {metric.panes / limits.STREAM_BUDGET:.2g} or coarser"
+                f"{metric.name!r} could take {cells * _BYTES_PER_CELL / limits.MIB:,.0f} MiB for each label at each"
+                f" site, and the budget is {limits.STREAM_BUDGET * _BYTES_PER_CELL / limits.MIB:.0f} MiB; give it at"
+                f" most {int(limits.STREAM_BUDGET * metric.precision)} panes, or a precision of {finest:g} or coarser"
             )
 
 
@@ -339,6 +340,11 @@ def identity(metric: Metric) -> Identity:
 def needs_plan(metric: Metric) -> bool:
     """Whether its protocol depends on the planned number of sites."""
     return method_name(metric) not in _WITHOUT_PLAN
+
+
+def unknown_metric(name: object, known: Iterable[str]) -> UnknownMetric:
+    listed = ", ".join(map(repr, known)) or "none yet"
+    return UnknownMetric(f"there is no metric {name!r:.60}; there are {listed:.2000}")
 
 
 def conflict(held: Metric, new: Metric) -> str:

@@ -250,6 +250,12 @@ def pane_seconds(metric: Metric) -> float:
     return metric.window if isinstance(metric.window, float) else 0.0
 
 
+def pane_at(metric: Metric, seconds: float) -> int:
+    """Panes are counted from the Unix epoch."""
+    length = pane_seconds(metric)
+    return int(seconds // length) if length else 0
+
+
 def protocol_of(metric: Metric, sites: int) -> tuple[Protocol, Setting]:
     """The protocol that runs for each label and pane."""
     kind = kind_of(metric)

@@ -16,9 +16,11 @@ from ...protocols.base import Message, SiteProtocol
 from ...protocols.batch import Batch
 from ...protocols.shapes import check_shapes
 from ...protocols.state import fields_of, restore, state_of
+from ..labels import OVERFLOW, UNSURE, Label, is_own
 from ..metrics import Metric, kind_of, pane_seconds, protocol_of
 from ..metrics.elements import pieces
-from ..wire import OVERFLOW, UNSURE, Binding, Entries, Key, Label, is_own, pane_at
+from ..metrics.metric import pane_at
+from ..wire import Binding, Entries, Key
 from .site_metric import Losses, SiteMetric
 
 StreamKey = tuple[Label, int]  # a label and a pane
@@ -71,10 +73,11 @@ class AcknowledgedStreams:
             return
         self.newest = pane
         closing = [(label, old) for label, old in self.halves if self.expired(old)]
+        # A stream whose protocol keeps no state can begin again.
+        final = {stream[1] for stream in closing if getattr(self.halves[stream], "stored", None) != ()}
+        self._closed = (*self._closed, *final)[-_CLOSED_WINDOWS * self.metric.panes :]
         for stream in closing:
             del self.halves[stream], self.counts[stream]
-        if self.metric.method != "exact":  # its streams hold nothing, so they can begin again
-            self._closed = (*self._closed, *{old for _, old in closing})[-_CLOSED_WINDOWS * self.metric.panes :]
         for table in (self._opened, self._admitted):
             for old in [old for old in table if self.expired(old)]:
                 del table[old]

@@ -39,8 +39,8 @@ from ..clock import SiteClock
 from ..metrics import Count, Metric, checked, pane_seconds, replicated_protocol_of
 from ..metrics.elements import pieces, plain_time, plain_weight, sized
 from ..metrics.kinds import Identity, identity
+from ..metrics.metric import pane_at
 from ..problems import Problems
-from ..wire import pane_at
 from .early import UncheckedCall, unchecked_call
 from .recorder import GivenLabel, Handle, Observation, Place, Recorder, When, label_of, place_of
 from .sanitise import CUT_ITEM, CUT_LABEL, cause_of, cut_item, cut_label, is_caused_by, salvage, weight_or_one

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from ... import limits
 from ..._site_log import user_log
 from ...protocols.batch import Batch
+from ..labels import Label, is_own
 from ..metrics import Metric
-from ..wire import Label, is_own, pane_at
+from ..metrics.metric import pane_at
 from .buffers import BatchCall, Buffer, BufferedRecorder, Buffers, FlushQueue
 from .early import EarlyElements, UncheckedCall
 from .link import SiteLink

@@ -16,12 +16,14 @@ from ... import limits
 from ...protocols.batch import Ints
 from ...protocols.replicated import SparseKeys
 from ...protocols.state import fields_of
-from ..columns import SHORT_BITS, SHORT_MASK, encode_entries
-from ..wire import BundlePart, Columns, Label, Name, Placed, Window
+from ..columns import SHORT_BITS, SHORT_MASK, encode_entries, encode_pane
+from ..labels import Label
+from ..wire import BundlePart, Columns, Names, Placed, Window
 
 _BYTES_EACH = 1.15  # of an element, and as much again if its label is not among the busiest
 _BUSIEST = 15
 _MESSAGE_BYTES = 6
+_NAMES_AT_ONCE = 256  # however long they are, so many fit in a frame
 _WORTH_TWO_NAMES = 20  # elements in a pane, since a label keeps its number for several
 
 
@@ -102,7 +104,9 @@ class ColumnWindow:
         for small, large in zip(counts[:_BUSIEST].argsort(), (-counts[_BUSIEST:]).argsort() + _BUSIEST, strict=False):
             if counts[large] > 2 * counts[small] + _WORTH_TWO_NAMES:
                 moved[small], moved[large] = large, small
-        changed = [labels[number] for number in np.flatnonzero(moved != np.arange(len(moved))) if number in labels]
+        changed = [
+            labels[number] for number in np.flatnonzero(moved != np.arange(len(moved))).tolist() if number in labels
+        ]
         if not changed:
             return
         self._numbers = {label: int(moved[number]) for label, number in self._numbers.items()}
@@ -135,15 +139,15 @@ class ColumnWindow:
         """What there is to say, each part with the pane that it is about."""
         self.untold = False
         labels, self._unnamed = list(self._numbers) if self._told is None else self._unnamed, []
-        for label in labels:
-            self._placed.pop(self._numbers[label], None)
-            yield newest, Name(number, self._numbers[label], label)
+        named = [(self._numbers[label], label) for label in labels]
+        for short, _ in named:
+            self._placed.pop(short, None)
+        for start in range(0, len(named), _NAMES_AT_ONCE):
+            yield newest, Names(number, named[start : start + _NAMES_AT_ONCE])
         if self._told is None:
             self._told = {pane: len(entries) for pane, entries in self._panes.items()}
             self._base = int(np.median(self._entries() >> SHORT_BITS)) if self.size else 0
-            by_age = tuple(
-                (newest - pane, encode_entries(entries, self._base)) for pane, entries in self._panes.items()
-            )
+            by_age = tuple((newest - pane, encode_pane(np.array(entries))) for pane, entries in self._panes.items())
             yield newest, Window(number, self._base, self._let_go, by_age)
             return
         for pane, entries in self._panes.items():

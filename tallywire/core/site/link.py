@@ -23,6 +23,7 @@ from ...protocols.state import fields_of, recovering
 from ...transports.codec import unframed
 from .. import wire
 from ..clock import SYSTEM, Bookmark, Clocks, SiteClock
+from ..labels import Label
 from ..metrics import Metric, pane_seconds, to_dict
 from ..problems import Problems
 from ..seeds import generator
@@ -35,7 +36,6 @@ from ..wire import (
     BundlePart,
     Declare,
     Hello,
-    Label,
     Linger,
     Notice,
     Numbered,
@@ -405,7 +405,8 @@ class SiteLink:
         if self.clock.stale and any(pane_seconds(each.metric) for each in self._registry.all.values()):
             self._sender.parts.append(Stamp(self.clock.stamp()))
         data = self._sender.take(self.outbox, confirm=self._wants_answer)
-        self._stage()  # what did not fit in that write
+        if self._registry.active:
+            self._stage()  # what did not fit in that write
         return data
 
     @property

@@ -1,8 +1,8 @@
 """Which labels of a replicated metric a site keeps apart. The elements of all others go to the overflow.
 
 A label takes a free place when it first comes, and holds it until its last element has left the window. When a pane
-ends, a label that was busy in the overflow takes the place of a much quieter one. So neither early labels nor a flood of
-junk can hide it for longer than that.
+ends, a label that was busy in the overflow takes the place of a much quieter one. So neither early labels nor a flood
+of junk can hide it for longer than that.
 """
 
 from dataclasses import dataclass
@@ -11,8 +11,7 @@ from typing import Any
 from ... import limits
 from ...protocols.mirror.frequency import trimmed
 from ...protocols.state import fields_of
-from ..labels import overtaking
-from ..wire import OVERFLOW, Label
+from ..labels import OVERFLOW, Label, overtaking
 
 
 @dataclass(slots=True)

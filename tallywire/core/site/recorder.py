@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from ...errors import InvalidValue
 from ...protocols.batch import Batch
+from ..labels import OVERFLOW, Label
 from ..metrics import Metric, plain_label
 from ..metrics.elements import plain_time, plain_weight
 from ..units import per_second
-from ..wire import OVERFLOW, Label
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

@@ -1,11 +1,12 @@
 """The replicated delivery rule, at a site. `mirror` and `hyperloglog` use it, unless they have `window=`.
 
-The site holds its whole window, and the coordinator keeps a replica of it. Updates are made when the connection can take
-them, and are never kept. A new connection begins with a resync, which tells the window afresh. So there is no queue and
-no backlog.
+The site holds its whole window, and the coordinator keeps a replica of it. Updates are made when the connection can
+take them, and are never kept. A new connection begins with a resync, which tells the window afresh. So there is no
+queue and no backlog.
 
 A label's elements go to a stream of its own if it is dense, and else to the metric's columns (columns.py). When a label
-changes sides, only its new elements do. What it has on the other side stays there until it expires, and answers add both.
+changes sides, only its new elements do. What it has on the other side stays there until it expires, and answers add
+both.
 """
 
 import heapq
@@ -18,8 +19,10 @@ from ... import limits
 from ...protocols.batch import Batch
 from ...protocols.replicated import ReplicatedSite
 from ...protocols.state import fields_of, restore, space, state_of
+from ..labels import OVERFLOW, Label
 from ..metrics import Metric, pane_seconds, replicated_protocol_of
-from ..wire import OVERFLOW, AtPane, Binding, BundlePart, Label, Open, Update, pane_at
+from ..metrics.metric import pane_at
+from ..wire import AtPane, Binding, BundlePart, Open, Update
 from .columns import ColumnWindow, dense_from
 from .places import LabelPlace, Places
 from .site_metric import Losses, SiteMetric

@@ -12,10 +12,10 @@ import numpy as np
 from ... import limits
 from ...errors import InvalidValue
 from ...protocols.batch import Batch
+from ..labels import Label
 from ..metrics import Metric, label_names
 from ..metrics.elements import listed, plain_weight
 from ..metrics.metric import named_values
-from ..wire import Label
 
 CUT_ITEM = f"an item was cut to {limits.ITEM_BYTES:,} bytes, or to valid text"
 CUT_LABEL = f"a label was cut to {limits.LABEL_CHARS:,} characters, or to valid text"

@@ -7,8 +7,10 @@ from typing import Any
 from ... import limits
 from ...protocols.batch import Batch
 from ...protocols.state import fields_of
+from ..labels import Label
 from ..metrics import Metric
-from ..wire import Binding, Label, Loss, pane_at
+from ..metrics.metric import pane_at
+from ..wire import Binding, Loss
 
 
 class Losses:

@@ -48,7 +48,7 @@ class Piece:
 
 
 class PieceByPiece:
-    """The packing of a value that has `Piece`s in its lists and dicts. The result is a list: the rest, then each piece."""
+    """The packing of a value with `Piece`s in its lists and dicts. The result is a list: the rest, then each piece."""
 
     def __init__(self, value: Any) -> None:
         self._pieces: dict[int, Piece] = {}  # those that are yet to be packed, by their place in the list

@@ -9,7 +9,7 @@ from typing import Any
 from ... import limits
 from ...errors import StateError
 from ...protocols.state import fields_of
-from ..wire import OVERFLOW, is_own
+from ..labels import OVERFLOW, is_own
 from . import unpack, unpack_pieces
 
 _EVENTS_1 = ("join", "report", "part")

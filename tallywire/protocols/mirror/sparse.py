@@ -1,7 +1,7 @@
 """The keys as which the elements of a sparse stream are forwarded, for a count and for a rank.
 
-A `mirror` spends about 100 µs at each end on a message, to save bytes. A stream of a few elements a second has few bytes
-to save, so its elements go as keys instead, in one message with those of the metric's other sparse streams.
+A `mirror` spends about 100 µs at each end on a message, to save bytes. A stream of a few elements a second has few
+bytes to save, so its elements go as keys instead, in one message with those of the metric's other sparse streams.
 """
 
 import math

@@ -135,35 +135,34 @@ class FrequencySum(_MirrorSum[FrequencyReplica]):
                 self._add_step(after.pane, (new.believed(0) - old.believed(0), slack, slack, 0), 1)
                 self._add_items(after.pane, new.tables[0], old.tables[0])
             return
-        if before is not None:
-            self._add(before, -1)
-        if after is not None:
-            self._add(after, 1)
+        old_tables, new_tables = self._add(before, -1), self._add(after, 1)
+        for pane in old_tables.keys() | new_tables.keys():
+            if (more := new_tables.get(pane, {})) != (less := old_tables.get(pane, {})):  # most closed ones are equal
+                self._add_items(pane, more, less)
 
     def expire(self, first: int) -> None:
         super().expire(first)
         self._items = self._kept(self._items)
 
-    def _add(self, replica: FrequencyReplica, sign: int) -> None:
-        belief = replica.belief
-        slacks = belief.slacks()
-        runs: list[tuple[int, _Numbers]] = []
-        shorter: dict[Any, int] = {}
-        for pane, run in self._runs(replica):
-            if replica.digests is None:
-                runs.append((pane, (*belief.counted(run), slacks[run] + belief.excess[run], 0)))
-                tables = belief.tables[run], shorter
-            else:
-                runs.append((pane, (run.elements, run.radius, run.slack, run.loss)))
-                tables, shorter = (run.items, shorter), run.items
-            self._add_items(pane, *tables[::sign])
-        self._add_numbers(replica, runs, sign)
+    def _add(self, replica: FrequencyReplica | None, sign: int) -> dict[int, dict[Any, int]]:
+        """Add a replica's numbers, and return the items that each of its panes adds."""
+        if replica is None:
+            return {}
+        belief, runs = replica.belief, list(self._runs(replica))
+        if replica.digests is None:
+            slacks = belief.slacks()
+            numbers = [(pane, (*belief.counted(row), slacks[row] + belief.excess[row], 0)) for pane, row in runs]
+            tables = {pane: belief.tables[row] for pane, row in runs}
+        else:
+            numbers = [(pane, (run.elements, run.radius, run.slack, run.loss)) for pane, run in runs]
+            shorter: list[dict[Any, int]] = [{}, *(run.items for _, run in runs)]
+            tables = {pane: _less(run.items, less) for (pane, run), less in zip(runs, shorter, strict=False)}
+        self._add_numbers(replica, numbers, sign)
+        return tables
 
     def _add_items(self, pane: int, more: dict[Any, int], less: dict[Any, int]) -> None:
         items = self._items.setdefault(pane, {})
-        changes = [(item, count - less.get(item, 0)) for item, count in more.items()]
-        changes += [(item, -count) for item, count in less.items() if item not in more]
-        for item, change in changes:
+        for item, change in _less(more, less).items():
             if count := items.get(item, 0) + change:
                 items[item] = count
             else:
@@ -176,6 +175,10 @@ class FrequencySum(_MirrorSum[FrequencyReplica]):
                 items[item] = items.get(item, 0) + count
         elements, radius, slack, loss = numbers
         return FrequencyDigest(elements, radius, {item: count for item, count in items.items() if count}, slack, loss)
+
+
+def _less(more: dict[Any, int], less: dict[Any, int]) -> dict[Any, int]:
+    return {item: more.get(item, 0) - less.get(item, 0) for item in more | less}
 
 
 _FRACTION_BITS = 1074  # every float is a whole number of 2**-1074

@@ -6,6 +6,7 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
+from tallywire.core.coordinator.metrics import TrackedMetric
 from tests.support import holds
 from tests.world import Disk, ReleasedNode, World
 
@@ -219,3 +220,56 @@ def test_a_site_that_comes_after_the_labels_are_full_knows_which_were_admitted(d
         late.record("c", [None], route=route)
     world.settle()
     assert world["c"].label("a").count() == (2, 2, 2)
+
+
+def hoarder(world, name="hoarder"):
+    """A site that declares as many names as the coordinator has room for, and records in each."""
+    names = [f"{name}-{number}" for number in range(limits.METRICS)]
+    node = world.site(name, *(tw.Count(own, over=10) for own in names))
+    for own in names:
+        node.offer(own, [None])
+    world.settle(confirm=True)
+    return node
+
+
+def test_no_site_can_take_all_the_room():
+    world = World()
+    hoarder(world), hoarder(world, "another")
+    world.site("healthy", tw.Rank("latency", over="5m")).record("latency", VALUES)
+    world.settle()
+    assert holds(world["latency"].count(), 100)
+
+
+def test_a_refused_declaration_is_tried_again_when_there_is_room(monkeypatch):
+    monkeypatch.setattr(limits, "METRICS", 20)
+    monkeypatch.setattr(limits, "SPARE_METRICS", 0)
+    world = World()
+    hoarding = hoarder(world)
+    node = world.site("healthy", tw.Rank("latency", over="5m"))
+    node.record("latency", VALUES)
+    world.leave(hoarding)
+    assert "latency" not in world
+    world.time += 120
+    world.site("passing")
+    world.settle()
+    node.record("latency", VALUES)
+    world.settle()
+    assert world["latency"].count().high >= 100 and not node.link.site_metric("latency").refused
+
+
+def test_refusals_do_not_each_look_at_every_metric(monkeypatch):
+    world = World()
+    hoarder(world)
+    looks, spare = [], TrackedMetric.spare
+    monkeypatch.setattr(TrackedMetric, "spare", lambda *it, **options: looks.append(1) or spare(*it, **options))
+    hoarder(world, "another")
+    assert 0 < len(looks) < 10 * limits.METRICS
+
+
+def test_a_rank_beyond_the_budget_is_refused_with_what_would_fit():
+    options = {"eps": 1e-4, "precision": 1e-4, "over": "70s", "panes": 350}
+    with tw.Client("memory://nobody", wait=False) as client:
+        with pytest.raises(tw.ConfigError, match=r"budget is 4 MiB.* 15 panes, or a precision of 0.0024"):
+            client.track(tw.Rank("r", **options))
+        client.track(tw.Rank("fewer panes", **options | {"panes": 15}))
+        client.track(tw.Rank("coarser", **options | {"precision": 0.0024}))

@@ -27,9 +27,10 @@ _SINCE_2 = [kind(f"mirror {kind.kind}", method="mirror") for kind in KINDS]
 _SINCE_2 += [kind(f"sliding {kind.kind}", over="5m", by=("route", "status"), max_labels=1) for kind in KINDS]
 _SINCE_2 += [tw.Distinct("distinct", over="5m"), tw.Distinct("exact distinct", method="exact")]
 _SINCE_2 += [tw.Rank("exact sliding", over="5m", method="exact"), tw.Rank("mirror panes", window=60, method="mirror")]
+_SINCE_3 = [kind(f"sparse {kind.kind}", 1e-4, over="5m", by="route", max_labels=1) for kind in (tw.Count, tw.Rank)]
 
 #: The metrics in the sample of each version.
-METRICS = {1: _SINCE_1, 2: _SINCE_1 + _SINCE_2}
+METRICS = {1: _SINCE_1, 2: _SINCE_1 + _SINCE_2, 3: _SINCE_1 + _SINCE_3 + _SINCE_2}
 
 
 def answers(world, metrics):
@@ -55,7 +56,7 @@ def write(directory, metrics):
         closing(Store(directory / "site", "site")) as its,
     ):
         world = World(metrics, 2, disk=ours)
-        node = world.site("golden", *metrics[-2:], disk=its)
+        node = world.site("golden", *metrics[-2:], disk=its, tags={"service": "shop"})
         for turn in range(TURNS):
             if turn == 1:
                 world.core.configure(metrics, 2)

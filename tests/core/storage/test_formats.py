@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import tallywire as tw
-from tallywire.core.storage import pack, unpack
+from tallywire.core.storage import pack, unpack, unpack_pieces
 from tallywire.core.storage.store import FORMAT, Store
 from tests.support import holds
 from tests.world import Crash, Disk, ReleasedNode, World
@@ -104,12 +104,13 @@ def test_a_missing_or_unknown_field_is_refused(role, damage):
     world.boot()
     disk, boot = (world.disk, world.boot) if role == "coordinator" else (node.disk, node.boot)
     whole = disk.snapshot
-    records = len(list(records_in(unpack(whole))))
+    read, write = (unpack_pieces, lambda state: pack([pack(state)])) if role == "coordinator" else (unpack, pack)
+    records = len(list(records_in(read(whole))))
     assert records > 10
     for place in range(records):
-        state = unpack(whole)
+        state = read(whole)
         damage(list(records_in(state))[place])
-        disk.snapshot = damaged = pack(state)
+        disk.snapshot = damaged = write(state)
         with pytest.raises(tw.StateError):
             boot()
         assert disk.snapshot == damaged
