@@ -60,6 +60,10 @@ class Saved(NamedTuple):
     """The message that a snapshot has been written in the background, or has failed."""
 
 
+class Tick(NamedTuple):
+    """The message that a coordinator sends itself while it is behind, so that it notices if all sites fall silent."""
+
+
 class CoordinatorActor(Actor):
     """The actor that owns the core. It notifies `changed` whenever answers may have changed.
 
@@ -73,17 +77,24 @@ class CoordinatorActor(Actor):
         self._waiting = waiting
         self._connections: dict[Peer, SiteConnection] = {}
         self._saving: asyncio.Task[None] | None = None
+        self._is_ticking = False
         self._disk = asyncio.Lock()  # held by whoever writes
 
-    def receive(self, message: SiteConnection | Command | Saved) -> Awaitable[Any] | None:
+    def receive(self, message: SiteConnection | Command | Saved | Tick) -> Awaitable[Any] | None:
         if isinstance(message, SiteConnection):
             self._attend(message)
-            return None
-        return self._obey(message) if isinstance(message, Command) else self._until_saved()
+        elif isinstance(message, Tick):
+            self._is_ticking = False
+        else:
+            return self._obey(message) if isinstance(message, Command) else self._until_saved()
+        return None
 
     async def on_idle(self) -> None:
         now = time.monotonic()
-        self._core.load.note(now - min(self._waiting.values(), default=now), now)
+        self._core.note_wait(now - min(self._waiting.values(), default=now), now)
+        if self._core.load.behind and not self._is_ticking:
+            self._is_ticking = True
+            asyncio.get_running_loop().call_later(limits.BEHIND_SECONDS, self._remind, Tick())
         if not self._disk.locked():  # else frames go on being applied, and only their replies wait
             await self._commit()
         self._changed.notify()
@@ -110,7 +121,11 @@ class CoordinatorActor(Actor):
         if journal.is_long and self._saving is None and may_save:
             await cooperatively(journal.begin_snapshot())
             self._saving = asyncio.create_task(self._save())
-            self._saving.add_done_callback(lambda _: self.ref.tell(Saved()) if self.ref.alive else None)
+            self._saving.add_done_callback(lambda _: self._remind(Saved()))
+
+    def _remind(self, message: Saved | Tick) -> None:
+        if self.ref.alive:
+            self.ref.tell(message)
 
     async def _save(self) -> None:
         await cooperatively(self._core.journal.finish_snapshot())

@@ -13,7 +13,7 @@ from tallywire.core.coordinator.core import CoordinatorCore
 from tallywire.core.storage.store import Store
 from tallywire.outputs.notes import problem_lines
 from tallywire.transports.sockets import Gatherer
-from tests.support import eventually
+from tests.support import eventually, holds
 
 COUNT = tw.Count("c", over="5m", by="route")
 LOOPBACK = "tcp://127.0.0.1:0"
@@ -47,8 +47,9 @@ async def test_frames_that_are_read_in_bulk_all_arrive_and_a_flush_is_still_answ
         await eventually(lambda: set(coordinator.sites.values()) == {"left"})
 
 
-async def test_an_overloaded_coordinator_says_so_gets_fewer_frames_and_loses_nothing(monkeypatch):
-    for name, seconds in {"LINGER_SECONDS": 0.02, "BEHIND_SECONDS": 0.05, "CALM_SECONDS": 0.1}.items():
+async def test_an_overloaded_coordinator_says_so_asks_sites_to_linger_and_loses_nothing(monkeypatch):
+    shorter = {"LINGER_SECONDS": 0.02, "BEHIND_SECONDS": 0.05, "CALM_SECONDS": 0.1, "LONGEST_ASKED_LINGER": 0.32}
+    for name, seconds in shorter.items():
         monkeypatch.setattr(limits, name, seconds)
     frames, receive = [], CoordinatorCore.receive
 
@@ -75,15 +76,15 @@ async def test_an_overloaded_coordinator_says_so_gets_fewer_frames_and_loses_not
             await eventually(lambda: max(frames, default=0) >= 0.16)
             report = coordinator.report()
             assert report["behind"] > 0.1 and any("Overloaded" in line for line in problem_lines(report))
-            await eventually(lambda: all(client._actor.link.asked_linger >= 0.08 for client in clients))
+            await eventually(lambda: all(client._actor._link.asked_linger >= 0.08 for client in clients))
         finally:
             slow = False
             stop.set()
             await recording
-            await asyncio.gather(*(asyncio.to_thread(client.close, 60) for client in clients))
-        assert coordinator["c"].count().low <= recorded <= coordinator["c"].count().high
-        assert coordinator["c"].count().dropped == 0
-        await eventually(lambda: coordinator.report()["behind"] == 0)
+        await eventually(lambda: coordinator.report()["behind"] == 0)  # although the sites are silent now
+        await eventually(lambda: not any(client._actor._link.asked_linger for client in clients))
+        await asyncio.gather(*(asyncio.to_thread(client.close, 60) for client in clients))
+        assert holds(coordinator["c"].count(), recorded) and coordinator["c"].count().dropped == 0
 
 
 @pytest.fixture

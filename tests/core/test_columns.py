@@ -49,5 +49,5 @@ def test_entries_that_are_cut_short_are_refused(data):
     "data", [b"", b"junk", zlib.compress(b""), zlib.compress(bytes(9)), zlib.compress(bytes(10**6))]
 )
 def test_a_pane_that_is_malformed_or_too_large_is_refused(data):
-    with pytest.raises(ValueError):  # noqa: PT011 - the words may be zlib's or numpy's
+    with pytest.raises(ValueError):
         decode_pane(data, NAMES, ALLOWED, 100)

@@ -7,7 +7,7 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
-from tests.support import command, run, serving
+from tests.support import command, eventually, run, serving
 from tests.web.support import pick, scrape, served
 from tests.world import Disk, World
 
@@ -76,7 +76,7 @@ def test_middleware_sets_the_service(middleware, monkeypatch):
 async def test_tags_narrow_answers_here_and_remotely():
     async with tw.serve(url="tcp://127.0.0.1:0") as coordinator, tw.AsyncRemote(coordinator.url) as remote:
         await record(coordinator.url)
-        await remote.refresh()
+        await eventually(lambda: "latency" in remote)
         for where, count in [
             ({}, 150),
             ({"service": "shop"}, 30),
@@ -142,6 +142,6 @@ async def test_http_takes_tags_and_prometheus_gets_them_as_labels():
         answer, samples = await asyncio.gather(
             web.client.get("/api/count?metric=latency&where.service=shop&where.version=1.4"), scrape(web)
         )
-    assert answer.json()["value"] == 10
+    assert answer.json()["answer"]["value"] == 10
     assert pick(samples, "latency_count", "version", service="shop") == {"1.4": 10, "1.5": 20}
     assert sum(sample.value for sample in samples if sample.name == "latency_count") == 150

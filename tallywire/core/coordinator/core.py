@@ -218,10 +218,22 @@ class CoordinatorCore:
             peer.received += 1
             if effects.asks is not None:
                 self._reply(peer, effects.asks, framed_size(payload), now)
-            if peer.linger != self.load.linger and peer.member.version > 2:
-                peer.linger = self.load.linger
-                self._pending(peer).linger = Linger(peer.linger)
+            if peer.linger != self.load.linger:
+                self._ask_to_linger(peer)
             self._tend(now)
+
+    def note_wait(self, waited: float, steady: float) -> None:
+        """See `Load.note`. A site hears of a longer linger when it next speaks, and of a shorter one at once."""
+        before = self.load.linger
+        self.load.note(waited, steady)
+        for peer in self.peers.values() if self.load.linger < before else ():
+            if peer.linger > self.load.linger:
+                self._ask_to_linger(peer)
+
+    def _ask_to_linger(self, peer: Peer) -> None:
+        if peer.member.version > 2:
+            peer.linger = self.load.linger
+            self._pending(peer).linger = Linger(peer.linger)
 
     def _latest(self) -> float:
         """No element may be dated later."""

@@ -13,7 +13,7 @@ class Load:
     """The coordinator's backlog, in seconds."""
 
     def __init__(self) -> None:
-        self.linger = 0.0  # that sites are asked for, with the answer to their next frame; 0 leaves it to them
+        self.linger = 0.0  # that sites are asked for; 0 leaves it to them
         self._waited = 0.0
         self._changed = self._late = -math.inf  # when the linger last changed, and when frames last had to wait
 

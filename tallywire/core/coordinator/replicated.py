@@ -52,6 +52,7 @@ class Admission:
         self.loads: dict[Label, float] = {}  # of those that are admitted: about their elements in a window
         self._most = most
         self._panes = panes
+        self._before: dict[Label, float] = {}  # the loads when this pane began
         self._waiting: dict[Label, float] = {}  # the elements of the others in this pane
 
     def count(self, label: Label, elements: float) -> Label:
@@ -69,11 +70,12 @@ class Admission:
         """Begin a pane, in whose window these labels have elements."""
         loads = {label: load for label, load in self.loads.items() if label in live}
         waiting = {label: elements for label, elements in self._waiting.items() if label in live}
-        for label, ousted in overtaking(waiting, loads, self._most - len(loads), self._panes):
+        rivals = {label: (self._before.get(label, 0), load) for label, load in loads.items()}
+        for label, ousted in overtaking(waiting, rivals, self._most - len(loads), self._panes):
             loads.pop(ousted, None)
             loads[label] = waiting[label] * self._panes
         self.loads = {label: load * (1 - 1 / self._panes) for label, load in loads.items()}
-        self._waiting = {}
+        self._before, self._waiting = dict(self.loads), {}
         for label in live:
             if len(self.loads) < self._most:
                 self.count(label, 0)

@@ -22,6 +22,7 @@ class LabelPlace:
     shadow: int | None  # up to this pane, its elements may have gone to the overflow
     load: float = 0  # about how many elements it has in a window, when a pane ends
     dense: bool = False  # whether its new elements go to a stream of their own, and not to the columns
+    before: float = 0  # its load when this pane began
 
 
 class Places:
@@ -46,7 +47,8 @@ class Places:
         """For a label that is not `held`: its new place, or None if these elements belong in the overflow."""
         if label in self._promised or (label != OVERFLOW and len(self.held) + len(self._promised) < self._most):
             self._ousted.pop(label, None)
-            place = self.held[label] = LabelPlace(pane, self._overflowed, self._promised.pop(label, 0))
+            load = self._promised.pop(label, 0)
+            place = self.held[label] = LabelPlace(pane, self._overflowed, load, before=load)
             self.changed = True
             return place
         self.changed = self.changed or self._overflowed is None
@@ -65,7 +67,7 @@ class Places:
         self.held = {label: place for label, place in self.held.items() if place.pane >= first}
         self.changed = True
         self._ousted = {label: last for label, last in self._ousted.items() if last >= first}
-        loads = {label: place.load for label, place in self.held.items()}
+        loads = {label: (place.before, place.load) for label, place in self.held.items()}
         self._promised = {}
         ousted: list[Label] = []
         for label, rival in overtaking(self._waiting, loads, self._most - len(loads), self._panes):
@@ -76,6 +78,8 @@ class Places:
                 self._ousted[rival] = self.held.pop(rival).pane
             self._promised[label] = self._waiting[label] * (self._panes - 1)
         self._waiting = {}
+        for place in self.held.values():
+            place.before = place.load
         return ousted
 
     def fade(self, panes: int) -> None:
@@ -83,6 +87,7 @@ class Places:
         share = (1 - 1 / self._panes) ** min(panes, 100 * self._panes)
         for place in self.held.values():
             place.load *= share
+            place.before *= share
 
     def shadows(self) -> dict[Label, int | None] | None:
         """Those of the labels that have a place. None without an overflow, since they say only what that may hold."""

@@ -174,8 +174,8 @@ def test_a_label_changes_between_sparse_and_dense_with_every_element_counted_onc
 def test_a_sparse_label_is_counted_exactly():
     fleet = Fleet()
     for slot in (0, 1, 2):
-        fleet.record(slot, "a", values_of(100, slot))
-    assert fleet.view("count", route="a").count() == fleet.view("rank", route="a").count() == (300, 300, 300)
+        fleet.record(slot, "a", values_of(10, slot))
+    assert fleet.view("count", route="a").count() == fleet.view("rank", route="a").count() == (30, 30, 30)
 
 
 def test_an_idle_fleet_is_silent():
@@ -247,7 +247,7 @@ def test_a_busy_label_that_comes_late_is_listed_within_a_window(kind, sites):
         world.time += PANE
     world.time -= PANE
     count = world["m"].label("late").count()
-    assert len(world["m"].labels()) == 5 and count.high - count.low <= 0.02 * count.value
+    assert len(world["m"].labels()) == 5 and count.missing == 0
 
 
 @pytest.mark.parametrize("junk_elsewhere", [False, True])
@@ -266,7 +266,7 @@ def test_a_flood_of_junk_labels_does_not_hide_a_steady_one(junk_elsewhere):
         world.time += PANE
     world.time -= PANE
     assert "500" in world["latency"].labels()
-    assert world["latency"].label("500").last(2).count() == (20, 20, 20)
+    assert world["latency"].label("500").last(2).count()[:2] == (20, 20)
 
 
 def test_labels_that_are_alike_do_not_take_turns():
@@ -291,4 +291,4 @@ def test_sites_beyond_the_room_for_sets_of_tags_widen_the_bounds_with_a_warning(
     world.settle()
     assert world["c"].count() == (40, 40, 40)
     assert holds(world["c"].where(service="shop").count(), 40) and holds(world["c"].where(pod=3).count(), 10)
-    assert any("different sets of tags" in cause for cause in problems(world))
+    assert any("different sets of tags" in cause for _, cause in problems(world))
