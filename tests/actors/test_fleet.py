@@ -105,17 +105,19 @@ def held_snapshot(monkeypatch):
 
 
 async def test_answers_go_on_changing_while_a_snapshot_is_written(held_snapshot, monkeypatch, tmp_path):
-    async with tw.serve([COUNT], LOOPBACK, state=tmp_path) as coordinator:
-        async with connected(coordinator.url, 3, linger=0) as sites:
-            await asyncio.gather(*(site.flush() for site in sites))
-            held_snapshot.armed.set()
-            monkeypatch.setattr(limits, "JOURNAL_BYTES", 0)
-            rounds = 0
-            while not held_snapshot.writing.is_set():
-                await each_records(sites, 1, 0.01)
-                rounds += 1
-            await each_records(sites, 5, 0.01)
-            await eventually(lambda: coordinator["c"].count().value == 3 * (rounds + 5))
-            held_snapshot.released.set()
+    async with (
+        tw.serve([COUNT], LOOPBACK, state=tmp_path) as coordinator,
+        connected(coordinator.url, 3, linger=0) as sites,
+    ):
+        await asyncio.gather(*(site.flush() for site in sites))
+        held_snapshot.armed.set()
+        monkeypatch.setattr(limits, "JOURNAL_BYTES", 0)
+        rounds = 0
+        while not held_snapshot.writing.is_set():
+            await each_records(sites, 1, 0.01)
+            rounds += 1
+        await each_records(sites, 5, 0.01)
+        await eventually(lambda: coordinator["c"].count().value == 3 * (rounds + 5))
+        held_snapshot.released.set()
     async with tw.serve([COUNT], LOOPBACK, state=tmp_path) as coordinator:
         assert coordinator["c"].count().value == 3 * (rounds + 5)

@@ -111,6 +111,18 @@ def test_tags_survive_a_restart_of_the_coordinator_without_their_site():
         assert world["latency"].where(zone="east").count() == (7, 7, 7)
 
 
+def test_a_site_that_resumes_with_other_tags_takes_its_window_along():
+    world = World([LATENCY])
+    node = world.site("a", disk=Disk(), tags={"version": 1})
+    node.record("latency", [1.0] * 7, route="/")
+    world.settle(confirm=True)
+    world.cut(node)
+    node.tags = {"version": 2}
+    node.boot()
+    world.settle()
+    assert [world["latency"].where(version=version).count().value for version in (1, 2)] == [0, 7]
+
+
 async def test_a_rule_takes_tags_and_may_be_started_before_its_service():
     alerts = tw.Alerts(["latency{service=mail}.p50 > 8", "latency{service=shop}.p50 > 8"])
     async with tw.serve([LATENCY], "tcp://127.0.0.1:0") as coordinator:

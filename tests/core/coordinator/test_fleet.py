@@ -178,6 +178,42 @@ def test_a_sparse_label_is_counted_exactly():
     assert fleet.view("count", route="a").count() == fleet.view("rank", route="a").count() == (30, 30, 30)
 
 
+def test_labels_keep_their_elements_when_the_busiest_get_shorter_numbers():
+    fleet = Fleet(max_labels=20)
+    for number in range(20):
+        fleet.record(0, f"route-{number}", [number])
+    for _ in range(3):
+        fleet.record(0, "route-19", [19] * 25)
+        fleet.wait(1)
+    assert fleet.node(0).link.site_metric("rank").columns._numbers["route-19"] < 15
+    for number in range(20):
+        fleet.record(0, f"route-{number}", [number])
+        fleet.check(route=f"route-{number}")
+
+
+def test_sparse_elements_that_a_site_let_go_of_while_its_clock_was_ahead_widen_the_bounds():
+    fleet = Fleet()
+    fleet.record(0, "a", [1] * 10)
+    fleet.wait(1)
+    fleet.world.cut(node := fleet.node(0))
+    node.machine.steady_error += 3 * PANE
+    node.dial()
+    fleet.wait(3)  # the hello is so slow that the lead goes unnoticed
+    fleet.world.settle()
+    assert holds(fleet.view("count").count(), 10)
+
+
+@patch.object(limits, "STREAMS_READ_APART", 0)
+def test_a_total_of_distinct_items_follows_items_that_come_a_few_at_a_time():
+    world = World([tw.Distinct("d", 0.05, **WINDOW)])
+    nodes = [world.site("a"), world.site("b")]
+    for turn, start in enumerate(range(0, 12_000, 10)):
+        nodes[turn % 2].record("d", list(range(start, start + 10)))
+        world.settle()
+        assert turn % 50 or holds(world["d"].distinct(), start + 10)
+    check_totals(world)
+
+
 def test_an_idle_fleet_is_silent():
     fleet = Fleet()
     play(fleet, [("record", slot, route, size) for slot in range(4) for route, size in (("a", 5), ("b", 9000))])
@@ -224,6 +260,24 @@ def test_hosts_beyond_the_room_for_folds_widen_the_bounds(monkeypatch):
         world.leave(node)
         world.core.forget(node.name)
     assert [tuple(world["c"].site(f"host{host}").count()) for host in range(3)] == [(10, 10, 10), *[(0, 0, 20)] * 2]
+
+
+def test_a_forgotten_site_allows_for_the_others_of_its_fold_whose_names_had_no_room(monkeypatch):
+    monkeypatch.setattr(limits, "FOLDED_NAMES", 1)
+    fleet = Fleet()
+    for slot in (0, 0):
+        fleet.record(slot, "a", [1] * 10)
+        fleet.leave(slot, forget=True)
+    fleet.check(site="host0/0")
+
+
+def test_a_label_in_a_fold_allows_for_the_overflow_of_another_site_there():
+    fleet = Fleet(max_labels=1)
+    for routes in ("a", "ba"):
+        for route in routes:
+            fleet.record(0, route, [1] * 10)
+        fleet.leave(0, forget=True)
+    fleet.check(route="a")
 
 
 # Busy labels.
