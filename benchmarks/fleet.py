@@ -35,7 +35,7 @@ RATES = (5, 30, 200)
 RATE, FLEET = 30, 2000  # the fleet that one core has to carry
 FEW = 64  # workers, which the last release can still carry at every rate
 PANE = 60  # seconds; a measurement lasts for one, since a change of pane has a cost of its own
-JOINED = 6  # seconds after which a few workers have told their windows, and their frames are read in bulk
+STEADY = 36  # seconds after which all is steady; the first change of pane on a connection costs the release extra
 SLOW_FROM = 85  # seconds after which every second request is slow
 PLAYED = 32  # different workers, of whose recordings a large fleet is made
 
@@ -51,14 +51,16 @@ def tree(name: str) -> Tree:
 
 
 @cache
-def recorded(name: str, rate: int, played: int = 4) -> tuple[list[Recording], float]:
-    return tree(name).record(requests(rate, played, SLOW_FROM + 15, SLOW_FROM))
+def recorded(name: str, rate: int, workers: int) -> tuple[list[Recording], float]:
+    """Only a large fleet meets the incident."""
+    played, slow_from = (PLAYED, SLOW_FROM) if workers > FEW else (4, np.inf)
+    return tree(name).record(requests(rate, played, SLOW_FROM + 15, slow_from))
 
 
 @contextmanager
 def fleet(name: str, rate: int, workers: int, *flags: object) -> Iterator[tuple[Fleet, Served]]:
     """A coordinator, and workers that have just connected to it."""
-    recordings, _ = recorded(name, rate, PLAYED if workers > FEW else 4)
+    recordings, _ = recorded(name, rate, FLEET if workers > FEW else FEW)
     tree(name).set_clock(WARM)
     with tree(name).coordinator(*flags) as served, Fleet(recordings, workers, tree(name), served) as played:
         yield played, served
@@ -122,10 +124,12 @@ class Cost(NamedTuple):
 
 def cost(name: str, rate: int) -> Cost:
     with fleet(name, rate, FEW) as (played, served):
-        played.hold(2)
-        played.play(JOINED)
+        for seconds in range(2, STEADY - 3, 3):
+            tree(name).set_clock(WARM + seconds)
+            played.hold(seconds)
+        played.play(STEADY)
         cpu, written = served.cpu(), played.bytes
-        played.play(JOINED + PANE)
+        played.play(STEADY + PANE)
         served_requests = FEW * rate * PANE
         return Cost(
             (served.cpu() - cpu) / served_requests, served.memory() / FEW, (played.bytes - written) / served_requests
@@ -187,7 +191,7 @@ def workers() -> None:
             for process in processes:
                 print(file=process.stdin, flush=True)
             ours, theirs, scraper = ([float(word) * 1e6 for word in it.stdout.readline().split()] for it in processes)
-        busy, their_busy = (recorded(name, rate)[1] * 1e6 for name in ("ours", RELEASE))
+        busy, their_busy = (recorded(name, rate, FEW)[1] * 1e6 for name in ("ours", RELEASE))
         idle = [f"{micros:.0f}" for micros in (sum(ours), ours[0], sum(theirs))]
         less = ratio(f"a busy worker's CPU at {rate}", their_busy / busy, 3)
         row(

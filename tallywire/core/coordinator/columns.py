@@ -21,7 +21,8 @@ _KEY_MASK = (1 << _KEY_BITS) - 1
 _ZERO = 1 << _KEY_BITS - 1  # the key 0, within a code
 _EVERY_LABEL = 0  # the number under which totals count each element once more
 
-_LOOSE = 1024  # codes that wait in an array, at least; a query first pays about 0.1 ms to count so many
+_LOOSE = 8192  # codes that wait in the totals, at least; a query first pays about 0.5 ms to count so many
+_LOOSE_IN_SHARE = 1024  # and in one pane of a share, where they take 8 bytes each
 _UNCOUNTED = 64  # tallies that wait to be added to the counters of their labels
 
 
@@ -168,7 +169,7 @@ class PaneColumns:
     def add(self, codes: "array[int]") -> None:
         self._loose += codes
         self.size += len(codes)
-        if len(self._loose) > _LOOSE / 2 and len(self._loose) > self.size / 4:
+        if len(self._loose) > max(_LOOSE_IN_SHARE, self.size / 4):
             self._packed = _Packed.of(self.cells())
             self._loose = array("q")
 
