@@ -51,7 +51,7 @@ _ON_FIRST_USE = {
     ".simulation": ("SimulatedSite", "Simulation"),
 }
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "TLS",
