@@ -160,8 +160,11 @@ class SparseKeys(ABC):
         """The same for plain elements, each of weight 1."""
 
     @abstractmethod
-    def mirror_bytes(self, elements: Floats) -> Floats:
-        """About what streams of so many elements in a window would send in that time, if they were not forwarded."""
+    def mirror_bytes(self, elements: Floats, variety: float) -> Floats:
+        """About what streams of so many elements in a window would send in that time, if they were not forwarded.
+
+        `variety` is the number of different keys among a few hundred elements. The formulas are fitted to measurements.
+        """
 
     @abstractmethod
     def amounts(self, keys: Ints) -> tuple[Ints, Floats]:

@@ -23,18 +23,19 @@ from ..wire import BundlePart, Columns, Names, Placed, Window
 _BYTES_EACH = 1.15  # of an element, and as much again if its label is not among the busiest
 _BUSIEST = 15
 _MESSAGE_BYTES = 6
+_SAMPLE = 512  # elements
 _NAMES_AT_ONCE = 256  # however long they are, so many fit in a frame
 _WORTH_TWO_NAMES = 20  # elements in a pane, since a label keeps its number for several
 
 
-def dense_from(loads: Collection[float], keys: SparseKeys, window: float, allowance: float) -> float:
+def dense_from(loads: Collection[float], keys: SparseKeys, variety: float, window: float, allowance: float) -> float:
     """The number of elements in a window from which a label is worth a `mirror`, given that of every label.
 
     Columns take less time and a mirror fewer bytes. So the quietest labels are sparse, and as many of them as can be
     for an `allowance` on top of the bytes that mirrors would send for all. `window` is in seconds.
     """
     rising = np.sort(np.fromiter(loads, float, len(loads)))
-    sparse, mirrored = rising.cumsum(), keys.mirror_bytes(rising)
+    sparse, mirrored = rising.cumsum(), keys.mirror_bytes(rising, variety)
     messages = np.minimum(sparse, window / limits.LINGER_SECONDS)
     of_quieter_labels = np.concatenate([np.zeros(_BUSIEST), sparse])[: len(sparse)]
     columns = _BYTES_EACH * (sparse + of_quieter_labels) + _MESSAGE_BYTES * messages
@@ -58,6 +59,7 @@ class ColumnWindow:
         self._unnamed: list[Label] = []
         self._placed: dict[int, int | None] = {}  # the shadows that the connection has been told, by number
         self._base = 0  # the key from which each message's first one is counted
+        self._variety = math.inf
 
     def add(self, label: Label, keys: list[int], pane: int) -> bool:
         """False if there is no room."""
@@ -117,6 +119,13 @@ class ColumnWindow:
         if self._told is not None:
             self._unnamed = list(dict.fromkeys(self._unnamed + changed))
             self.untold = True
+
+    def variety(self) -> float:
+        """How many different keys its newest few hundred elements have, or had when it last held so many."""
+        if self.size >= _SAMPLE:
+            newest = [entry for entries in self._panes.values() for entry in entries[-_SAMPLE:]][-_SAMPLE:]
+            self._variety = len({entry >> SHORT_BITS for entry in newest})
+        return self._variety
 
     def disconnect(self) -> None:
         self._told = None

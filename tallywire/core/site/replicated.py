@@ -10,6 +10,7 @@ both.
 """
 
 import heapq
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -270,7 +271,8 @@ class ReplicatedMetric(SiteMetric):
         """Loads are comparable with a window's only when a pane ends, so only then can a label become sparse again."""
         assert self._keys is not None
         loads = [place.load for place in places.values()]
-        threshold = partial(dense_from, loads, self._keys, pane_seconds(self.metric) * self.metric.panes)
+        variety = self.columns.variety() if self.columns else math.inf
+        threshold = partial(dense_from, loads, self._keys, variety, pane_seconds(self.metric) * self.metric.panes)
         dense = threshold(limits.COLUMN_ALLOWANCE)
         sparse = threshold(limits.COLUMN_ALLOWANCE / 2) / 2 if may_thin else 0  # far less, so that no label flaps
         for label, place in places.items():

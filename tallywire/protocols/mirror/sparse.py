@@ -30,7 +30,7 @@ class CountKeys(SparseKeys):
     def of_elements(self, elements: Sequence[None]) -> list[int]:
         return [len(elements)]
 
-    def mirror_bytes(self, elements: Floats) -> Floats:
+    def mirror_bytes(self, elements: Floats, variety: float) -> Floats:
         return np.minimum(3 * elements, 2.5 * self.exact)
 
     def amounts(self, keys: Ints) -> tuple[Ints, Floats]:
@@ -58,8 +58,9 @@ class RankKeys(SparseKeys):
     def of_elements(self, elements: Sequence[float]) -> list[int]:
         return self._buckets.keys_of_few(elements)
 
-    def mirror_bytes(self, elements: Floats) -> Floats:
-        return np.minimum(np.minimum(6.5 * elements, 4 * self.exact + elements), 15 * self.exact)
+    def mirror_bytes(self, elements: Floats, variety: float) -> Floats:
+        most = min(15 * self.exact, 150 * math.sqrt(self.exact), 3 * self.exact + 12 * variety)
+        return np.minimum(np.minimum(6.5 * elements, 4 * self.exact + elements), most)
 
     def amounts(self, keys: Ints) -> tuple[Ints, Floats]:
         middles, _, _ = self._buckets.values(keys)

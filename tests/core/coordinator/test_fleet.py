@@ -171,6 +171,23 @@ def test_a_label_changes_between_sparse_and_dense_with_every_element_counted_onc
     assert [side for side, _ in itertools.groupby(sides)] == [False, True, False]
 
 
+@pytest.mark.parametrize("spread", [0, 0.6])
+def test_busy_labels_send_about_as_much_as_mirrors_alone_would(spread):
+    sent = []
+    for kind in (Node, Format2Node):
+        world, chance = World([tw.Rank("r", by="route", **WINDOW)]), np.random.default_rng(0)
+        node = world.site("a", kind=kind)
+        for second in range(3 * PANE * PANES):
+            if second == PANE * PANES:
+                before = world.traffic.bytes
+            world.time += 1
+            for route in range(10):
+                node.offer("r", chance.lognormal(-4, spread, 60 if spread else 20), route=str(route))
+            world.settle()
+        sent.append(world.traffic.bytes - before)
+    assert sent[0] <= 1.4 * sent[1]
+
+
 def test_a_sparse_label_is_counted_exactly():
     fleet = Fleet()
     for slot in (0, 1, 2):
