@@ -3,7 +3,7 @@
     python -m benchmarks.fleet [costs|workers|queries|incident|restart|capacity ...]
 
 Real sites record the frames, in a steady state, and those are played over real connections to `tallywire coordinator`.
-It needs Linux, `prometheus` on the PATH, and about twenty minutes of a quiet machine.
+It needs Linux, `prometheus` on the PATH, and about half an hour of a quiet machine.
 """
 
 import json
@@ -176,7 +176,7 @@ def workers() -> None:
         "Busy",
         RELEASE,
         "Less by",
-        "Target",
+        "Claimed",
     )
     row = table("Requests a second", *heads)
     for rate in RATES:
@@ -193,7 +193,7 @@ def workers() -> None:
             ours, theirs, scraper = ([float(word) * 1e6 for word in it.stdout.readline().split()] for it in processes)
         busy, their_busy = (recorded(name, rate, FEW)[1] * 1e6 for name in ("ours", RELEASE))
         idle = [f"{micros:.0f}" for micros in (sum(ours), ours[0], sum(theirs))]
-        less = ratio(f"a busy worker's CPU at {rate}", their_busy / busy, 3)
+        less = ratio(f"a busy worker's CPU at {rate}", their_busy / busy, 2)
         row(
             rate,
             *idle,

@@ -317,9 +317,7 @@ class SiteActor(Actor):
     def _handle(self, message: Message) -> Any:
         match message:
             case Due():
-                if (
-                    message.queue is self.buffers.patient
-                ):  # only here, since recorders rely on the linger of a due visit
+                if message.queue is self.buffers.patient:  # only now, since recorders rely on a due visit's linger
                     message.queue.linger = max(self.buffers.linger, self._link.asked_linger)
                 message.handled = True  # first, so that what is queued from now on posts another
                 self._collect(message.queue)
