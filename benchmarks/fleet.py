@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from datetime import datetime
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 from urllib.request import urlopen
@@ -122,11 +122,14 @@ class Cost(NamedTuple):
     bytes: float  # for each request
 
 
-def cost(name: str, rate: int) -> Cost:
+def cost(name: str, rate: int, together: threading.Barrier) -> Cost:
+    """Both coordinators are measured in the same minute, since a machine's speed varies from one to the next."""
     with fleet(name, rate, FEW) as (played, served):
         for seconds in range(2, STEADY - 3, 3):
             tree(name).set_clock(WARM + seconds)
             played.hold(seconds)
+        together.wait(600)
+        tree(name).set_clock(WARM + seconds)
         played.play(STEADY)
         cpu, written = served.cpu(), played.bytes
         played.play(STEADY + PANE)
@@ -144,7 +147,9 @@ def costs() -> None:
     )
     found = {}
     for rate in RATES:
-        ours, theirs = found[rate] = cost("ours", rate), cost(RELEASE, rate)
+        with ThreadPoolExecutor(2) as pool:
+            measure = partial(cost, rate=rate, together=threading.Barrier(2))
+            ours, theirs = found[rate] = tuple(pool.map(measure, ("ours", RELEASE)))
         less = ratio(f"the coordinator's CPU at {rate}", theirs.seconds / ours.seconds, 5 if rate == 5 else 10)
         verdict(f"bytes at {rate}", ours.bytes <= 1.5 * theirs.bytes)
         micros = (f"{seconds * 1e6:.1f}" for seconds in (ours.seconds, theirs.seconds))

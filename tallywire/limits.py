@@ -210,7 +210,7 @@ TAG_SETS = 256  # different ones for which a metric keeps totals; a query adds u
 
 # A coordinator under load.
 GATHERED_SITES = 16  # with more sites, frames that need no answer are read in bulk
-GATHER_SECONDS = (0.02, 0.1)  # the least and the most between two such reads; a waking costs more than a frame does
+GATHER_SECONDS = (0.02, 0.15)  # the least and the most between two such reads; a waking costs more than a frame does
 GATHERED_SOCKET_SECONDS = 16.0  # within those, it is this over their number, in which about 60 frames arrive
 GATHERED_BYTES = 16 * KIB  # a larger read is worth its waking
 QUIET_FRAMES = 8  # in a row that needed no answer, after which a site's are read so

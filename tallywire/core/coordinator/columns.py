@@ -22,7 +22,8 @@ _ZERO = 1 << _KEY_BITS - 1  # the key 0, within a code
 _EVERY_LABEL = 0  # the number under which totals count each element once more
 
 _LOOSE = 8192  # codes that wait in the totals, at least; a query first pays about 0.5 ms to count so many
-_LOOSE_IN_SHARE = 1024  # and in one pane of a share, where they take 8 bytes each
+_LOOSE_IN_SHARE = 4096  # and in one pane of a share, where they take 8 bytes each
+_UNDER_WAY = 256  # elements after which a pane packs the one before; at its start, all sites would do so at once
 _UNCOUNTED = 64  # tallies that wait to be added to the counters of their labels
 
 
@@ -166,12 +167,17 @@ class PaneColumns:
         self._packed = _Packed.of(cells) if self.size else None
         self._loose = array("q")
 
-    def add(self, codes: "array[int]") -> None:
+    def add(self, codes: "array[int]", before: "PaneColumns | None") -> None:
         self._loose += codes
         self.size += len(codes)
-        if len(self._loose) > max(_LOOSE_IN_SHARE, self.size / 4):
-            self._packed = _Packed.of(self.cells())
-            self._loose = array("q")
+        if len(self._loose) > _LOOSE_IN_SHARE and len(self._loose) > self.size / 4:
+            self._pack()
+        if before is not None and before._loose and self.size > _UNDER_WAY:
+            before._pack()
+
+    def _pack(self) -> None:
+        self._packed = _Packed.of(self.cells())
+        self._loose = array("q")
 
     def cells(self) -> Cells:
         if self._packed is None:

@@ -170,7 +170,7 @@ class ReplicatedVariant(Variant):
             return
         if pane not in share.columns:
             share.columns[pane] = PaneColumns()
-        share.columns[pane].add(codes)
+        share.columns[pane].add(codes, share.columns.get(pane - 1))
         if share.group.columns.add(pane, codes):
             self._count_columns()
 
