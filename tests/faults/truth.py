@@ -10,6 +10,7 @@ import itertools
 import numpy as np
 
 import tallywire as tw
+from tallywire import limits
 from tallywire.core.metrics import label_names, replicated_protocol_of
 from tests.core.coordinator.totals import check_totals
 from tests.world import ReleasedNode
@@ -123,8 +124,10 @@ def check_bounds(world):
         for route, (service, site) in itertools.product(routes, parts):
             try:
                 found = answers(world, name, route, service, site)
-            except tw.InvalidValue:  # there is no such site, so none of its elements may be in a sliding window
-                assert site and not any(chunk.surely_slides for chunk in Truth(world, name, route, service, site).sure)
+            except tw.InvalidValue:  # there is no such site: it has nothing in a window, or its name had no room
+                sure = Truth(world, name, route, service, site).sure
+                is_nameless = limits.FOLDED_NAMES == 1 and not world.core.sites.named(site)
+                assert site and (is_nameless or not any(chunk.surely_slides for chunk in sure))
                 continue
             for estimate, least, most in found:
                 assert estimate.low <= most and least <= estimate.high, (
