@@ -29,6 +29,10 @@ def test_answers_survive_every_kind_of_fault(first):
     assert len(events) == 14 and min(events.values()) >= 5
 
 
+def test_a_total_keeps_a_floor_at_which_nothing_is_believed():
+    assert check(27688).events
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_guarantee_holds_when_messages_are_delayed_across_rounds(method):
     worlds = [check(seed, method=method, faults=False, features=()) for seed in range(12)]

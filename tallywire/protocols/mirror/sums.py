@@ -213,7 +213,9 @@ class RankSum(_MirrorSum[RankReplica]):
     def __init__(self, setting: ReplicatedSetting) -> None:
         super().__init__(setting)
         self._keys: Ints = np.zeros(0, np.int64)
-        self._counts: dict[int, Floats] = {}  # by pane: the three rows of a digest, for each bucket alone
+        # By pane: the three rows of a digest, for each bucket alone. A fourth counts the runs whose floor is there,
+        # since elements that a site holds back may lie as low as that, even if the other rows are zero.
+        self._counts: dict[int, Floats] = {}
 
     @staticmethod
     def takes(replica: RankReplica) -> bool:
@@ -255,16 +257,17 @@ class RankSum(_MirrorSum[RankReplica]):
             ends = np.cumsum([len(run.keys) for run in runs])
             numbers = [(run.elements, run.radius, run.fewest, run.slack, *_sum_as_numbers(run.sum)) for run in runs]
         self._add_numbers(replica, list(zip(panes, numbers, strict=True)), sign)
-        self._add_buckets(panes, keys, sign * by_bucket(above, ends), ends)
+        self._add_buckets(panes, keys, sign * by_bucket(above, ends), ends, sign)
 
-    def _add_buckets(self, panes: Sequence[int], keys: Ints, counts: Floats, ends: Ints) -> None:
+    def _add_buckets(self, panes: Sequence[int], keys: Ints, counts: Floats, ends: Ints, sign: int) -> None:
         """Add runs that lie end to end, the shortest first."""
         columns = self._columns(keys)
         shorter: Floats | int = 0
         start = 0
         for pane, end in zip(panes, ends.tolist(), strict=True):
-            run = np.zeros((3, len(self._keys)))
-            run[:, columns[start:end]] = counts[:, start:end]
+            run = np.zeros((4, len(self._keys)))
+            run[:3, columns[start:end]] = counts[:, start:end]
+            run[3, columns[start:end][:1]] = sign
             self._counts[pane] = self._counts.get(pane, 0) + (run - shorter)
             shorter, start = run, end
 
@@ -276,7 +279,7 @@ class RankSum(_MirrorSum[RankReplica]):
         merged = np.union1d(self._keys, keys)
         moved = merged.searchsorted(self._keys)
         for pane, counts in self._counts.items():
-            self._counts[pane] = np.zeros((3, len(merged)))
+            self._counts[pane] = np.zeros((4, len(merged)))
             self._counts[pane][:, moved] = counts
         self._keys = merged
         return merged.searchsorted(keys)
@@ -285,5 +288,5 @@ class RankSum(_MirrorSum[RankReplica]):
         counts: Floats = np.sum(_since(self._counts, first), axis=0)
         used = counts.any(axis=0)
         elements, radius, fewest, slack = numbers[:4]
-        above = tails_of(counts.compress(used, axis=1))
+        above = tails_of(counts[:3].compress(used, axis=1))
         return RankDigest(elements, radius, fewest, slack, self._keys[used], above, _sum_of_numbers(numbers[4:]))
