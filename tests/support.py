@@ -251,6 +251,11 @@ def counts(view):
     return {item: estimate.value for item, estimate in view.top(100)}
 
 
+def events(url):
+    with tw.Remote(url) as remote:
+        return remote["events"].count().value
+
+
 def run_script(directory, code, url, *arguments):
     """From a file, which the children of multiprocessing can import."""
     script = directory / "script.py"

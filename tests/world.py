@@ -4,7 +4,8 @@ import numpy as np
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.actors.site import Address, Collect, Dial, Flush, Heard, Lost, Output, SiteActor, Start, State, Written
+from tallywire.actors.site import Collect, Flush, SiteActor, Start, State
+from tallywire.actors.site_connection import Address, Dial, Heard, Lost, Output, Written
 from tallywire.core.answers.engine import Engine
 from tallywire.core.answers.view import Answers
 from tallywire.core.clock import Clocks

@@ -25,7 +25,8 @@ from ..protocols.base import Protocol
 from ..transports import transport_for
 from ..transports.base import TLS
 from .actor import Supervisor
-from .site import Address, SiteActor
+from .site import SiteActor
+from .site_connection import Address
 from .tasks import background
 
 

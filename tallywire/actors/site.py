@@ -1,4 +1,4 @@
-"""A site's actor, and the connection that it keeps.
+"""A site's actor.
 
 Theory of operation
 -------------------
@@ -37,9 +37,7 @@ The lock in `receive` is there for this case, and for `kept_labels`, which has t
 """
 
 import asyncio
-import contextlib
 import math
-import random
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
@@ -59,11 +57,10 @@ from ..core.site.buffers import Buffers, Due, FlushQueue
 from ..core.site.collector import Collector
 from ..core.site.link import Mark, SiteLink
 from ..errors import ActorError, ConfigError, LinkError, PeerError, Refused, StateError, TallywireError, Undelivered
-from ..transports.base import TLS
-from ..transports.channel import Channel, greeted
 from ..transports.native import new_lock, start_bare_thread
 from .actor import Actor, Supervisor
-from .tasks import Signal, background
+from .site_connection import Address, Dial, Heard, Lost, Output, Written, stay_connected
+from .tasks import Signal
 
 
 class State(Enum):
@@ -114,26 +111,6 @@ class Status(NamedTuple):
     undelivered: Undelivered | None  # what it has closed with otherwise
 
 
-@dataclass(frozen=True)
-class Address:
-    """Where a coordinator is, and what it wants to see."""
-
-    url: str
-    token: str = field(repr=False)
-    tls: TLS | None
-
-
-class Output:
-    """The bytes that the actor has handed to a connection's writer. It hands over no more until they are written."""
-
-    __slots__ = ("data", "filled", "more")
-
-    def __init__(self) -> None:
-        self.data = b""
-        self.more = False  # whether the actor wants to be told `Written`
-        self.filled = Signal()
-
-
 # Recorders send `Due` and this. Each says when it has been handled, so a recorder can note it *after* posting it.
 
 
@@ -164,31 +141,6 @@ class Crowded:
         self.handled = True
         while self.waiting:
             self.waiting.pop().release()
-
-
-# Messages from the connection's tasks.
-
-
-class Dial(NamedTuple):
-    """The message that an attempt to connect begins. The answer is the hello."""
-
-    output: Output
-
-
-class Heard(NamedTuple):
-    """The message with frames from the coordinator. The answer is the error that ends the connection, or None."""
-
-    payloads: Sequence[bytes]
-
-
-class Written(NamedTuple):
-    """The message that the writer can take more."""
-
-
-class Lost(NamedTuple):
-    """The message that an attempt or a connection has failed. The answer is an error that is fatal, or None."""
-
-    error: TallywireError
 
 
 # Messages from the application, and from whoever runs the actor.
@@ -567,9 +519,9 @@ class SiteActor(Actor):
         soon = loop.call_soon if awake else loop.call_soon_threadsafe
         try:
             if delay:
-                soon(loop.call_later, delay, self._tell, message)
+                soon(loop.call_later, delay, self.tell, message)
             else:
-                soon(self._tell, message)
+                soon(self.tell, message)
         except RuntimeError:
             if not loop.is_closed():  # then it is the application's own, from a signal handler
                 raise
@@ -583,7 +535,7 @@ class SiteActor(Actor):
     async def start(self, supervisor: Supervisor, tasks: TaskGroup) -> None:
         """Each sender has one message under way at most, so the mailbox needs no bound of its own."""
         await supervisor.spawn(lambda: self, name=f"site {self.name!r}", mailbox=limits.TOTAL)
-        tasks.start_soon(self._stay_connected)
+        tasks.start_soon(stay_connected, self)
 
     @property
     def is_busy(self) -> bool:
@@ -594,7 +546,7 @@ class SiteActor(Actor):
 
     def hurry(self) -> None:
         if self.is_busy:
-            self._tell(Collect())
+            self.tell(Collect())
 
     async def first_contact(self, timeout: float) -> None:
         with anyio.move_on_after(timeout):
@@ -603,8 +555,8 @@ class SiteActor(Actor):
         raise self.status.error or LinkError(f"cannot reach the coordinator at {self.address.url}: timed out")
 
     async def drain(self) -> None:
-        await self._ask(Collect())
-        await self.changed.until(lambda: (self.status.met and self.status.has_room) or self._is_closed)
+        await self.ask(Collect())
+        await self.changed.until(lambda: (self.status.met and self.status.has_room) or self.is_closed)
 
     async def flush(self, patience: float) -> bool:
         """Wait until all so far is confirmed, or until nothing has been acknowledged for `patience` seconds."""
@@ -614,21 +566,21 @@ class SiteActor(Actor):
         """Hand over all that there is, say goodbye, and close. Return whether all was delivered."""
         if await self._wait_for(Flush(leave=True), patience):
             with anyio.move_on_after(limits.INTERRUPT_SECONDS):
-                await self.changed.until(lambda: self._is_closed)
-        await self._ask(Stop())
+                await self.changed.until(lambda: self.is_closed)
+        await self.ask(Stop())
         return self.status.delivered
 
     @property
-    def _is_closed(self) -> bool:
+    def is_closed(self) -> bool:
         return self.status.state is State.CLOSED
 
     async def _wait_for(self, flush: Flush, patience: float) -> bool:
         def has_moved() -> bool:
-            return flush.done or self._is_closed or self.status.progress != progress
+            return flush.done or self.is_closed or self.status.progress != progress
 
         try:
-            await self._ask(flush)  # patience is for the coordinator, so it begins once our own work is done
-            while not (flush.done or self._is_closed):
+            await self.ask(flush)  # patience is for the coordinator, so it begins once our own work is done
+            while not (flush.done or self.is_closed):
                 progress = self.status.progress
                 with anyio.move_on_after(patience):
                     await self.changed.until(has_moved)
@@ -638,67 +590,18 @@ class SiteActor(Actor):
             flush.abandoned = True
         return flush.done or self.status.delivered
 
-    def _tell(self, message: Message) -> None:
+    def tell(self, message: Message) -> None:
         if self.ref.alive:
             self.ref.tell(message)
 
-    async def _ask(self, message: Message) -> Any:
+    async def ask(self, message: Message) -> Any:
         """None if the actor has stopped. A crash is for its supervisor to raise."""
         await self.changed.until(lambda: self.is_running)
         try:
             return await self.ref.ask(message, timeout=math.inf)
         except ActorError:
-            await self.changed.until(lambda: self._is_closed)
+            await self.changed.until(lambda: self.is_closed)
             return None
-
-    # The connection's tasks. They move bytes and wait, and decide nothing else.
-
-    async def _stay_connected(self) -> None:
-        def is_urgent() -> bool:
-            return self._is_closed or self.status.hurries != hurries
-
-        shortest, longest = limits.BACKOFF_SECONDS
-        pause, lost = shortest, anyio.current_time()
-        while not self._is_closed:
-            began, hurries = anyio.current_time(), self.status.hurries
-            try:
-                await self._converse()
-            except (LinkError, ConfigError, StateError) as error:
-                if fatal := await self._ask(Lost(error)):
-                    raise fatal from None
-            if anyio.current_time() > began + limits.STABLE_SECONDS:
-                pause, lost = shortest, anyio.current_time()
-            with anyio.move_on_after(random.SystemRandom().uniform(pause / 2, pause)):
-                await self.changed.until(is_urgent)
-            if self.status.flushing:
-                pause = min(2 * pause, limits.FLUSH_BACKOFF_SECONDS)
-            elif anyio.current_time() < lost + limits.RESTART_SECONDS:
-                pause = min(2 * pause, limits.RESTART_BACKOFF_SECONDS)
-            else:
-                pause = min(2 * pause, longest)
-
-    async def _converse(self) -> None:
-        output = Output()
-        if (hello := await self._ask(Dial(output))) is None:
-            return
-        channel, payloads = await greeted(self.address.url, self.address.tls, hello)
-        try:
-            async with background() as group:
-                group.start_soon(self._keep_writing, channel, output)
-                while (error := await self._ask(Heard(payloads))) is None:
-                    payloads = await channel.receive_all()
-                raise error
-        finally:
-            await channel.close()
-
-    async def _keep_writing(self, channel: Channel, output: Output) -> None:
-        with contextlib.suppress(LinkError):  # the reader will notice too, and may find a refusal that says why
-            while True:
-                await output.filled.until(lambda: output.data)
-                await channel.send(output.data)
-                output.data = b""
-                if output.more:
-                    self._tell(Written())
 
 
 def is_lasting(error: TallywireError, *, joined: bool, name_may_clear: bool) -> bool:

@@ -24,7 +24,8 @@ from ..protocols.base import Protocol
 from .actor import Supervisor
 from .connect import Site
 from .serve import CoordinatorServer, serve
-from .site import Address, SiteActor
+from .site import SiteActor
+from .site_connection import Address
 from .tasks import background
 
 _AT_ONCE = 128  # sites that connect together

@@ -12,7 +12,7 @@ import numpy as np
 from .. import limits
 from ..core.answers.report import label_key
 from ..core.metrics import Metric, kind_of
-from ..core.metrics.metric import Label, pane_at
+from ..core.metrics.metric import PlainLabel, pane_at
 
 # How often each element occurred.
 _Tally = Counter[Any]
@@ -21,7 +21,7 @@ _Tally = Counter[Any]
 class _Cell(NamedTuple):
     """A cell is one label in one pane."""
 
-    label: Label | None
+    label: PlainLabel | None
     pane: int
 
 
@@ -32,7 +32,7 @@ class _MetricTallies:
         self.metric = metric
         self.cells: dict[_Cell, _Tally] = defaultdict(Counter)
 
-    def observe_many(self, values: Any, weights: Any, label: Label | None, at: float | None) -> None:
+    def observe_many(self, values: Any, weights: Any, label: PlainLabel | None, at: float | None) -> None:
         now = time.time()
         if at is not None and at > now + limits.SKEW_SECONDS:
             return

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from .. import limits
 from ..core.metrics import Metric, kind_of, label_names, pane_seconds
-from ..core.metrics.metric import Label
+from ..core.metrics.metric import PlainLabel
 from ..core.site.recorder import NOT_KEPT
 from ..inputs import Chunk, Column, ReadOptions, Text, read_chunks
 
@@ -122,7 +122,7 @@ class _LabelledRows:
         self._starts = np.cumsum(self._sizes) - self._sizes
         first_rows = self._rows.take(self._starts)
         parts = [_label_parts(column, first_rows, limits.LABEL_CHARS // len(columns)) for column in columns]
-        self.labels: Sequence[Label] = parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
+        self.labels: Sequence[PlainLabel] = parts[0] if len(parts) == 1 else list(zip(*parts, strict=True))
 
     def of(self, place: int) -> Rows:
         return self._rows[self._starts[place] : self._starts[place] + self._sizes[place]]
@@ -162,7 +162,7 @@ class Feeder:
                     record(None, timely)
 
     def _record(
-        self, metric: Metric, elements: Any, weights: Any, at: float | None, label: Label | None, rows: Rows
+        self, metric: Metric, elements: Any, weights: Any, at: float | None, label: PlainLabel | None, rows: Rows
     ) -> None:
         own_weights = None if weights is None else weights.take(rows).astype(np.int64)
         for values, counts in _batches(elements, rows, own_weights):
@@ -191,7 +191,7 @@ class Feeder:
                 yield min(own[is_refused].max(), limits.LATEST_SECONDS), rows[is_refused]
 
     def _record_by_label(
-        self, metric: Metric, at: float | None, rows: _LabelledRows, record: Callable[[Label, Rows], None]
+        self, metric: Metric, at: float | None, rows: _LabelledRows, record: Callable[[PlainLabel, Rows], None]
     ) -> Iterator[None]:
         """The commonest labels come first, so that they are the ones admitted when there are too many."""
         labels = rows.labels

@@ -15,7 +15,8 @@ import typer
 from .. import limits
 from .._log import log
 from ..actors.connect import Site, address_of, running, site_name, site_tags
-from ..actors.site import Address, SiteActor, State
+from ..actors.site import SiteActor, State
+from ..actors.site_connection import Address
 from ..actors.tasks import background
 from ..core.metrics import Metric
 from ..core.seeds import generator

@@ -20,7 +20,8 @@ from .. import limits
 from .._site_log import user_log
 from ..actors.actor import Supervisor
 from ..actors.connect import Recording, address_of, checked_linger, site_name, site_tags
-from ..actors.site import Address, SiteActor, State, is_lasting
+from ..actors.site import SiteActor, State, is_lasting
+from ..actors.site_connection import Address
 from ..actors.tasks import background
 from ..core.seeds import generator
 from ..core.site.buffers import Buffers, FlushQueue

@@ -54,6 +54,11 @@ class Batch:
         """The values as plain Python objects."""
         return self.values if type(self.values) is list else self.values.tolist()
 
+    def arrivals(self) -> list[float]:
+        """A rank's values, each as often as its weight says."""
+        values: list[float] = (self.values if self.weights is None else self.values.repeat(self.weights)).tolist()
+        return values
+
     def entry(self, positions: Any) -> Any:
         """The index of the entry that holds the arrival at each position."""
         return positions if self.weights is None else self._cumulative().searchsorted(positions, "right")

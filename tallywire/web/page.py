@@ -179,12 +179,7 @@ class Page:
             "most_labels": limits.PAGE_LABELS if in_detail else 0,
         }
         request = plain_request(limits.PAGE_ITEMS if in_detail else 0, figures.SHARES, scope.last, options)
-        # Of a large fleet it shows only a few sites, since it would show only a few anyway, and at a great cost.
-        is_fleet = (
-            by_site and len(self._reader.sites_of(metric.name, self._reader.pinned(metric, scope))) > limits.PAGE_SITES
-        )
-        most_sites = limits.PAGE_FLEET_SITES if is_fleet else limits.PAGE_SITES
-        builder = ReportBuilder(self._coordinator.engine, request, limited=True, most_sites=most_sites)
+        builder = ReportBuilder(self._coordinator.engine, request, limited=True, most_sites=_most_sites)
         report = await cooperatively(builder.steps(self._coordinator.traffic, self._reader.metrics()))
         answers: Document | None = report["metrics"].get(metric.name)
         if answers is None:
@@ -218,6 +213,11 @@ class Page:
         """The rest of a report: sites, traffic and problems."""
         builder = ReportBuilder(self._coordinator.engine, plain_request(0, None, None, {}), limited=False)
         return at_once(builder.steps(self._coordinator.traffic, ()))
+
+
+def _most_sites(sites: int) -> int:
+    """Of a large fleet the page compares only a few, since it would show only a few anyway, and at a great cost."""
+    return limits.PAGE_FLEET_SITES if sites > limits.PAGE_SITES else limits.PAGE_SITES
 
 
 def _sites(report: Document) -> dict[str, Any]:

@@ -8,7 +8,8 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
-from tallywire.actors.site import Lost, SiteActor, Start, State, Stop
+from tallywire.actors.site import SiteActor, Start, State, Stop
+from tallywire.actors.site_connection import Lost
 from tallywire.core.site.link import SiteLink
 from tests.support import PATIENCE, Relay, eventually, holds, joined, serving, trio
 from tests.world import World

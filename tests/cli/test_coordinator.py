@@ -17,6 +17,7 @@ import tallywire as tw
 from tests.support import (
     PATIENCE_SECONDS,
     coordinator,
+    events,
     port_of,
     read_until,
     report_of,
@@ -27,11 +28,6 @@ from tests.support import (
 pytestmark = pytest.mark.timeout(5 * PATIENCE_SECONDS)
 
 PATIENT = "--timeout", PATIENCE_SECONDS
-
-
-def events(url):
-    with tw.Remote(url) as remote:
-        return remote["events"].count().value
 
 
 def record(url, name, **access):

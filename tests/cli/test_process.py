@@ -9,22 +9,17 @@ import weakref
 import httpx
 import pytest
 
-import tallywire as tw
 from tallywire.cli.process import keep_collections_short
 from tests.support import (
     PATIENCE_SECONDS,
     coordinator,
+    events,
     read_until,
     started,
     wait_for,
 )
 
 pytestmark = pytest.mark.timeout(5 * PATIENCE_SECONDS)
-
-
-def events(url):
-    with tw.Remote(url) as remote:
-        return remote["events"].count().value
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from tests.support import (
     PATIENCE_SECONDS,
     Relay,
     coordinator,
+    events,
     free_url,
     port_of,
     read_until,
@@ -27,11 +28,6 @@ from tests.support import (
 pytestmark = pytest.mark.timeout(5 * PATIENCE_SECONDS)
 
 PATIENT = "--timeout", PATIENCE_SECONDS
-
-
-def events(url):
-    with tw.Remote(url) as remote:
-        return remote["events"].count().value
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 import contextlib
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from functools import partial
 from typing import Any, NamedTuple, TypedDict, Unpack
@@ -226,7 +226,12 @@ class ReportBuilder:
     """The maker of one report, in steps. Each section is true at its own moment. If `limited`, it must be small."""
 
     def __init__(
-        self, engine: Engine, request: Request, *, limited: bool, most_sites: int = limits.SITES_SIDE_BY_SIDE
+        self,
+        engine: Engine,
+        request: Request,
+        *,
+        limited: bool,
+        most_sites: Callable[[int], int] = lambda _: limits.SITES_SIDE_BY_SIDE,
     ) -> None:
         self._most_sites = most_sites
         self._engine = engine
@@ -268,7 +273,8 @@ class ReportBuilder:
             pinned = self._reader.pinned(metric, scope)
             labels = self._labels(metric, pinned)[: request.most_labels]
             sections = len(labels) + 2  # with the whole and the overflow
-            sections += min(len(self._sites(metric, pinned)), self._most_sites)
+            sites = len(self._sites(metric, pinned))
+            sections += min(sites, self._most_sites(sites))
             answers += sections * sum(map(_answers_to, self._questions(metric)))
         if answers > limits.REPORT_ANSWERS:
             raise InvalidValue(
@@ -356,11 +362,12 @@ class ReportBuilder:
         if not sites:
             return {}
         found: Document = {"sites": {}}
-        for site in sites[: self._most_sites]:
+        most = self._most_sites(len(sites))
+        for site in sites[:most]:
             with contextlib.suppress(InvalidValue):  # it has been forgotten meanwhile
                 found["sites"][site] = yield from self._section(metric, scope._replace(site=site), questions)
-        if len(sites) > self._most_sites:
-            found["more_sites"] = len(sites) - self._most_sites
+        if len(sites) > most:
+            found["more_sites"] = len(sites) - most
         return found
 
     def _labels(self, metric: Metric, scope: Scope) -> list[Any]:

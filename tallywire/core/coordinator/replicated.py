@@ -491,7 +491,10 @@ def _checked_tags(tags: Any) -> Tags:
 
 
 def _stored(share: Share) -> Piece:
-    """Replicas never change, so a copy is quick, and the long work can be done while reports go on arriving."""
+    """A shallow copy is quick, so the long work can be done while reports go on arriving.
+
+    A report replaces a replica, but for `take_rise`. What that adds meanwhile is true, and may be added twice.
+    """
     streams = dict(share.streams)
     fields = {
         "tags": share.tags,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ... import limits
 from ...protocols.state import fields_of
 from ..labels import Label
-from ..scope import host_of
+from ..scope import Scope, host_of
 from ..storage import Piece
 from ..tags import USUAL_TAGS, Tags, are_tags
 from .format1 import FixedMetrics
@@ -81,7 +81,8 @@ class SiteRegistry:
 
     def named(self, name: str) -> list[Member]:
         """The members of this name, and its forked children, whose names go on after a slash."""
-        return [member for member in self._by_host.get(host_of(name), ()) if f"{member.name}/".startswith(f"{name}/")]
+        scope = Scope(site=name)
+        return [member for member in self._by_host.get(host_of(name), ()) if scope.holds_site(member.name)]
 
     def absent(self, since: float) -> tuple[str, ...]:
         """The sites that lost their link at this time or later. Of very many, the latest."""

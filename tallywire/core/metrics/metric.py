@@ -289,7 +289,7 @@ def _replicated_setting(metric: Metric) -> ReplicatedSetting:
 
 
 #: Text for a metric with one name in `by`, and a tuple of text for one with several.
-Label = str | tuple[str, ...]
+PlainLabel = str | tuple[str, ...]
 
 
 def label_names(metric: Metric) -> tuple[str, ...]:
@@ -303,7 +303,7 @@ def with_label_names(metric: Metric, names: Sequence[str]) -> Metric:
     return shown_as
 
 
-def plain_label(metric: Metric, label: Any) -> Label | None:
+def plain_label(metric: Metric, label: Any) -> PlainLabel | None:
     """From a value, a tuple or list of values in the order of `by`, or a mapping by name. None without `by`."""
     names = label_names(metric)
     if not names:
@@ -330,7 +330,7 @@ def label_value(value: Any) -> str:
     return text
 
 
-def named_values(metric: Metric, label: Label) -> dict[str, str]:
+def named_values(metric: Metric, label: PlainLabel) -> dict[str, str]:
     """A plain label's values by their names."""
     return dict(zip(label_names(metric), label if isinstance(label, tuple) else (label,), strict=False))
 

@@ -53,7 +53,7 @@ class TrueHistograms(Stateful):
         if batch.total > limits.FEW_ELEMENTS:
             self._add_many(batch.values, batch.weights)
             return None
-        return self.add_few((batch.values if batch.weights is None else batch.values.repeat(batch.weights)).tolist())
+        return self.add_few(batch.arrivals())
 
     def add_few(self, values: Sequence[float]) -> list[int]:
         keys = self._buckets.keys_of_few(values)

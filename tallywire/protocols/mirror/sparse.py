@@ -51,9 +51,7 @@ class RankKeys(SparseKeys):
         self.exact = 1 / min(setting.eps, setting.tail)
 
     def of_batch(self, batch: Batch) -> list[int]:
-        return self.of_elements(
-            (batch.values if batch.weights is None else batch.values.repeat(batch.weights)).tolist()
-        )
+        return self.of_elements(batch.arrivals())
 
     def of_elements(self, elements: Sequence[float]) -> list[int]:
         return self._buckets.keys_of_few(elements)
