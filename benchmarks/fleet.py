@@ -1,4 +1,4 @@
-"""The middleware's four metrics on a fleet of web workers, beside the last release and a real Prometheus.
+"""The middleware's metrics on a fleet of web workers, beside the last release and a real Prometheus.
 
     python -m benchmarks.fleet [costs|workers|queries|incident|restart|capacity ...]
 

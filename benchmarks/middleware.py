@@ -1,4 +1,4 @@
-"""What one web worker sends for the middleware's four metrics, beside a remembering 10 s timer that does the same job.
+"""What one web worker sends for the middleware's metrics, beside a remembering 10 s timer that does the same job.
 
 The second table has the same requests with only two metrics and no labels: the top paths, and percentiles of all.
 """
@@ -17,7 +17,7 @@ from .ways import timers
 from .ways.outcome import Cost
 from .ways.tables import size
 from .ways.tracked import Network, play, ticks
-from .workloads import PANES, REQUEST_LABELS, Workload, web_requests
+from .workloads import PANES, REQUEST_LABELS, Workload, in_flight, web_requests
 
 PERIOD = 10
 
@@ -32,7 +32,7 @@ def middleware_metrics() -> list[tw.Metric]:
     return metrics
 
 
-def recorded(paths: Workload, clients: Workload, site: int, which: slice) -> Iterator:
+def recorded(paths: Workload, clients: Workload, running: list[np.ndarray], site: int, which: slice) -> Iterator:
     """What the middleware records for these requests, as (metric, elements, label)."""
     events = paths.played[site].select(which)
     for part in timers.by_label(events):
@@ -41,17 +41,21 @@ def recorded(paths: Workload, clients: Workload, site: int, which: slice) -> Ite
     addresses = list(map(clients.spell, clients.played[site].items[which].tolist()))
     yield "clients", addresses, None
     yield "unique_clients", addresses, None
+    yield "requests_in_flight", running[site][which], None
 
 
 def tracked(paths: Workload, clients: Workload) -> Cost:
     network = Network(middleware_metrics(), len(paths.played), len(paths.played))
-    for _ in ticks(network, paths, partial(recorded, paths, clients)):
+    for _ in ticks(network, paths, partial(recorded, paths, clients, list(map(in_flight, paths.played)))):
         pass
     return network.cost.for_all(paths)
 
 
 def timed(paths: Workload, clients: Workload) -> Cost:
-    """One frame has the labelled histograms, both top lists and the registers that have risen. Labels have no names."""
+    """One frame has the labelled histograms, both top lists, the registers that have risen and a byte for the gauge.
+
+    Labels have no names.
+    """
     cost = Cost()
     pane_seconds = paths.window / PANES
     for site in range(len(paths.played)):
@@ -59,7 +63,7 @@ def timed(paths: Workload, clients: Workload) -> Cost:
         panes: dict[float, timers.Registers] = {}
         both = zip(timers.flushes(paths, site, PERIOD), timers.flushes(clients, site, PERIOD), strict=True)
         for (time, events), (_, visits) in both:
-            sent = timers.FRAME_BYTES + timers.histograms_bytes(paths, events)
+            sent = timers.FRAME_BYTES + 1 + timers.histograms_bytes(paths, events)
             sent += top_paths.top_bytes(events.items) + top_clients.top_bytes(visits.items)
             sent += panes.setdefault(visits.times[0] // pane_seconds, timers.Registers()).risen_bytes(visits.items)
             if time >= paths.window:
@@ -83,7 +87,7 @@ def costs(rate: int, *, labelled: bool) -> tuple[Cost, Cost]:
 
 
 def main() -> None:
-    for column, title in enumerate(("The middleware's four metrics", "Top paths and percentiles, without labels")):
+    for column, title in enumerate(("The middleware's metrics", "Top paths and percentiles, without labels")):
         print(f"\n{title}")
         row = table(
             "Requests a second", "kB", "Timer", "Frames", "Timer", "kB with headers", "Timer", "Bytes, ours to its"

@@ -114,6 +114,12 @@ def web_requests(rate: float, played: int = 2, seconds: float = 900) -> tuple[Wo
     )
 
 
+def in_flight(events: Events) -> np.ndarray:
+    """The other requests that are running as each one ends, if its time is that of its end and its value its length."""
+    begun = np.sort(events.times - events.values).searchsorted(events.times, "right")
+    return (begun - np.arange(1, len(begun) + 1)).astype(float)
+
+
 def _address(number: int) -> str:
     return str(IPv4Address(zlib.crc32(number.to_bytes(4))))
 

@@ -13,7 +13,7 @@ from .actors.actor import Actor, ActorRef, Supervisor
 from .actors.connect import Site, connect
 from .client.client import Client
 from .client.middleware import ASGIMiddleware, WSGIMiddleware
-from .core.metrics import Count, Distinct, Frequency, Metric, Rank
+from .core.metrics import Count, Distinct, Frequency, Gauge, Metric, Rank
 from .core.site.recorder import Handle, Observation, Recorder, Timer
 from .core.wire import Traffic
 from .errors import (
@@ -71,6 +71,7 @@ __all__ = [
     "Distinct",
     "Estimate",
     "Frequency",
+    "Gauge",
     "Handle",
     "InputError",
     "InvalidValue",

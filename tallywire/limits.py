@@ -182,6 +182,7 @@ NAMED_BYTES = 16 * MIB  # of the items that have a number; past it the site resy
 NAMES_PER_EPS = 24  # the same for their number, which may be this over eps: more than the site's tables hold
 MIRROR_EXACT_COUNT = 2**44  # beyond it, the product of a rank's count and a share may be off by an element
 MIRROR_ROUNDING = 2.0**-20  # then its bounds widen by this share, which covers billions of rounded additions
+FEW_ITEMS = 12  # in a window; up to here a frequency also tells its rare items, as status codes are
 MIRROR_SUM = 1e304  # a pane whose values add up to more, signs aside, has no known sum; a few more would overflow
 
 
@@ -248,16 +249,46 @@ REPLICAS_AT_ONCE = 50  # sliding windows, of one label at one site
 ITEMS_AT_ONCE = 2000
 VALUES_AT_ONCE = 20_000
 
+OPENING_SECONDS = 2.0  # for which a new pane has no rate, or a tenth of the pane if that is less: several lingers
+
+MATCHERS = 32  # of one query: one for each label name and tag that there can be, and a few more
+MATCHERS_CHARS = 4000  # of a list of them as text
+PATTERN_CHARS = 1000  # enough to list fifty routes
+PATTERN_STEPS = 2000  # with its repetitions written out; one label then takes a few milliseconds at the very most
+PATTERN_DEPTH = 16  # of groups within groups
+PATTERN_SECONDS = 0.1  # for which a query's patterns may be tried on the labels of one metric
+CACHED_PATTERNS = 256
+CACHED_MATCHES = 16_384  # pairs of a pattern and a value, so that a rule need not match each label again
+
 SITES_SIDE_BY_SIDE = 200  # in one metric's report; more would not be read
 CACHED_PARTS = 256  # for each metric, until it next changes
 CACHED_LISTS = 8  # of items, for each of those
+
+
+# The overview of services. docs/incidents.md describes it.
+OVERVIEW_SERVICES = 50  # those with the most sites
+OVERVIEW_VERSIONS = 4  # of one service, side by side
+OVERVIEW_HOSTS = 200  # that are listed
+OVERVIEW_WORKERS = 24  # further hosts get no figures once those that did have so many; each takes a millisecond or two
+OVERVIEW_HOST_WORKERS = 128  # nor does a host with more
+NOTED_ERRORS = 0.01  # the share of 5xx from which a service is said to fail
+STUCK_REQUESTS = 3  # in flight, beyond what chance explains, from which some are said to be stuck
 
 
 # Alerts. docs/alerts.md describes these times.
 ALERT_PAUSE_SECONDS = 0.1  # between two rounds, so that a busy metric costs the coordinator ten a second at most
 ALERT_RATE_SECONDS = 0.5  # between two looks at a rate, which changes with time alone
 ALERT_UNSURE_SECONDS = 10.0  # before a rule is said to be unsure; a value that merely crosses its threshold takes less
+ALERT_PROBE_SECONDS = 2.0  # between two questions to a quiet coordinator, since one that has hung says nothing either
+ALERT_LOST_SECONDS = 6.0  # without an answer, after which it is lost; even an overloaded one answers within two
+ALERT_RETURN_SECONDS = 15.0  # after a restart, without one more site coming back: three times their longest pause
+ALERT_SETTLE_SECONDS = 0.5  # for the last of them to tell its windows
+ALERT_FEW_ELEMENTS = 20  # on fewer in a pane that has just opened, a rule does not fire
 ALERT_RETRY_SECONDS = 0.5  # between attempts to reach a lost coordinator, so that a rule still fires within a second
+WEBHOOK_SECONDS = 5.0  # for a receiver to answer
+WEBHOOK_PAUSES = (1.0, 2.0, 4.0, 8.0)  # before each further attempt to post one alert
+WEBHOOK_BACKLOG = 100  # alerts that wait to be posted; the oldest gives way, since the newest say how things stand
+WEBHOOK_EXIT_SECONDS = 10.0  # for which the command waits for them as it ends
 
 # `tallywire run`.
 RUN_SITES = CONNECTIONS // 2  # each site of a swarm takes both ends of a connection
@@ -279,7 +310,9 @@ SENTENCE_CHARS = 200  # of a description, a path or a reason that has a line to 
 FULL_TEXT_CHARS = 300  # on the page, and for the chosen metric in `watch`, where text can wrap
 NOTED_SITES, NOTED_SITE_CHARS = 5, 30  # disconnected sites that one note names, and the length of each name
 WATCH_BRIEF_CHARS = 60  # of a name while all metrics share the screen
+QUERY_LINES = 60  # that `query` prints unless more is asked for: a screen or two
 WATCH_LABELS = 200  # the largest of a metric; more than anyone scrolls through, and quick to send each second
+WATCH_LOST_SECONDS = 15.0  # without an answer, after which the screen says that its figures are old
 
 # The HTTP server. docs/outputs.md says what happens at each limit.
 HTTP_CONNECTIONS = 128  # dozens of browsers and scrapers, and few beside the descriptors that sites need

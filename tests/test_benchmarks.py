@@ -60,14 +60,21 @@ def test_the_timer_sends_only_registers_that_have_risen():
 def test_the_middleware_section_feeds_every_metric_that_the_middleware_declares():
     paths, clients = workloads.web_requests(5, played=1, seconds=20)
     network = Network(middleware.middleware_metrics(), sites=1, played=1)
-    network.record(0, middleware.recorded(paths, clients, 0, slice(50)))
+    network.record(0, middleware.recorded(paths, clients, [workloads.in_flight(paths.played[0])], 0, slice(50)))
     assert {metric.name: network[metric.name].count().value for metric in middleware.middleware_metrics()} == {
         "latency": 50,
         "paths": 50,
         "clients": 50,
         "unique_clients": 50,
+        "requests_in_flight": 1,
     }
     assert network["latency"].where(status=200).count().value > 40
+
+
+def test_the_requests_in_flight_are_those_that_have_begun_and_not_ended():
+    events = workloads.web_requests(30, played=1, seconds=20)[0].played[0]
+    starts = events.times - events.values
+    assert workloads.in_flight(events).tolist() == [sum((starts <= end) & (end < events.times)) for end in events.times]
 
 
 def test_the_exact_p99_moves_once_a_hundredth_of_the_window_is_slow():

@@ -50,18 +50,18 @@ def test_the_custom_protocol_example():
 def test_the_public_names():
     """tests/release holds the released ones. Each addition since the newest is a promise, so it is listed here."""
     released = {name.removeprefix("tallywire.") for name in NEWEST.load("names.json") if name.startswith("tallywire.")}
-    assert sorted(set(tw.__all__) - released) == []
+    assert sorted(set(tw.__all__) - released) == ["Gauge"]
     errors = [value for value in vars(tw.errors).values() if isinstance(value, type)]
     assert all(issubclass(error, tw.TallywireError) for error in errors)
 
 
 LAYERS = [
     {"errors", "limits", "_site_log"},
-    {"_log", "_cluster", "core.seeds", "core.clock", "core.units", "core.__init__"},
+    {"_log", "_cluster", "core.seeds", "core.clock", "core.units", "core.patterns", "core.__init__"},
     {"protocols", "transports", "inputs", "core.problems"},
     {"core.estimates", "core.access"},
     {"core.metrics"},
-    {"core.labels", "core.tags"},
+    {"core.labels", "core.tags", "core.matchers"},
     {"core.wire", "core.storage"},
     {"core.scope", "core.columns"},
     {"core.site", "core.coordinator"},

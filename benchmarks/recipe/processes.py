@@ -17,12 +17,12 @@ import psutil
 
 import tallywire as tw
 
-from ..workloads import REQUEST_LABELS, SLOW_SECONDS, web_requests
+from ..workloads import REQUEST_LABELS, SLOW_SECONDS, in_flight, web_requests
 
 EPOCH = 1_800_000_000  # as in programs.py
 WARM = 390  # seconds that pass before anything is measured: the window is full, and the next pane begins 30 s later
 
-Request = tuple[float, float, tuple[str, str], str, str]  # its time, latency, label, path and client
+Request = tuple[float, float, tuple[str, str], str, str, float]  # end, latency, label, path, client, others in flight
 Recording = list[tuple[float, bytes]]  # what a worker wrote to its connection, and when
 
 
@@ -32,12 +32,14 @@ def requests(rate: float, workers: int, seconds: float, slow_from: float = np.in
     found = []
     for events, visits in zip(paths.played, clients.played, strict=True):
         slow = (events.times > WARM + slow_from) & (np.arange(len(events.times)) % 2 == 0)
+        events = events._replace(values=np.where(slow, SLOW_SECONDS, events.values))
         columns = (
             events.times.tolist(),
-            np.where(slow, SLOW_SECONDS, events.values).tolist(),
+            events.values.tolist(),
             [REQUEST_LABELS[label] for label in events.labels],
             map(paths.spell, events.items.tolist()),
             map(clients.spell, visits.items.tolist()),
+            in_flight(events).tolist(),
         )
         found.append(list(zip(*columns, strict=True)))
     return found

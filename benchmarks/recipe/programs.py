@@ -34,11 +34,15 @@ def set_clock(seconds):
 
 
 def recipe(site):
-    """A function that records one request as the middleware does."""
+    """A function that records one request as the middleware does. That of the last release has no gauge."""
     tw.WSGIMiddleware(None, site)
     latency, paths, clients, unique = (site[name] for name in NAMES)
+    in_flight = site["requests_in_flight"] if hasattr(tw, "Gauge") else None
 
-    def record(seconds, label, path, address):
+    def record(seconds, label, path, address, others):
+        if in_flight is not None:
+            in_flight.observe(others + 1)
+            in_flight.observe(others)
         latency.observe(seconds, label=label)
         paths.observe(path)
         clients.observe(address)
@@ -52,7 +56,7 @@ def scraped_recipe():
     from prometheus_client import Histogram
 
     latency = Histogram("latency_seconds", "The time of a request", ["route", "status"])
-    return lambda seconds, label, path, address: latency.labels(*label).observe(seconds)
+    return lambda seconds, label, *_: latency.labels(*label).observe(seconds)
 
 
 class Tap(MemoryTransport):

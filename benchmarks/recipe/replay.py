@@ -47,7 +47,8 @@ class Fleet:
             hello = wire.parse_hello(unframed(recording[0][1]))
             self._sockets.append(sock := socket.create_connection(host_and_port(self._served.url)))
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            sock.sendall(wire.encode_hello(hello._replace(name=name, incarnation=name.encode(), origin=name.encode())))
+            hello = hello._replace(name=name, incarnation=name.encode(), origin=name.encode())
+            sock.sendall(wire.encode_hello(hello))
         return self
 
     def __exit__(self, *_: object) -> None:

@@ -40,7 +40,7 @@ class _Worker:
     def text(self, seconds: float) -> bytes:
         if self._interval != seconds // _INTERVAL:
             while self._requests and self._requests[-1][0] < WARM + seconds:
-                _, latency, label, _, _ = self._requests.pop()
+                _, latency, label, *_ = self._requests.pop()
                 self._latency.labels(*label).observe(latency)
             self._text, self._interval = generate_latest(self._registry), int(seconds // _INTERVAL)
         return self._text

@@ -17,7 +17,9 @@ from ..core.answers.report import ReportBuilder, Request, plain_request
 from ..core.answers.view import View
 from ..core.coordinator import format1
 from ..core.coordinator.core import definitions
+from ..core.coordinator.metrics import is_known_in
 from ..core.labels import OVERFLOW
+from ..core.matchers import plain_where
 from ..core.metrics import Metric, pane_seconds
 from ..core.metrics.kinds import unknown_metric
 from ..core.scope import SENT_FIELDS, WHOLE, Scope, where_label
@@ -231,8 +233,10 @@ class _Session2(_Session):
             ("query", 3): self._query,
             ("query", 3 + SENT_FIELDS): self._query,
             ("report", len(Request._fields)): self._report,
+            ("report", len(Request._fields) - 1): self._report,
             ("metrics", 0): self._metrics,
             ("sites", 0): self._sites,
+            ("fleet", 0): self._fleet,
             ("traffic", 0): self._traffic,
             ("wait", 1): self._wait,
             ("wait for metrics", 0): self._wait_for_metrics,
@@ -241,15 +245,19 @@ class _Session2(_Session):
             ("forget", 1): lambda name: self._command(self._coordinator.forget, name),
         }
 
-    def _query(self, name: Any, operation: Any, argument: Any, *narrowed: Any) -> Awaitable[Any]:
-        scope = Scope(*narrowed) if narrowed else WHOLE
-        if type(name) is not str or type(operation) is not str or (narrowed and not _is_where(scope.where)):
+    async def _query(self, name: Any, operation: Any, argument: Any, *narrowed: Any) -> Any:
+        if type(name) is not str or type(operation) is not str or (narrowed and not _is_where(narrowed[0])):
             raise PeerError(_MALFORMED)
-        return self._engine.served(Query(name, operation, argument, scope))
+        scope = Scope(plain_where(narrowed[0]), *narrowed[1:]) if narrowed else WHOLE
+        result = await self._engine.served(Query(name, operation, argument, scope))
+        return result if self._caller.version > 2 else result[:6]
 
     async def _report(self, top: Any, quantiles: Any, last: Any, *rest: Any) -> Any:
-        options = dict(zip(Request._fields[3:], rest, strict=True))
-        return await self._reported(plain_request(top, quantiles, last, options), self._coordinator.metrics)
+        options = dict(zip(Request._fields[3:], rest, strict=False))
+        if not _is_where(options["where"]):
+            raise InvalidValue("where must be a list of matchers")
+        metrics = [metric for metric in self._coordinator.metrics if is_known_in(self._caller.version, metric)]
+        return await self._reported(plain_request(top, quantiles, last, options), metrics)
 
     async def _metrics(self) -> Any:
         self._told = self._watcher.meaning()
@@ -257,6 +265,10 @@ class _Session2(_Session):
 
     async def _sites(self) -> Any:
         return self._coordinator.sites
+
+    async def _fleet(self) -> Any:
+        core = self._coordinator.core
+        return core.started, [peer.member.name for peer in core.peers.values()], core.load.behind
 
     async def _traffic(self) -> Any:
         return self._coordinator.traffic
@@ -288,7 +300,7 @@ def _are_names(names: Any) -> bool:
 
 
 def _is_where(where: Any) -> bool:
-    return type(where) is tuple and all(_are_names(pair) and len(pair) == 2 for pair in where)
+    return type(where) is tuple and all(_are_names(own) and len(own) in (2, 3) for own in where)
 
 
 async def _encoded_in_steps(document: dict[str, Any]) -> bytes:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import limits
-from ..core.answers.report import label_key
+from ..core.answers.documents import label_key
 from ..core.metrics import Metric, kind_of
 from ..core.metrics.metric import PlainLabel, pane_at
 

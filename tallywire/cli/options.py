@@ -17,7 +17,8 @@ from .. import limits
 from ..client.client import default_url
 from ..core.answers.queries import time_from_text
 from ..core.answers.report import ReportOptions
-from ..core.metrics import KINDS, Metric, checked, from_dict
+from ..core.matchers import Where, read_one, unrepeated
+from ..core.metrics import KINDS, Gauge, Metric, checked, from_dict
 from ..core.units import parse_duration
 from ..errors import ConfigError, InvalidValue
 from ..inputs import ReadOptions
@@ -126,6 +127,7 @@ def metric_flags(
     quantiles: Annotated[list[str] | None, _columns("Track the percentiles of a column.")] = None,
     distinct: Annotated[list[str] | None, _columns("Track the number of different items of a column.")] = None,
     count: Annotated[list[str] | None, _columns("Count a StatsD counter, or the rows that have a column.")] = None,
+    gauge: Annotated[list[str] | None, _columns("Track the latest value of a StatsD gauge or a column.")] = None,
     over: Annotated[str | None, _metric("Answer for a sliding window, such as the last 5m.", "DURATION")] = None,
     by: Annotated[list[str] | None, _metric("One answer for each value of this column; repeatable.", "COLUMN")] = None,
     max_labels: Annotated[int | None, _metric("How many values of --by are kept apart (100).", "N")] = None,
@@ -147,7 +149,7 @@ def metric_flags(
 ) -> Configuration:
     given = {name: value for name, value in locals().items() if value is not None and name != "config"}
     if config is None:
-        columns = {"count": count, "frequency": top, "rank": quantiles, "distinct": distinct}
+        columns = {"count": count, "frequency": top, "rank": quantiles, "distinct": distinct, "gauge": gauge}
         return _from_flags({kind: arguments for kind, arguments in columns.items() if arguments}, given)
     if given:
         first = next(iter(given)).replace("_", "-")
@@ -163,7 +165,8 @@ def _from_flags(columns: Mapping[str, Sequence[str]], options: Mapping[str, Any]
             name, named, column = argument.partition("=")
             if name in described or name == EVENTS:
                 raise ConfigError(f"two metrics would be named {name!r}; name one with NAME={column or name}")
-            described[name] = {"kind": kind, "column": column if named else name, "weight": options.get("weight")}
+            weight = None if KINDS[kind].traits.is_level else options.get("weight")
+            described[name] = {"kind": kind, "column": column if named else name, "weight": weight}
     if options.get("weight") and not described:
         raise ConfigError("--weight needs a --top, --quantiles or --count to apply to")
     if "over" in options and "window" in options:
@@ -220,6 +223,8 @@ def _metrics(described: Mapping[str, Mapping[str, Any]], shared: Mapping[str, An
 
 def _inherited(table: Mapping[str, Any], shared: Mapping[str, Any]) -> dict[str, Any]:
     unwanted = [option for own, options in _DISPLACED.items() if own in table for option in options]
+    if table.get("kind") == Gauge.kind:
+        unwanted = ["over", "window", "time"]
     return {option: value for option, value in shared.items() if option not in unwanted}
 
 
@@ -252,12 +257,12 @@ def narrowing_flags(
     metric: Annotated[list[str] | None, _narrowing("Only this metric; repeatable.", "NAME")] = None,
     label: Annotated[str | None, _narrowing("Only this label, of the metrics that have one name in --by.", "L")] = None,
     where: Annotated[
-        list[str] | None, _narrowing("Only this value of a label or a tag; repeatable.", "NAME=VALUE")
+        list[str] | None, _narrowing("Only this value of a label or a tag; also with !=, =~ or !~.", "NAME=VALUE")
     ] = None,
     site: Annotated[str | None, _narrowing("Only what this site saw.", "NAME")] = None,
     pane: Annotated[str | None, _narrowing("Only one pane: 1 for the one before the newest, or a time.", "P")] = None,
 ) -> ReportOptions:
-    options: ReportOptions = {"metrics": metric or (), "label": label, "where": _label_values(where), "site": site}
+    options: ReportOptions = {"metrics": metric or (), "label": label, "where": _matchers(where or ()), "site": site}
     if pane is None:
         return options
     try:
@@ -268,15 +273,11 @@ def narrowing_flags(
         raise ConfigError(f"{error}; or give an age, such as 1 for the pane before the newest") from None
 
 
-def _label_values(arguments: list[str] | None) -> dict[str, str]:
-    values: dict[str, str] = {}
-    for argument in arguments or ():
-        name, has_value, value = argument.partition("=")
-        if not (name and has_value):
-            raise ConfigError(f"--where takes NAME=VALUE, such as route=/search, not {argument!r:.60}")
-        if values.setdefault(name, value) != value:
-            raise ConfigError(f"--where gives two values for {name!r:.60}; ask for one at a time")
-    return values
+def _matchers(arguments: Sequence[str]) -> Where:
+    try:
+        return unrepeated(map(read_one, arguments))
+    except InvalidValue as error:
+        raise ConfigError(f"bad --where: {error}") from None
 
 
 # Tokens and certificates.

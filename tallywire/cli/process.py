@@ -68,7 +68,7 @@ def show(report: dict[str, Any], *, as_json: bool) -> None:
     if as_json:
         out(json.dumps(report, indent=2, allow_nan=False))
     else:
-        Console().print(render(report))
+        (console := Console()).print(render(report, console.width))
 
 
 def progress_bar(label: str, amount: ProgressColumn) -> Progress:

@@ -1,21 +1,25 @@
 """`tallywire query`: a coordinator's report, narrowed and extended as the flags ask."""
 
-import difflib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import typer
+from rich.console import Console
 
 from ..client.remote import Remote
+from ..core.answers.documents import item_rows, json_answer, quantile_name
 from ..core.answers.queries import operation_named, plain_argument, suits
-from ..core.answers.report import QUANTILES, ReportOptions, item_rows, json_answer, quantile_name
+from ..core.answers.report import QUANTILES, ReportOptions
 from ..core.answers.view import View
+from ..core.matchers import Matcher, plain_where, unknown_value
 from ..core.metrics import pane_seconds
-from ..core.metrics.metric import named_values
 from ..errors import InvalidValue
+from ..outputs.tables import fitted
 from .options import AsJson, Connect, Credentials, Last, Quantiles, Top, access_flags, narrowing_flags, with_groups
 from .process import show
+
+_TOP = 10
 
 
 @with_groups(narrowing=narrowing_flags, access=access_flags)
@@ -24,7 +28,7 @@ def query(
     access: Credentials,
     narrowing: ReportOptions,
     as_json: AsJson = False,
-    top: Top = 10,
+    top: Top = _TOP,
     quantiles: Quantiles = None,
     item: Annotated[list[str] | None, typer.Option(help="How often this item occurred.")] = None,
     heavy_hitters: Annotated[list[float] | None, typer.Option(metavar="SHARE", help="Items of this share.")] = None,
@@ -34,20 +38,25 @@ def query(
     ] = None,
     last: Last = None,
     by_site: Annotated[bool, typer.Option("--by-site", help="Add each site's own answers.")] = False,
+    everything: Annotated[bool, typer.Option("--all", help="Print every row, however many there are.")] = False,
 ) -> None:
     """Print a coordinator's answers."""
     asked = _QueryFlags(
         top=top,
         quantiles=quantiles or QUANTILES,
         last=last,
-        options={**narrowing, "by_site": by_site},
+        options={**narrowing, "by_site": by_site, "overview": not as_json},
         items=item or (),
         heavy_hitters=heavy_hitters or (),
         ranks=rank or (),
         others=others or (),
     )
     with Remote(connect, token=access.token, tls=access.tls) as remote:
-        show(_report(remote, asked), as_json=as_json)
+        report = _report(remote, asked)
+    if as_json or everything or by_site or top > _TOP or any((item, heavy_hitters, rank, others)):
+        show(report, as_json=as_json)
+    else:
+        (console := Console()).print(fitted(report, console))
 
 
 @dataclass(frozen=True)
@@ -124,8 +133,7 @@ def _add(section: dict[str, Any], group: str, key: str, answer: Any) -> None:
 def _narrowed(view: View, section: dict[str, Any], asked: _QueryFlags) -> View:
     """The part of the metric that its section of the report is about."""
     age, at = asked.options.get("age"), asked.options.get("at")
-    if "where" in section:
-        view = view.where(**section["where"])
+    view = view.where(*plain_where(asked.options.get("where") or ()), **section.get("where", {}))
     if "site" in section:
         view = view.site(section["site"])
     if age is not None or at is not None:
@@ -140,21 +148,11 @@ def _check_labels(remote: Remote, sections: dict[str, Any]) -> None:
         return
     known: dict[str, set[str]] = {}
     for metric, section in narrowed.items():
-        view = remote[metric]
-        labels = [named_values(view.metric, label) for label in view.labels()] if view.metric.by else []
-        for values in (*labels, *section.get("tags", ())):
-            for name, value in values.items():
-                known.setdefault(name, set()).add(value)
+        for name in section["where"]:
+            known.setdefault(name, set()).update(remote[metric].values(name))
     wanted = [pair for section in narrowed.values() for pair in section["where"].items()]
-    absent = [(name, value) for name, value in wanted if value not in known.get(name, ())]
+    absent = [(name, value) for name, value in wanted if value and value not in known[name]]
     # One --label goes by a different name in each metric, and it is enough that one of them has it.
     for name, value in absent:
         if not any((other, same) not in absent for other, same in wanted if same == value):
-            raise InvalidValue(f"there is no {name} {value!r:.80}; {_hint(value, sorted(known.get(name, ())))}")
-
-
-def _hint(value: str, known: Sequence[str]) -> str:
-    if not known:
-        return "there is none yet"
-    (nearest,) = difflib.get_close_matches(value, known, n=1, cutoff=0)
-    return f"the nearest known one is {nearest!r:.80}"
+            raise InvalidValue(unknown_value(Matcher(name, value), sorted(known[name])))

@@ -93,6 +93,8 @@ def run(
     planned = tracked.sites if sites is None and site_by is None else sites
     if planned is not None and site_by is not None:
         raise ConfigError("give either --site-by COLUMN or --sites K")
+    if gauge := next((metric.name for metric in tracked.metrics if metric.traits.is_level), None):
+        raise ConfigError(f"{gauge!r} is a gauge, which has a value only while its site runs; use `site --follow`")
     in_turn = whole(1 if planned is None else planned, limits.RUN_SITES, "--sites")
     job = RunJob(tracked.metrics, options, site_by, in_turn, check, seed)
     # Without sites there is no method to try out, so the user wants only the answers.

@@ -31,6 +31,7 @@ from ..errors import ConfigError, InvalidValue, LinkError
 from ..inputs import Sample, parse_statsd
 from ..inputs.statsd import SampleKind
 from ..limits import METRICS, WEIGHT
+from ..protocols.gauge import Change
 from ..transports.channel import cause
 from ..transports.sockets import bind, host_and_port, is_loopback, path_and_mode, remove_if_stale
 from .options import EVENTS
@@ -38,11 +39,12 @@ from .options import EVENTS
 DEFAULT_OVER = "5m"
 
 # Timers are kept in seconds, as `Recorder.time` records them and as Prometheus expects them.
-_OPTIONS: dict[SampleKind, dict[str, str]] = {
+_OPTIONS: dict[SampleKind, dict[str, str | None]] = {
     "counter": {"kind": "count"},
     "timer": {"kind": "rank", "unit": "s"},
     "histogram": {"kind": "rank"},
     "set": {"kind": "distinct"},
+    "gauge": {"kind": "gauge", "over": None},
 }
 _SHARED = ("eps", "delta", "over", "panes", "by", "max_labels", "tail", "precision")
 
@@ -110,6 +112,9 @@ def route_for(metric: Metric, name: str, kind: SampleKind, *, only_by_name: bool
     if metric.weight is not None and (metric.weight not in ("value", name) or kind == "set"):
         return None
     column = column if has_tag else wanted
+    if metric.traits.is_level or kind == "gauge":
+        fits = metric.traits.is_level and kind == "gauge" and column == name
+        return Route(metric, _level_of, True, None, False, label_names(metric)) if fits else None
     by_name = bool(has_tag) or column == name
     if (only_by_name or kind == "set") and not by_name:
         return None
@@ -120,6 +125,10 @@ def route_for(metric: Metric, name: str, kind: SampleKind, *, only_by_name: bool
     is_shared_tag = not by_name and element != "number" and column not in (EVENTS, "name")
     value_is_weight = metric.weight is not None or (kind == "counter" and element != "number")
     return Route(metric, pick, by_name, column if is_shared_tag else None, value_is_weight, label_names(metric))
+
+
+def _level_of(sample: Sample) -> float | Change:
+    return Change(sample.value) if sample.is_change else sample.value
 
 
 def _tag(sample: Sample, name: str) -> str | None:
@@ -195,7 +204,7 @@ class Untracked:
 # DogStatsD clients report on themselves under this name, among the application's samples.
 _TELEMETRY = "datadog.dogstatsd.client."
 
-_UNSUPPORTED = ("gauge", "event", "service check")
+_UNSUPPORTED = ("event", "service check")
 
 
 class _Routing(NamedTuple):
@@ -244,7 +253,8 @@ class SampleFeeder:
         if element is NOTHING:
             return False
         try:
-            weight = self._whole((sample.value if route.value_is_weight else 1) / sample.rate)
+            events = (sample.value if route.value_is_weight else 1) / sample.rate
+            weight = 1 if sample.kind == "gauge" else self._whole(events)
             recorder.observe(element, weight, route.label(sample))
         except InvalidValue:
             self._untracked.add(sample.name, f"samples that {route.metric.name!r} could not take")

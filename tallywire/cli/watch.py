@@ -6,6 +6,7 @@ from typing import Annotated
 import anyio
 from rich.console import Console
 
+from .. import limits
 from ..client.remote import AsyncRemote
 from ..core.answers.report import ReportOptions
 from ..outputs.watch import watch as watch_live
@@ -38,7 +39,9 @@ def watch(
 
     async def work(stop: anyio.CancelScope) -> None:
         with stop:
-            async with AsyncRemote(connect, token=access.token, tls=access.tls) as remote:
+            async with AsyncRemote(
+                connect, token=access.token, tls=access.tls, timeout=limits.WATCH_LOST_SECONDS
+            ) as remote:
                 await watch_live(
                     remote,
                     Console(),

@@ -1,4 +1,4 @@
-"""One line that gives a web application its latency by route and status, its top paths and its clients.
+"""One line that gives a web application its latency, its requests in flight, its top paths and its clients.
 
 A route is the template that the framework chose for a request, since raw paths would be a label for each user and page.
 No framework is imported here: one that the application has not imported did not serve the request.
@@ -7,13 +7,17 @@ No framework is imported here: one that the application has not imported did not
 import re
 import sys
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, MutableMapping
+from dataclasses import dataclass
 from datetime import timedelta
+from operator import itemgetter
 from time import perf_counter
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 from .. import limits
 from ..actors.connect import Site
-from ..core.metrics import Distinct, Frequency, Rank
+from ..core.metrics import Distinct, Frequency, Gauge, Rank
+from ..core.metrics.kinds import IN_FLIGHT, LATENCY
 from ..errors import ConfigError
 from .client import Client, MiddlewareClient
 
@@ -107,6 +111,23 @@ Receive = Callable[[], Awaitable[Message]]
 _FAILED = 500  # what servers answer when the application raises before it has started a response
 _ABANDONED = 499  # nginx's status for a request that was given up before any response
 
+_LABELS = ("method", "route", "status")
+_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "CONNECT", "TRACE", "QUERY"})
+_OTHER_METHOD = "(other)"  # since a client may send any word, and each would take the place of a label
+
+
+@dataclass(slots=True, eq=False)
+class _Request:
+    """A request that has begun."""
+
+    method: str
+    path: str
+    start: float
+
+
+#: The requests in flight, by the id of their gauge's recorder, which middlewares share if they share a client.
+_RUNNING: MutableMapping[int, set[_Request]] = WeakValueDictionary()
+
 
 class _Middleware:
     """The base of both middlewares: their metrics, and how a request is recorded."""
@@ -119,14 +140,19 @@ class _Middleware:
         over: float | str | timedelta = "5m",
         route: Callable[[Scope], str | None] | None = None,
         service: str | None = None,
+        by: str | Iterable[str] = ("route", "status"),
+        exclude: str | re.Pattern[str] | Iterable[str | re.Pattern[str]] = (),
     ) -> None:
         tags = {} if service is None else {"service": service}
         if client is not None and tags and client.tags.get("service") != service:
             raise ConfigError(f"service= is a tag of the site, so give the client tags={tags!r:.200} instead")
+        names = _label_names(by)
+        self._label_of = itemgetter(*map(_LABELS.index, names)) if names else lambda _: None
+        self._excluded, self._excluded_patterns = _exclusions(exclude)
         latency = Rank(
-            "latency",
+            LATENCY,
             over=over,
-            by=("route", "status"),
+            by=names,
             max_labels=limits.ROUTE_LABELS,
             unit="s",
             description="The time from a request to the end of its response",
@@ -140,6 +166,9 @@ class _Middleware:
         self._unique = self.client.track(
             Distinct("unique_clients", over=over, description="Different client addresses")
         )
+        in_flight = Gauge(IN_FLIGHT, method="exact", description="Requests that have begun and not yet ended")
+        self._in_flight = self.client.track(in_flight)
+        self._running = _RUNNING.setdefault(id(self._in_flight), set())
 
     def __getattr__(self, name: str) -> Any:
         """So `app = ASGIMiddleware(app)` leaves `app.get(...)` and the like working."""
@@ -153,31 +182,71 @@ class _Middleware:
         except Exception:  # measuring a request must never fail it
             return UNMATCHED
 
-    def _record(self, start: float, route: str, status: int | str, path: str, address: str | None) -> None:
-        self._latency.observe(perf_counter() - start, label=(route, status))
-        self._paths.observe(path[: limits.PATH_CHARS])
+    def _is_excluded(self, path: str) -> bool:
+        patterns = self._excluded_patterns
+        return path in self._excluded or bool(patterns and any(pattern.fullmatch(path) for pattern in patterns))
+
+    def _begin(self, method: Any, path: str) -> _Request:
+        request = _Request(method if method in _METHODS else _OTHER_METHOD, path, perf_counter())
+        self._running.add(request)
+        self._tell_running()
+        return request
+
+    def _end(self, request: _Request, route: str, status: int | str, address: str | None) -> None:
+        seconds = perf_counter() - request.start
+        self._running.discard(request)
+        self._tell_running()
+        if route in self._excluded:
+            return
+        self._latency.observe(seconds, label=self._label_of((request.method, route, status)))
+        self._paths.observe(request.path[: limits.PATH_CHARS])
         if address:
             self._clients.observe(address)
             self._unique.observe(address)
 
+    def _tell_running(self) -> None:
+        """Setting the gauge mends any call that was lost, as adding would not. Another thread may come in between."""
+        told = None
+        while told != (told := len(self._running)):
+            self._in_flight.observe(float(told))
+
+
+def _label_names(by: Any) -> tuple[str, ...]:
+    names = tuple(by) if isinstance(by, Iterable) and not isinstance(by, str) else () if by is None else (by,)
+    for name in names:
+        if name not in _LABELS:
+            raise ConfigError(f"the middleware's by= takes any of {', '.join(_LABELS)}, not {name!r:.60}")
+    return names
+
+
+def _exclusions(exclude: Any) -> tuple[set[str], list[re.Pattern[str]]]:
+    given = list(exclude) if isinstance(exclude, Iterable) and not isinstance(exclude, str) else [exclude]
+    for one in given:
+        if not isinstance(getattr(one, "pattern", one), str):
+            raise ConfigError(
+                f"exclude= takes paths, routes and compiled patterns, as in ['/healthz'], not {one!r:.60}"
+            )
+    return {one for one in given if isinstance(one, str)}, [one for one in given if not isinstance(one, str)]
+
 
 class ASGIMiddleware(_Middleware):
-    """ASGI middleware that tracks `latency`, `paths`, `clients` and `unique_clients` for HTTP requests.
+    """ASGI middleware that tracks `latency`, `requests_in_flight`, `paths`, `clients` and `unique_clients` for HTTP.
 
     client: by default it makes its own, `self.client`, which finds the coordinator by TALLYWIRE_URL.
     over: the sliding window.
     route: names a request's route from its scope. Where it gives None, that is Starlette's, FastAPI's or Django's.
     service: the value of its own client's tag `service`.
+    by: the labels of `latency`: any of `method`, `route` and `status`.
+    exclude: what is not measured: whole paths, routes, and compiled patterns that match a whole path.
     """
 
     _routes: ASGIRoutes | None = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
+        path = scope.get("path", "")  # old routers cut it
+        if scope["type"] != "http" or self._is_excluded(path):
             await self.app(scope, receive, send)
             return
-        start = perf_counter()
-        path = scope.get("path", "")  # old routers cut it
         status = None
         recorded = False
 
@@ -187,7 +256,7 @@ class ASGIMiddleware(_Middleware):
                 recorded = True
                 routes = self._routes = self._routes or ASGIRoutes()
                 address, *_ = scope.get("client") or (None,)
-                self._record(start, self._route_of(scope, routes), status or otherwise, path, address)
+                self._end(request, self._route_of(scope, routes), status or otherwise, address)
 
         async def watch(message: Message) -> None:
             nonlocal status
@@ -197,6 +266,7 @@ class ASGIMiddleware(_Middleware):
             if message["type"] == "http.response.body" and not message.get("more_body"):
                 finish(_FAILED)  # background tasks that follow are no part of the response
 
+        request = self._begin(scope.get("method"), path)
         try:
             await self.app(scope, receive, watch)
         except Exception:
@@ -210,8 +280,9 @@ class WSGIMiddleware(_Middleware):
     """The WSGI twin of `ASGIMiddleware`. `route` is given the environ, and Flask and Django need none."""
 
     def __call__(self, environ: Scope, start_response: Callable[..., Any]) -> Iterable[bytes]:
-        start = perf_counter()
         path = wsgi_text(environ.get("SCRIPT_NAME", "") + environ.get("PATH_INFO", ""))
+        if self._is_excluded(path):
+            return self.app(environ, start_response)  # type: ignore[no-any-return]
         status: int | str = _FAILED
         route = None
 
@@ -222,8 +293,9 @@ class WSGIMiddleware(_Middleware):
             return start_response(line, *rest, **named)
 
         def finish() -> None:
-            self._record(start, route or self._route_of(environ, wsgi_route), status, path, environ.get("REMOTE_ADDR"))
+            self._end(request, route or self._route_of(environ, wsgi_route), status, environ.get("REMOTE_ADDR"))
 
+        request = self._begin(environ.get("REQUEST_METHOD"), path)
         try:
             body: Iterable[bytes] = self.app(environ, watch)
         except BaseException:
@@ -258,6 +330,10 @@ class _Body:
         self._end()
         if hasattr(self._body, "close"):
             self._body.close()
+
+    def __del__(self) -> None:
+        """A wrapper that never closes the body must not leave its request in flight for ever."""
+        self._end()
 
     def _end(self) -> None:
         finish, self._finish = self._finish, None

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import os
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine, Sequence
-from typing import Any, Self, TypeVar, Unpack
+from typing import Any, NamedTuple, Self, TypeVar, Unpack
 
 from .. import limits
 from ..actors.queries import to_show
@@ -138,6 +138,14 @@ async def _exchange(channel: Channel, request: tuple[Any, ...]) -> Any:
 
 
 _T = TypeVar("_T")
+
+
+class FleetState(NamedTuple):
+    """What a follower of rules must know to tell whether a coordinator has its sites back after a restart."""
+
+    started: float  # when the coordinator did
+    connected: Sequence[str]
+    behind: float
 
 
 class AsyncRemote:
@@ -298,6 +306,9 @@ class AsyncRemote:
         except (InvalidValue, UnknownMetric):  # perhaps the metric has changed, and the next view should know
             await self._refresh()
             raise
+
+    async def _fleet(self) -> FleetState:
+        return FleetState(*await self._connection.request("fleet"))
 
     async def _command(self, command: str, name: str) -> Any:
         if not isinstance(name, str):

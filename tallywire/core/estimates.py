@@ -1,21 +1,24 @@
 """The arithmetic that turns readings into estimates with bounds.
 
 `Combined` adds up the readings of some streams and answers every query from the sum; docs/guarantees.md derives its
-bounds. `Tails` does the same for ranks by `mirror`, and `Union` for distinct counts. The functions at the end
-take the median of several of those, one for each independent copy of a protocol.
+bounds. `Tails` does the same for ranks by `mirror`, `Union` for distinct counts and `Levels` for gauges. The
+functions at the end take the median of several of those, one for each independent copy of a protocol.
 """
 
 import heapq
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import takewhile
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from .. import limits
 from ..protocols.batch import Floats
+from ..protocols.gauge import GaugeReading
 from ..protocols.hyperloglog import DistinctReading, estimate, hashed, merged, sparse
+from ..protocols.mirror.count import LeadReading
 from ..protocols.mirror.rank import RankDigest, TailReading, added
 from ..protocols.mirror.rank_belief import buckets_of
 from ..protocols.reading import Reading, total_error
@@ -26,6 +29,8 @@ ROUNDING = 1 - 1e-14  # a share times a count may come out a little high, as 0.0
 
 _CELL_RATIO = 1.25  # of the frequencies that share one bound under selection
 _WIDE = 1.1  # times eps; the allowance is for n being known only roughly, and for the summary of departed sites
+_SWAMPING = 1 / 4  # of the elements that were told: a larger lead would swamp them, and is left out of the values
+_NOISE = 2 / 5  # of the error: an item with a smaller estimate is no likelier to be frequent than one without any
 _FOR_COUNT = 1 / 4  # of delta: the chance that a count is off by twice its radius, by Chebyshev's inequality
 
 _T = TypeVar("_T")
@@ -70,6 +75,14 @@ class Combined:
         self._unseen = sum([reading.unseen for reading in readings])
         self._error = total_error([reading.error for reading in readings])
         self._radius = self._error.radius
+        self._told = self._count - sum([reading.lead for reading in readings if isinstance(reading, LeadReading)])
+        is_swamped = self._count - self._told > max(_SWAMPING, eps) * self._told >= 0
+        self._scale = self._told / self._count if is_swamped else 1  # of every value; the bounds stay as they are
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the count's error is large beside the count itself, as in a pane that has just opened."""
+        return self._count_radius > _SWAMPING * self._told
 
     def wide(self, *, counting: bool) -> bool:
         """Whether the bounds of the count, or else those of an item or a rank, are wider than eps asks."""
@@ -81,7 +94,7 @@ class Combined:
         """The number of elements."""
         low = max(self._count - self._count_radius, 0)
         high = max(self._count + self._count_radius, 0) + self.missing
-        return max(self._count, 0), low, high
+        return max(self._count if self._scale == 1 else self._told, 0), low, high
 
     def frequency(self, item: Any) -> Bounds:
         """How often one item occurred, if it was chosen without a look at the estimates."""
@@ -118,7 +131,7 @@ class Combined:
         value, low, high = map(sum, zip((0.0, 0.0, 0.0), *sums, strict=True))
         if self.missing or not math.isfinite(value):
             return (0.0 if math.isnan(value) else value), -math.inf, math.inf
-        return value, low, high
+        return min(max(value * self._scale, low), high), low, high
 
     def mean(self) -> Bounds | None:
         """The mean of the values, or None if `sum` is None or no element is known."""
@@ -160,8 +173,19 @@ class Combined:
 
     def may_hide(self, threshold: float) -> bool:
         """Whether an item that has no estimate, and so is in no list, could reach the threshold."""
-        _, _, high = self._selected(0)
+        _, _, high = self.unknown_item
         return high >= max(threshold, 1)
+
+    @cached_property
+    def unknown_item(self) -> Bounds:
+        """`selected` for an item that has no estimate."""
+        return self._selected(0)
+
+    @cached_property
+    def knows_its_items(self) -> bool:
+        """Whether a few items have estimates, and those leave no more elements unexplained than the error does."""
+        error = self._radius + self._unseen
+        return len(self.items) <= limits.FEW_ITEMS and self._count - sum(self.items.values()) <= error
 
     def selected(self, item: Any) -> Bounds:
         """Bounds that hold for all items at once, so also for those picked by their estimates."""
@@ -184,7 +208,7 @@ class Combined:
         value = estimate + self._unseen / 2 if self._unseen else estimate
         low = max(estimate - self._radius, 0)
         high = max(estimate + self._radius + self._unseen, 0) + self.missing
-        return max(value, 0), low, high
+        return max(value * self._scale, low), low, high
 
     def _known_quantile(self, share: float) -> Bounds | None:
         """The quantile, if the missing elements lay within the range of the others."""
@@ -280,6 +304,7 @@ class Tails(Combined):
         super().__init__(readings, missing, eps)
         self._mirrored = [reading for reading in readings if isinstance(reading, TailReading)]
         self._ordinary = [reading for reading in readings if not isinstance(reading, TailReading)]
+        self._whole = not self._ordinary and all(reading.whole for reading in self._mirrored)
         self._anywhere = missing + sum(reading.unseen for reading in self._mirrored)
         if self._anywhere >= limits.MIRROR_EXACT_COUNT:
             self._anywhere *= 1 + limits.MIRROR_ROUNDING
@@ -295,7 +320,13 @@ class Tails(Combined):
 
     def rank(self, value: float) -> Bounds:
         """The number of elements that are smaller than `value`. Those in its own bucket may be on either side."""
-        believed, high, low = (float(side.below[side.values.searchsorted(value)]) for side in self._sides)
+        places = [value] * 3
+        if self._whole and abs(value) < limits.WEIGHT:  # then the elements are at most `above` − 1, or at least `above`
+            above = math.ceil(value)
+            places = [above - 0.5, math.nextafter(above - 1, above), above]
+        believed, high, low = (
+            float(side.below[side.values.searchsorted(place)]) for side, place in zip(self._sides, places, strict=True)
+        )
         low = max(low, 0.0)
         high += self._anywhere
         return min(max(believed, low), high), low, high
@@ -307,7 +338,20 @@ class Tails(Combined):
             return None
         low = _first_reaching(lowest, share, self._anywhere, 0)
         high = _first_reaching(highest, share, 0, self._anywhere)
-        return min(max(_first_reaching(believed, share, 0, 0), low), high), low, high
+        return self._rounded((min(max(_first_reaching(believed, share, 0, 0), low), high), low, high))
+
+    def sum(self) -> Bounds | None:
+        total = super().sum()
+        return total and self._rounded(total)
+
+    def _rounded(self, bounds: Bounds) -> Bounds:
+        """An answer that is a whole number if the values are. Elements that are missing need not be."""
+        if not self._whole:
+            return bounds
+        value, low, high = bounds
+        inward = np.floor if self._anywhere else np.ceil
+        low, high = float(inward(low)), float(-inward(-high))
+        return min(max(round(value, 0), low), high) + 0.0, low + 0.0, high + 0.0  # which turns −0 into 0
 
     @cached_property
     def _digests(self) -> dict[float, RankDigest]:
@@ -318,7 +362,7 @@ class Tails(Combined):
 
     @cached_property
     def _sides(self) -> _Sides:
-        parts = [_of_digest(digest, precision) for precision, digest in self._digests.items()]
+        parts = [_of_digest(digest, precision, self._scale) for precision, digest in self._digests.items()]
         if self._ordinary:
             parts.append(_of_ordinary(self._ordinary))
         return parts[0] if len(parts) == 1 else _Sides(*map(_added, zip(*parts, strict=True)))
@@ -351,7 +395,7 @@ def _first_reaching(stairs: _Stairs, share: float, more_below: float, more_above
     return float(stairs.values[place - 1])
 
 
-def _of_digest(digest: RankDigest, precision: float) -> _Sides:
+def _of_digest(digest: RankDigest, precision: float, scale: float) -> _Sides:
     middles, lower_edges, upper_edges = buckets_of(precision).values(digest.keys)
     believed, least, most = np.concatenate([digest.above, np.zeros((3, 1))], axis=1)
     below = believed[0] - believed
@@ -359,8 +403,11 @@ def _of_digest(digest: RankDigest, precision: float) -> _Sides:
     most_below = np.minimum(below + digest.slack, most[0] - least)
     least_below = np.maximum(below - digest.slack, least[0] - most)
     most_below[0] = 0
+    if scale < 1:  # the lead is like the past, so it is taken out of all but the elements that are surely there
+        surely = np.maximum.accumulate(least[::-1])[::-1]
+        believed = np.minimum(np.maximum(believed * scale, surely), believed[0] * scale)
     return _Sides(
-        _Stairs(middles, below, believed),
+        _Stairs(middles, believed[0] - believed, believed),
         _Stairs(lower_edges, most_below, least),
         _Stairs(upper_edges, least_below, most),
     )
@@ -430,6 +477,27 @@ class Union(Combined):
         return estimate(merged(sketches), min(reading.delta for reading in sketched))
 
 
+# The values of a gauge.
+
+
+class Levels(Combined):
+    """The values that a gauge has at some sites. Those that are missing or unseen may be anything."""
+
+    def wide(self, *, counting: bool) -> bool:
+        return bool(self.missing or self._unseen)
+
+    def quantile(self, share: float) -> Bounds | None:
+        """The smallest value for the share 0, and the largest for 1. A gauge is asked for no other."""
+        readings = [reading for reading in self._readings if isinstance(reading, GaugeReading)]
+        extremes = list(filter(None, (reading.most if share else reading.least for reading in readings)))
+        if not extremes:
+            return (math.nan, -math.inf, math.inf) if self._unseen else None
+        value, low, high = map(max if share else min, zip(*extremes, strict=True))
+        if self.missing or self._unseen:
+            return (value, low, math.inf) if share else (value, -math.inf, high)
+        return value, low, high
+
+
 # Answers from the independent copies of a protocol, of which there is usually one (paper, section 1.2).
 #
 # If most copies are right, then so is the median of their values, of their lower bounds and of their upper bounds.
@@ -437,11 +505,12 @@ class Union(Combined):
 Row = tuple[Any, float, float, float]  # item, value, low, high
 
 
-class HeavyHitters(NamedTuple):
-    """The items that may reach a share, largest first. If `incomplete`, an unlisted one may reach it too."""
+class Listing(NamedTuple):
+    """Some items, largest first. If it is `incomplete`, another may belong among them."""
 
-    rows: list[Row]
+    rows: Sequence[Row]
     incomplete: bool
+    unlisted: float  # no other item has occurred more often
 
 
 def by_copy(streams: Sequence[Sequence[Reading]]) -> list[Sequence[Reading]]:
@@ -466,18 +535,26 @@ def most_elements(readings: Sequence[Reading]) -> float:
     return highs[len(highs) // 2]
 
 
-def top(copies: Sequence[Combined], count: int) -> list[Row]:
-    """The items with the largest estimates, largest first, with bounds that hold together."""
-    return _rows(copies, [item for copy in copies for item in copy.largest(count)])[:count]
+def top(copies: Sequence[Combined], count: int) -> Listing:
+    """The items with the largest estimates, with bounds that hold together. It ends where the rest would be noise."""
+    rows = _rows(copies, [item for copy in copies for item in copy.largest(count + 1)])
+    unknown, _, floor = _median([copy.unknown_item for copy in copies])
+    missing, knows_all = copies[0].missing, copies[0].knows_its_items
+    noise = 0 if knows_all else unknown + _NOISE * (floor - missing)
+    listed = list(takewhile(lambda row: row[2] > 0 or row[1] >= noise, rows[:count]))
+    unlisted = max([floor, *(high for *_, high in rows[len(listed) :])])
+    if len(listed) == count:
+        return Listing(listed, count > 0 and missing > listed[-1][2], unlisted)
+    return Listing(listed, missing > 0 or (unlisted >= 1 and not knows_all), unlisted)
 
 
-def heavy_hitters(copies: Sequence[Combined], share: float) -> HeavyHitters:
+def heavy_hitters(copies: Sequence[Combined], share: float) -> Listing:
     """Every known item whose upper bound reaches this share of the lower bound on n."""
     threshold = sorted(copy.threshold(share) for copy in copies)[len(copies) // 2]
     candidates = [item for copy in copies for item in copy.reaching(threshold)]
     rows = [(item, value, low, high) for item, value, low, high in _rows(copies, candidates) if high >= threshold]
     hiding = sum(copy.may_hide(threshold) for copy in copies)
-    return HeavyHitters(rows, 2 * hiding >= len(copies))
+    return Listing(rows, 2 * hiding >= len(copies), max(threshold, _median([it.unknown_item for it in copies])[2]))
 
 
 def _median(copies: Sequence[Bounds]) -> Bounds:

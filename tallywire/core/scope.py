@@ -1,15 +1,15 @@
 """The part of a metric that a caller asks about, and whether the metric has it."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from ..errors import InvalidValue
+from .matchers import Matcher, Where, where_equal
 from .metrics import Metric, label_names, pane_seconds, plain_label, replicated_protocol_of
 from .metrics.elements import plain_time, shown
-from .metrics.metric import label_value, named_values
-from .tags import USUAL_TAGS, tag_names
+from .metrics.metric import named_values
+from .tags import OTHER_TAGS, USUAL_TAGS, Tags, tag_names
 
-Where = tuple[tuple[str, str], ...]
+_Named = TypeVar("_Named", bound=tuple[str, ...])
 
 
 class Scope(NamedTuple):
@@ -18,16 +18,26 @@ class Scope(NamedTuple):
     At most one of `last`, `age` and `at` is given. The wire carries the first `SENT_FIELDS` fields, in their order.
     """
 
-    where: Where = ()  # pairs of a name and a value, of labels and of tags
+    where: Where = ()  # of labels and of tags
     overflow: bool = False  # only the elements whose label was not admitted
     last: int | None = None  # only so many of the newest panes
     age: int | None = None  # only the pane that is so many before the newest
     at: float | None = None  # only the pane that holds this time
     site: str | None = None  # only the sites of this name, or whose name starts with it and a slash
     tags: Where = ()  # the coordinator moves those of `where` here that name no label
+    since_own_start: bool = False  # whether a rate begins with the first element of these sites, not of the metric
 
     def holds_site(self, name: str) -> bool:
         return self.site is None or f"{name}/".startswith(f"{self.site}/")
+
+    def holds_tags(self, tags: Tags) -> bool | None:
+        """None if that is not known."""
+        if not self.tags:
+            return True
+        if tags == OTHER_TAGS:
+            return Matcher(*OTHER_TAGS[0]) in self.tags or None
+        own = dict(tags)
+        return all(matcher.holds(own.get(matcher.name, "")) for matcher in self.tags)
 
 
 WHOLE = Scope()
@@ -38,14 +48,10 @@ def host_of(site: str) -> str:
     return site.partition("/")[0]
 
 
-def split_where(metric: Metric, where: Where) -> tuple[Where, Where]:
-    """The pairs that name labels, and those that name tags. A label wins over a tag of its name."""
+def split_where(metric: Metric, where: tuple[_Named, ...]) -> tuple[tuple[_Named, ...], tuple[_Named, ...]]:
+    """The matchers or tags that name labels, and those that name tags. A label wins over a tag of its name."""
     names = label_names(metric)
     return tuple(pair for pair in where if pair[0] in names), tuple(pair for pair in where if pair[0] not in names)
-
-
-def plain_where(values: Mapping[str, Any]) -> Where:
-    return tuple(sorted((name, label_value(value)) for name, value in values.items()))
 
 
 def where_label(metric: Metric, label: Any) -> Where:
@@ -53,7 +59,7 @@ def where_label(metric: Metric, label: Any) -> Where:
     check_labelled(metric)
     plain = plain_label(metric, label)
     assert plain is not None
-    return tuple(sorted(named_values(metric, plain).items()))
+    return tuple(sorted(where_equal(named_values(metric, plain))))
 
 
 def check_labelled(metric: Metric) -> None:
@@ -86,7 +92,7 @@ def _check_labels(metric: Metric, scope: Scope) -> None:
         raise InvalidValue("the overflow keeps no labels, so give a label or the overflow, not both")
     known = *USUAL_TAGS, *tag_names(metric)
     keeps_tags = bool(tags) and replicated_protocol_of(metric) is not None
-    for name, _ in tags:
+    for name, _, _ in tags:
         if name in known and keeps_tags:
             continue
         names = ", ".join(label_names(metric))

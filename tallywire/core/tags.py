@@ -70,16 +70,6 @@ def are_tags(tags: Any) -> bool:
     return [name for name, _ in tags] == sorted(dict(tags))
 
 
-def has_tags(tags: Tags, wanted: Tags) -> bool | None:
-    """Whether a site with these tags has the wanted values. None if that is not known."""
-    if not wanted:
-        return True
-    if tags == OTHER_TAGS:
-        return OTHER_TAGS[0] in wanted or None
-    own = dict(tags)
-    return all(own.get(name, "") == value for name, value in wanted)
-
-
 def tag_names(metric: Metric) -> tuple[str, ...]:
     """Those beside `USUAL_TAGS` that the coordinator knew, if the metric came from one."""
     return getattr(metric, "_tag_names", ())

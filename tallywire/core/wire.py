@@ -306,6 +306,7 @@ class AtPane(NamedTuple):
     number: int
     pane: int
     began: float | None = None  # when the site took its first element; said once on a connection
+    whole: bool = False  # whether it is a rank that has seen only whole numbers; left out of the part if not
 
 
 class Open(NamedTuple):
@@ -434,7 +435,7 @@ def _coded(part: BundlePart) -> tuple[int, bytes]:
         return _COLUMNS, varint(part.number) + part.entries
     if isinstance(part, Numbered):
         return _LAZY_REPORT if part.lazy else _REPORT, part.payload
-    return _CODES[type(part)], packed(part)
+    return _CODES[type(part)], packed(part[:3] if isinstance(part, AtPane) and not part.whole else part)
 
 
 def _parsed(code: int, body: bytes) -> BundlePart:
@@ -456,8 +457,9 @@ def _parsed(code: int, body: bytes) -> BundlePart:
         case (int(serial), dict(options)) if code == _DECLARE:
             check_nesting(options.values())
             return Declare(serial, options)
-        case (int(number), int(pane), began) if code == _AT_PANE and (began is None or is_time(began)):
-            return AtPane(number, pane, began)
+        case (int(number), int(pane), began, *whole) if code == _AT_PANE and whole in ([], [True]):
+            if began is None or is_time(began):
+                return AtPane(number, pane, began, bool(whole))
         case (int(slot), int(number), label, int() | None as shadow) if code == _OPEN:
             if is_label(label) and label != UNSURE:
                 return Open(slot, number, label, shadow)

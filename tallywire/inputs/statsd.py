@@ -42,6 +42,7 @@ class Sample(NamedTuple):
     rate: float
     tags: dict[str, str]
     member: str | None = None
+    is_change: bool = False  # whether it is a gauge's with a sign, which adds to the gauge
 
 
 def parse_statsd(datagram: bytes) -> tuple[list[Sample], list[str]]:
@@ -118,7 +119,7 @@ def _parse_reading(name: str, reading: str, tags: dict[str, str]) -> list[Sample
         number = _number(text)
         if number < 0 and kind == "counter":
             raise ValueError("negative counter")
-        samples.append(Sample(name, kind, number, rate, tags))
+        samples.append(Sample(name, kind, number, rate, tags, None, kind == "gauge" and text[0] in "+-"))
     return samples
 
 

@@ -1,21 +1,29 @@
 """Which answers of a report are shown, under which names and in which order. The terminal and the page share this.
 
-What is shown follows from the keys that a section of the report has, never from the metric's kind.
+What is shown follows from the keys that a section of the report has, and only its order from the metric's kind.
 """
 
 import math
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+from .. import limits
+from ..core.metrics.kinds import IN_FLIGHT, LATENCY
+from ..core.tags import USUAL_TAGS
 from . import formatting
 from .formatting import FormattedEstimate, NumberStyle, shown
 
 #: A report, or a part of one. A section is the part with the answers for a metric, a label or a site.
 Document = Mapping[str, Any]
 
+_Key = TypeVar("_Key")
+
 SHARES = (0.5, 0.9, 0.99, 0.999)  # of the page and of `watch`
 AUTOMATIC = "events"  # the count that a coordinator started with flags has, asked for or not
+
+_KINDS = ("rank", "gauge", "count", "frequency", "distinct")  # percentiles first, since they tell of trouble
+_FIRST = (LATENCY, IN_FLIGHT, AUTOMATIC, "paths")  # within their kinds
 
 _ROUGH = 0.25  # bounds that are further apart than this share of the estimate get a mark where no range is shown
 
@@ -37,7 +45,14 @@ class Figure(NamedTuple):
 
 
 def shown_metrics(report: Document) -> dict[str, Document]:
-    return {name: metric for name, metric in report["metrics"].items() if not is_unused_automatic(name, metric)}
+    metrics = sorted(report["metrics"].items(), key=lambda entry: place_of(entry[0], entry[1]["kind"]))
+    return {name: metric for name, metric in metrics if not is_unused_automatic(name, metric)}
+
+
+def place_of(name: str, kind: str) -> tuple[int, int, str]:
+    """The order in which metrics are shown. It does not depend on which site happened to declare one first."""
+    first = _FIRST.index(name) if name in _FIRST else len(_FIRST)
+    return _KINDS.index(kind) if kind in _KINDS else len(_KINDS), first, name
 
 
 def is_unused_automatic(name: str, metric: Document) -> bool:
@@ -60,7 +75,10 @@ def value_style(metric: Document) -> NumberStyle:
 
 
 def amounts(metric: Document, section: Document) -> Iterator[Figure]:
-    """How many there were, and how many a second."""
+    """How many there were, and how many a second. For a gauge, its values instead."""
+    if "max" in section:
+        yield from (Figure(name, section[name], value_style(metric)) for name in ("sum", "min", "max"))
+        return
     if "distinct" in section:
         yield Figure("distinct", section["distinct"], formatting.COUNT)
     if section.get("rate") and section["rate"]["value"] is not None:
@@ -111,6 +129,10 @@ def brief(figure: Figure) -> str:
     return f"≈{formatted.value}" if is_rough else formatted.value
 
 
+def tag_text(value: str, most_chars: int = limits.CELL_CHARS) -> str:
+    return shown(value, most_chars) if value else "(untagged)"
+
+
 def label_heads(metric: Document) -> list[str]:
     """A coordinator of the first release gives only `by`."""
     return list(metric.get("label_names") or ([metric["by"]] if "by" in metric else []))
@@ -121,7 +143,8 @@ def label_values(metric: Document, key: str, section: Document) -> list[str]:
 
 
 def largest_labels(metric: Document) -> list[tuple[str, Document]]:
-    return sorted(metric.get("labels", {}).items(), key=lambda entry: -(entry[1]["count"]["value"] or 0))
+    amount = "sum" if "max" in metric else "count"
+    return sorted(metric.get("labels", {}).items(), key=lambda entry: -(entry[1][amount]["value"] or 0))
 
 
 def overflows(metric: Document) -> bool:
@@ -141,10 +164,10 @@ def outside(bounds: Document) -> bool:
 # Labels or sites side by side, in rows that can be sorted.
 
 
-SITE = "site"
+SITE, HOST = "site", "host"
 
 _SLOW = 2  # times the median of the other sites; ordinary hosts differ by less
-_EVIDENCE = 5  # elements beyond a percentile, so that one stray request does not mark a site
+EVIDENCE = 5  # elements beyond a percentile, so that one stray request does not mark a site
 
 
 class Order(NamedTuple):
@@ -160,7 +183,15 @@ class ComparisonRow(NamedTuple):
     names: Sequence[str]
     section: Document
     cells: Sequence[Figure]
-    slow: frozenset[str] = frozenset()  # the columns in which it is surely far above the others
+    marked: frozenset[str] = frozenset()  # the columns that show what is wrong with it
+    badges: Sequence[str] = ()  # what is wrong with it, each in a word
+    remarks: Sequence[str] = ()  # the same in sentences, which are printable
+    note: str = ""  # on its sites that have left
+    is_gone: bool = False  # whether none of its sites is connected
+
+    def name_texts(self, heads: Sequence[str], most_chars: int) -> list[str]:
+        pairs = zip(heads, self.names, strict=False)
+        return [tag_text(name, most_chars) if head in USUAL_TAGS else shown(name, most_chars) for head, name in pairs]
 
 
 class Comparison(NamedTuple):
@@ -191,24 +222,34 @@ def compare_labels(metric: Document, order: Order | None) -> Comparison | None:
 
 
 def compare_sites(metric: Document, order: Order | None) -> Comparison | None:
-    """The slow ones first and the rest by name, unless there is an order that fits. One site is no comparison."""
+    """The slow ones first and those that have gone last, unless there is an order that fits. One is no comparison."""
     sites = metric.get("sites", {})
     if len(sites) < 2:
         return None
     columns = columns_of(metric)
-    slow = list(_slow_percentiles(sites))
+    by_service: dict[str, dict[str, Document]] = {}
+    for name, section in sites.items():
+        by_service.setdefault(section.get("tags", {}).get("service", ""), {})[name] = section
+    slow = [pair for own in by_service.values() for pair in slow_percentiles(own)]
     rows = [
-        _comparison_row(metric, [name], section)._replace(
-            slow=frozenset(column for site, column in slow if site == name)
-        )
+        _site_row(metric, name, section, [column for site, column in slow if site == name])
         for name, section in sorted(sites.items())
     ]
     if order is None or order.column not in (SITE, *columns):
         order = Order(SITE, rising=True)
-        rows.sort(key=lambda row: not row.slow)
+        rows.sort(key=lambda row: (row.is_gone, not row.marked))
     else:
         rows = _sorted(rows, [SITE], columns, order)
     return Comparison([SITE], columns, rows, order, None, metric.get("more_sites", 0))
+
+
+def _site_row(metric: Document, name: str, section: Document, slow: Sequence[str]) -> ComparisonRow:
+    """A site that has gone still has elements in the window, but no rate."""
+    row = _comparison_row(metric, [name], section)._replace(marked=frozenset(slow), badges=["slow"] * bool(slow))
+    if (state := section.get("state", "connected")) == "connected":
+        return row
+    cells = [cell._replace(bounds=None) if cell.name == "rate" else cell for cell in row.cells]
+    return row._replace(cells=cells, note=state, is_gone=True)
 
 
 def columns_of(metric: Document) -> list[str]:
@@ -238,26 +279,32 @@ def _sorted(
     place = columns.index(order.column)
 
     def key(row: ComparisonRow) -> float:
-        # Each rate is taken at a moment of its own, so the counts compare better.
-        number = row.section["count"]["value"] if order.column == "rate" else row.cells[place].number
+        # Each label's rate is taken at a moment of its own, so their counts compare better.
+        is_label_rate = order.column == "rate" and SITE not in heads
+        number = row.section["count"]["value"] if is_label_rate else row.cells[place].number
         return math.inf if number is None else number if order.rising else -number
 
     return sorted(rows, key=key)
 
 
-def _slow_percentiles(sites: Document) -> Iterator[tuple[str, str]]:
-    """Sites, and their percentiles whose lower bound is far above the upper bounds of the others."""
-    for share in next(iter(sites.values())).get("quantiles", ()):
-        known = {
-            name: bounds
-            for name, section in sites.items()
-            if (bounds := section["quantiles"][share]) and None not in (bounds["low"], bounds["high"])
-        }
-        if len(known) < 2:
-            continue
-        # A slow site is among the highest, so this is the median of the others.
-        usual = statistics.median(sorted(bounds["high"] for bounds in known.values())[:-1])
-        for name, bounds in known.items():
-            beyond = (sites[name]["count"]["value"] or 0) * (1 - float(share))
-            if beyond >= _EVIDENCE and bounds["low"] > _SLOW * usual > 0:
-                yield name, formatting.percentile(float(share))
+def slow_percentiles(parts: Mapping[_Key, Document], whole: Document | None = None) -> Iterator[tuple[_Key, str]]:
+    """The parts of one service, and those of their percentiles whose lower bound is far above what is usual.
+
+    That is the median of the other parts' upper bounds, or the upper bound of the `whole` if it is lower.
+    """
+    for share in dict.fromkeys(share for part in parts.values() for share in part.get("quantiles", ())):
+        known = {key: bounds for key, part in parts.items() if (bounds := _bounded(part, share))}
+        # A slow part is among the highest, so without the highest this is the median of the others.
+        others = sorted(bounds["high"] for bounds in known.values())[:-1]
+        usual = statistics.median(others) if others else math.inf
+        if overall := _bounded(whole or {}, share):
+            usual = min(usual, overall["high"])
+        for key, bounds in known.items():
+            beyond = (parts[key]["count"]["value"] or 0) * (1 - float(share))
+            if beyond >= EVIDENCE and bounds["low"] > _SLOW * usual > 0:
+                yield key, formatting.percentile(float(share))
+
+
+def _bounded(section: Document, share: str) -> Document | None:
+    bounds: Document | None = section.get("quantiles", {}).get(share)
+    return bounds if bounds and None not in (bounds["low"], bounds["high"]) else None

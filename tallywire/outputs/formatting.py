@@ -81,6 +81,7 @@ class NumberStyle(NamedTuple):
     unit: str | None = None
     decimals: int | None = None  # of a count; None for what is measured
     per_second: bool = False
+    per_cent: bool = False  # whether it is a share, of which nobody reads more than a few digits
 
     @property
     def ladder(self) -> Mapping[int, str] | None:
@@ -142,7 +143,7 @@ def _format_number(number: float, style: NumberStyle, doubt: float = 0, rounding
         digits = digits.scaleb(-power)
         unit = ladder[power]
     text = f"{digits or Decimal(0):,f}" if digits.adjusted() in _PLAIN_POWERS else f"{digits.normalize():e}"
-    return f"{text} {unit}".rstrip() + ("/s" if style.per_second else "")
+    return f"{text} {unit}".rstrip() + ("/s" if style.per_second else "%" if style.per_cent else "")
 
 
 def _rounded(digits: Decimal, style: NumberStyle, doubt: float, rounding: str) -> Decimal:
@@ -160,6 +161,8 @@ def _last_place(digits: Decimal, style: NumberStyle, doubt: float) -> int:
     assert isinstance(needed, int)
     if style.ladder is _LADDERS[SIZE] and needed >= 0:
         finest = max(usual, 0)
+    elif style.per_cent:
+        finest = min(max(usual, -2), first)
     elif style.ladder or style.per_second:
         finest = usual
     elif style.decimals is not None:

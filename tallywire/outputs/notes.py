@@ -30,14 +30,23 @@ def scope_line(metric: Document) -> str:
     if "label" in metric and not where:
         where = {", ".join(figures.label_heads(metric)): metric["label"]}
     parts = [f"{shown(name)}={shown(value)}" for name, value in where.items()]
+    parts += map(shown, metric.get("matchers", ()))
     return ", ".join([*parts, *([f"site {shown(metric['site'])}"] if metric.get("site") else [])])
+
+
+def unlisted_line(metric: Document) -> str:
+    """Why a top list ends early, if it does. That is no fault, so it is no note."""
+    if not metric.get("unlisted") or metric.get("missing"):
+        return ""
+    share = formatting.rough_percent(min(metric["unlisted"] / (metric["count"]["value"] or 1), 1))
+    return f"No {'other ' if metric['top'] else ''}item stands out; any may have up to {share}."
 
 
 def period(metric: Document) -> str:
     """The time that the answers cover, in a few words."""
     window = metric.get("window")
     if not window:
-        return "all time"
+        return "now" if "max" in metric else "all time"
     length = formatting.duration(window["panes"] * window["seconds"])
     if "start" in window:
         return f"{length} from {moment(window['start'])}"
@@ -71,12 +80,16 @@ _LISTS = {"top": "top items", "heavy_hitters": "heavy hitters"}
 
 def metric_notes(metric: Document) -> list[str]:
     notes = []
-    if metric.get("where") and metric["count"]["high"] == 0:
+    if (metric.get("where") or metric.get("matchers")) and metric["count"]["high"] == 0:
         notes.append(f"No element has {scope_line(metric)}. Without the filter, the known labels are listed.")
     labels = [*metric.get("labels", {}).values(), *([metric["overflow"]] if figures.overflows(metric) else [])]
     answers = [bounds for section in (metric, *labels) for bounds in _answers(section)]
     if any(bounds.get("wide") for bounds in (_answers(metric) if "over" in metric else answers)):
-        causes = "when a site has gone quiet" if "over" in metric else "with more sites than planned, after restarts"
+        causes = (
+            "when a site has gone quiet or a pane has just opened"
+            if "over" in metric
+            else "with more sites than planned, after restarts"
+        )
         notes.append(
             f"Some bounds are wider than eps={formatting.decimal(metric['eps'])}, as happens {causes},"
             " or with dropped or overflowing elements. They still hold."
@@ -86,7 +99,8 @@ def metric_notes(metric: Document) -> list[str]:
     notes += _losses(metric)
     if figures.overflows(metric):
         notes.append("There are more labels than max_labels. The rest are counted together, as the overflow.")
-    notes += [f"The {_LISTS.get(name, name)} may lack an item." for name in metric.get("incomplete", ())]
+    lacking = [name for name in metric.get("incomplete", ()) if name != "top" or metric.get("missing")]
+    notes += [f"The {_LISTS.get(name, name)} may lack an item." for name in lacking]
     if misses := sum(map(figures.outside, answers)):
         notes.append(
             f"! marks {formatting.plural(misses, 'exact answer')} outside the bounds."

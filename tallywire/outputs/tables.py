@@ -8,19 +8,21 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from rich import box
-from rich.console import Group, RenderableType
+from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
 from .. import limits
-from . import figures, formatting, notes
+from . import figures, formatting, notes, panels
 from .figures import Document, Figure
 from .formatting import printable, shown
 
 _NUMBER_CHARS = 9  # so that the tables of a report mostly line up
 
 #: For the queries of `--ask`. The others count elements.
-_ASKED_STYLES = {"rate": figures.rate_style} | dict.fromkeys(("quantile", "sum", "mean"), figures.value_style)
+_ASKED_STYLES = {"rate": figures.rate_style} | dict.fromkeys(
+    ("quantile", "sum", "mean", "min", "max"), figures.value_style
+)
 
 
 class _TableRow(NamedTuple):
@@ -37,10 +39,15 @@ class _RowGroup(NamedTuple):
     rows: Sequence[_TableRow]
 
 
-def render(report: Document) -> RenderableType:
-    parts: list[RenderableType] = []
-    for name, metric in (figures.shown_metrics(report) or report["metrics"]).items():
-        parts += [*_heading(name, metric), _table(metric), *_notes(notes.metric_notes(metric)), Text()]
+def render(report: Document, width: int = 80) -> RenderableType:
+    """A file's metrics keep the order of their flags."""
+    parts: list[RenderableType] = list(panels.overview_lines(report, width, limits.PAGE_ROWS))
+    parts += [Text()] if parts else []
+    shown_metrics = figures.shown_metrics(report) or report["metrics"]
+    for name in shown_metrics if "overview" in report else filter(shown_metrics.__contains__, report["metrics"]):
+        metric = shown_metrics[name]
+        unlisted = [Text(line, "dim") for line in [notes.unlisted_line(metric)] if line]
+        parts += [*_heading(name, metric), _table(metric), *unlisted, *_notes(notes.metric_notes(metric)), Text()]
     if not report["metrics"]:
         parts += [Text("There are no metrics yet. They appear when a site declares them."), Text()]
     warnings = [
@@ -49,6 +56,25 @@ def render(report: Document) -> RenderableType:
         *notes.skipped_lines(report.get("skipped", ())),
     ]
     return Group(*parts, _totals(report), *_notes(warnings))
+
+
+def fitted(report: Document, console: Console) -> RenderableType:
+    """The tables if they fit on a screen or two, and else a summary that does."""
+    labels = sum(len(metric.get("labels", ())) for metric in report["metrics"].values())
+    if (
+        labels < limits.QUERY_LINES
+        and len(console.render_lines(full := render(report, console.width))) <= limits.QUERY_LINES
+    ):
+        return full
+    first = list(_notes(notes.problem_lines(report)[: limits.PAGE_ROWS]))
+    last = [
+        *panels.sites_and_traffic(report),
+        Text("This is a summary. --all gives every row, with its bounds.", "dim"),
+    ]
+    room = limits.QUERY_LINES - len(first) - len(last) - 2
+    lines = panels.summary(report, console.width, room)
+    cut = [Text(f"({len(lines) - room:,} more lines; narrow it with --metric or --where)", "dim")] * (len(lines) > room)
+    return Group(*first, *lines[:room], *cut, Text(), *last)
 
 
 def _heading(name: str, metric: Document) -> Iterator[Text]:

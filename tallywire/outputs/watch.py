@@ -15,7 +15,6 @@ from functools import partial
 from typing import Any
 
 import anyio
-from rich.cells import cell_len
 from rich.console import Console, ConsoleOptions, Group, RenderResult
 from rich.live import Live
 from rich.segment import Segment
@@ -25,8 +24,8 @@ from .. import limits
 from ..actors.tasks import background
 from ..client.remote import AsyncRemote
 from ..errors import InvalidValue, LinkError, Refused, UnknownMetric
-from . import figures, notes
-from .figures import SHARES, Comparison, ComparisonRow, Document, Figure, Order
+from . import figures, notes, panels
+from .figures import SHARES, Document, Order
 from .formatting import printable, shown
 from .tables import render
 
@@ -52,10 +51,11 @@ async def watch(
 
     `report_options` go to `remote.report`. A refused token or a bad question is raised, since waiting cures neither.
     """
-    ask = partial(remote.report, top, quantiles=quantiles, last=last, **(report_options or {}))
+    ask = partial(remote.report, top, quantiles=quantiles, last=last, overview=True, **(report_options or {}))
     if console.is_terminal and not console.is_dumb_terminal:
-        ask = partial(ask, quantiles=quantiles or SHARES, rates=True, by_site=True, most_labels=limits.WATCH_LABELS)
-        await _on_screen(remote.url, ask, console, interval, keys)
+        ask = partial(ask, quantiles=quantiles or SHARES, rates=True, most_labels=limits.WATCH_LABELS)
+        screen = Screen(remote.url)
+        await _on_screen(screen, lambda: ask(by_site=screen.compares_sites), console, interval, keys)
     else:
         await _follow(ask, _Printer(remote.url, console).show, interval)
 
@@ -85,8 +85,7 @@ def _may_pass(error: Exception, *, has_worked: bool) -> bool:
     return has_worked or isinstance(error, LinkError)
 
 
-async def _on_screen(url: str, ask: _Ask, console: Console, interval: float, keys: int | None) -> None:
-    screen = Screen(url)
+async def _on_screen(screen: "Screen", ask: _Ask, console: Console, interval: float, keys: int | None) -> None:
     live = Live(screen, console=console, screen=True, auto_refresh=False, redirect_stdout=False, redirect_stderr=False)
 
     def show(report: Document | None, problem: str | None, since: str) -> None:
@@ -126,7 +125,7 @@ class _Printer:
         self._screen.update(None, problem, since)
         self._console.print(self._screen.status(), soft_wrap=True)
         if report is not None and problem is None:
-            self._console.print(render(report), Text())
+            self._console.print(render(report, self._console.width), Text())
 
 
 def _without_rates(value: Any) -> Any:
@@ -140,7 +139,6 @@ def _without_rates(value: Any) -> Any:
 # The screen.
 
 
-_ROW_COUNTS = (20, 10, 6, 4, 3, 2)  # rows of each list, tried in turn until the screen holds all metrics
 _BRIEF_PROBLEMS = 2
 _KEY_HELP = "↑↓ scroll  ←→ choose  s sort  r reverse  q quit"
 
@@ -173,6 +171,13 @@ class Screen:
         self._problem = problem
         self._since = since
         self._drawn = (None, [])
+
+    @property
+    def compares_sites(self) -> bool:
+        """Whether it needs each site's own answers. The overview's hosts stand in for them until a metric is chosen."""
+        return self._chosen is not None or (
+            self._report is not None and "latency" not in self._report.get("overview", ())
+        )
 
     def press(self, key: str) -> None:
         if key in _SCROLLS or key in _PAGES:
@@ -216,9 +221,7 @@ class Screen:
             yield Segment.line()
 
     def _metrics(self) -> dict[str, Document]:
-        """Percentiles first, since they tell of trouble."""
-        metrics = {} if self._report is None else figures.shown_metrics(self._report)
-        return dict(sorted(metrics.items(), key=lambda entry: "quantiles" not in entry[1]))
+        return {} if self._report is None else figures.shown_metrics(self._report)
 
     def _orders(self) -> dict[str, Order]:
         """By column: those of numbers with the largest first, and then the names."""
@@ -236,19 +239,13 @@ class Screen:
         metrics = self._metrics()
         problems = [Text(line, "red") for line in notes.problem_lines(self._report)]
         if self._chosen in metrics:
-            return [*_panel(self._chosen, metrics[self._chosen], width, self._order, None), *problems]
+            return [*panels.panel(self._chosen, metrics[self._chosen], width, self._order, None), *problems]
         first, rest = problems[:_BRIEF_PROBLEMS], problems[_BRIEF_PROBLEMS:]
         if rest:
             first.append(Text(f"{len(rest):,} more at the end.", "red"))
-        for most in _ROW_COUNTS:
-            lines = [*first, *(self._overview(metrics, width, most) if metrics else _welcome(self._url))]
-            if sum(-(-max(line.cell_len, 1) // width) for line in lines) <= self._room:
-                break
-        return [*lines, Text(), *_sites_and_traffic(self._report), *rest]
-
-    def _overview(self, metrics: dict[str, Document], width: int, most: int) -> Iterator[Text]:
-        for name, metric in metrics.items():
-            yield from _panel(name, metric, width, self._order, most)
+        room = self._room - sum(-(-line.cell_len // width) for line in first)
+        lines = panels.summary(self._report, width, room, self._order) if metrics else _welcome(self._url)
+        return [*first, *lines, Text(), *panels.sites_and_traffic(self._report), *rest]
 
     def _footer(self, lines: int, width: int) -> Text:
         below = max(lines - self._scroll - self._room, 0)
@@ -265,114 +262,6 @@ def _welcome(url: str) -> Iterator[Text]:
         yield Text()
         yield Text(step.text)
         yield from (Text(f"  {line}", "cyan") for line in step.code.splitlines())
-
-
-def _sites_and_traffic(report: Document) -> Iterator[Text]:
-    for name, line in ({"Sites": notes.sites_line(report)} | notes.traffic_lines(report)).items():
-        yield Text(f"{name}: {line}", "dim")
-    yield from (Text(note, "yellow") for note in notes.site_notes(report))
-
-
-# One metric on the screen: briefly among the others, or in full. Nothing is cut to fit the width. A name that is too
-# long for its column gets a line of its own, and the screen wraps what is longer still.
-
-
-_INDENT = "  "
-_GAP = 2
-
-
-def _panel(name: str, metric: Document, width: int, order: Order | None, most: int | None) -> Iterator[Text]:
-    """`most` limits the rows of each list. Without it, the metric is shown in full, with its bounds."""
-    chars = limits.FULL_TEXT_CHARS if most is None else limits.WATCH_BRIEF_CHARS
-    about = "  ".join(filter(None, (notes.scope_line(metric), notes.period(metric))))
-    yield Text.assemble((shown(name, chars), "bold cyan"), "  ", (about, "dim"))
-    if most is None:
-        yield from _in_full(metric)
-    else:
-        names = (*figures.columns_of(metric), "rate", "mean")
-        yield from _headline([figure for figure in figures.figures(metric, metric) if figure.name in names], width)
-    yield from _top_items(metric, width, most, chars)
-    sites = figures.compare_sites(metric, order) if most is None or "quantiles" in metric else None
-    for table in (sites, figures.compare_labels(metric, order)):
-        if table is not None:
-            yield from [Text()] if most is None else []
-            yield from _comparison(table, width, most, chars)
-    yield from (Text(note, "yellow") for note in notes.metric_notes(metric))
-
-
-def _headline(answers: Sequence[Figure], width: int) -> Iterator[Text]:
-    line = Text()
-    for figure in answers:
-        part = Text.assemble(_INDENT, (f"{figure.name} ", "dim"), (figures.brief(figure), "bold"))
-        if line and line.cell_len + part.cell_len > width:
-            yield line
-            line = Text()
-        line.append(part)
-    yield line
-
-
-def _in_full(metric: Document) -> Iterator[Text]:
-    if metric.get("description"):
-        yield Text(_INDENT + shown(metric["description"], limits.FULL_TEXT_CHARS))
-    yield Text(_INDENT + notes.setting_line(metric), "dim")
-    for figure in figures.figures(metric, metric):
-        formatted = figure.formatted
-        value, spread = ("no data", "") if formatted is None else (formatted.value, formatted.range)
-        yield Text.assemble(f"{_INDENT}{figure.name:9}", (f"{value:>11}", "bold"), (f"  {spread}", "dim"))
-
-
-def _top_items(metric: Document, width: int, most: int | None, chars: int) -> Iterator[Text]:
-    items = figures.items(metric, metric.get("top", ())[:most], chars)
-    lines = [
-        [
-            Text(item.name),
-            Text(figures.brief(item), "bold"),
-            Text(figures.share_of(metric, item), "dim"),
-            Text(item.formatted.range if most is None and item.formatted else "", "dim"),
-        ]
-        for item in items
-    ]
-    if lines:
-        yield from [Text()] if most is None else []
-        yield from _aligned(lines, width)
-
-
-def _comparison(table: Comparison, width: int, most: int | None, chars: int) -> Iterator[Text]:
-    rows = [*table.rows[:most], *filter(None, [table.overflow])]
-    hidden = len(table.rows[most:] if most else ()) + table.unlisted
-    heads = Text(" ").join(_heading(head, table.order) for head in table.heads)
-    if hidden:
-        heads.append(f"  ({hidden:,} more)", "dim italic")
-    header = [heads, *(_heading(column, table.order) for column in table.columns)]
-    yield from _aligned([header, *(_row(row, chars) for row in rows)], width)
-
-
-def _heading(name: str, order: Order) -> Text:
-    if name != order.column:
-        return Text(shown(name), "dim")
-    return Text(shown(name) + ("↑" if order.rising else "↓"), "underline")
-
-
-def _row(row: ComparisonRow, chars: int) -> list[Text]:
-    names = Text(" ".join(shown(name, chars) for name in row.names))
-    if row.slow:
-        names.append(" slow", "bold red")
-    return [names, *(Text(figures.brief(cell), "bold red" if cell.name in row.slow else "") for cell in row.cells)]
-
-
-def _aligned(lines: Sequence[Sequence[Text]], width: int) -> Iterator[Text]:
-    """Each line is a name, which is set flush left, and numbers, which are set flush right."""
-    longest, *widths = (max(cell.cell_len for cell in column) for column in zip(*lines, strict=True))
-    widths = [own and own + _GAP for own in widths]
-    room = max(min(longest, width - cell_len(_INDENT) - sum(widths)), 0)
-    for name, *cells in lines:
-        if name.cell_len > room:
-            yield Text.assemble(_INDENT, name)
-            name = Text()
-        line = Text.assemble(_INDENT, name, " " * (room - name.cell_len))
-        for cell, own in zip(cells, widths, strict=True):
-            line.append(" " * (own - cell.cell_len)).append(cell)
-        yield line
 
 
 # The keyboard.

@@ -13,6 +13,7 @@ The names exported here are all that a protocol of your own needs. The modules a
     dithered              the default, which sends less than the paper's
     mirror                the method of sliding windows
     hyperloglog           distinct counts
+    gauge                 a value that is set, and not a stream of elements
 
     rounds, summaries     parts that several methods are built from
 """

@@ -59,6 +59,10 @@ class Batch:
         values: list[float] = (self.values if self.weights is None else self.values.repeat(self.weights)).tolist()
         return values
 
+    def has_whole_values(self) -> bool:
+        """Whether it is a rank's, and its values are all whole numbers."""
+        return type(self.values) is not list and not np.count_nonzero(self.values % 1)
+
     def entry(self, positions: Any) -> Any:
         """The index of the entry that holds the arrival at each position."""
         return positions if self.weights is None else self._cumulative().searchsorted(positions, "right")

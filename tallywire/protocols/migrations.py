@@ -15,9 +15,13 @@ from .base import Stateful
 from .dithered import count as dithered_count
 from .dithered import frequency as dithered_frequency
 from .dithered import rank as dithered_rank
+from .mirror.count import Belief, CountReplica
+from .mirror.frequency import FrequencyBelief, FrequencyReplica
+from .mirror.rank_belief import RankBelief
 from .randomized import count as randomized_count
 from .randomized import frequency as randomized_frequency
 from .randomized.count import CoordinatorRounds
+from .replicated import OnePaneCoordinator, OnePaneSite
 from .summaries import FoldedPoints
 
 State = dict[str, Any]
@@ -85,6 +89,28 @@ def _folded_points(state: State) -> None:
     _add(state, summary=None, waiting=len(state["values"]) + len(state["fresh_values"]))
 
 
+def _belief(state: State) -> None:
+    _add(state, fall_age=None)
+
+
+def _digests(state: State) -> None:
+    """They did not keep the lead apart, so it passes for elements that were told."""
+    if state["digests"] is not None:
+        state["digests"] = {pane: (*own[:2], own[0], *own[2:]) for pane, own in state["digests"].items()}
+
+
+def _one_pane_coordinator(state: State) -> None:
+    """Its replicas are restored without a version. A distinct count's has its belief inside its counter."""
+
+    def with_belief(replica: State) -> State:
+        if "counter" in replica:
+            return replica | {"counter": with_belief(replica["counter"])}
+        return replica | {"belief": replica["belief"] | {"fall_age": None}}
+
+    state["states"] = {site: with_belief(replica) for site, replica in state["states"].items()}
+    _add(state, whole=False)
+
+
 #: For each old version in order, the step to the next for each part that changed.
 _STEPS: Mapping[int, Mapping[type[Stateful], Callable[[State], None]]] = {
     1: {
@@ -100,5 +126,14 @@ _STEPS: Mapping[int, Mapping[type[Stateful], Callable[[State], None]]] = {
         sampling.RankCoordinator: _sampling_rank,
         CoordinatorRounds: lambda state: _add_turnover(state, state["counts"]),
         FoldedPoints: _folded_points,
+    },
+    2: {
+        Belief: _belief,
+        FrequencyBelief: _belief,
+        RankBelief: _belief,
+        CountReplica: _digests,
+        FrequencyReplica: _digests,
+        OnePaneSite: lambda state: _add(state, whole=False),
+        OnePaneCoordinator: _one_pane_coordinator,
     },
 }

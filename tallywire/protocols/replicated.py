@@ -49,6 +49,9 @@ class ReplicatedSite(Stateful, ABC):
     Only what it has seen is stored, not what it has sent.
     """
 
+    #: The share of the open pane's time that had passed when the last elements came. Its driver keeps it up to date.
+    elapsed = 0.0
+
     @abstractmethod
     def add(self, batch: Batch, pane: int) -> None:
         """Take elements. During an outage this is all that is called, so it must let old panes go."""
@@ -95,6 +98,10 @@ class Replica(Stateful, ABC):
     def take_rise(self, rise: Any) -> None:
         """Apply a result of `rise_in`, in place."""
 
+    def newest_value(self) -> float:
+        """Roughly what the stream's newest values are, if it has values."""
+        return 0.0
+
     @abstractmethod
     def folded(self, other: Self) -> Self:
         """One replica, of bounded size, for two that will get no more messages."""
@@ -103,6 +110,11 @@ class Replica(Stateful, ABC):
     @abstractmethod
     def reading(cls, replicas: Sequence[Self], first: int) -> Reading:
         """What is known of these streams together, from the pane `first` on. There is at least one."""
+
+    @classmethod
+    def of_whole_numbers(cls, reading: Reading) -> Reading:
+        """One of its readings, given that the sites have seen only whole numbers."""
+        return reading
 
 
 _ReplicaT = TypeVar("_ReplicaT", bound=Replica)
@@ -171,8 +183,8 @@ class SparseKeys(ABC):
         """The number of elements that each key stands for, and their sum."""
 
     @abstractmethod
-    def reading(self, keys: Ints, counts: Ints) -> Reading:
-        """What is known from these keys, in rising order, each of which came so often."""
+    def reading(self, keys: Ints, counts: Ints, *, whole: bool) -> Reading:
+        """What is known from these keys, in rising order, each of which came so often, perhaps for `whole` numbers."""
 
 
 @dataclass(frozen=True)
@@ -188,7 +200,8 @@ class ReplicatedProtocol:
 
 # A replicated protocol as an acknowledged one. `window=` runs a protocol for each pane, so here there is only pane 0.
 
-REPORT = 0  # (REPORT, the replicated protocol's message)
+REPORT = 0  # (REPORT, the replicated protocol's message). An empty one says only that the values are no longer whole
+WHOLE_REPORT = 1  # the same from a rank that has seen only whole numbers
 
 
 def as_acknowledged(replicated: ReplicatedProtocol, setting: ReplicatedSetting) -> Protocol:
@@ -207,12 +220,13 @@ class OnePaneSite(SiteProtocol):
     It resyncs when it starts, and after a restart, since its copy of the replica is not stored.
     """
 
-    stored = ("inner",)
+    stored = ("inner", "whole")
     shapes: ClassVar = {}
 
     def __init__(self, setting: Setting, rng: np.random.Generator, inner: ReplicatedSite) -> None:
         super().__init__(setting, rng)
         self.inner = inner
+        self.whole = True
         self._told = False
 
     def on_element(self, element: Any, weight: int) -> Sequence[Message]:
@@ -222,19 +236,24 @@ class OnePaneSite(SiteProtocol):
         self.inner.add(batch, 0)
         message = self.inner.report(0) if self._told else self.inner.resync(0)
         self._told = True
-        return ((REPORT, message),) if message else ()
+        was_whole, self.whole = self.whole, self.whole and batch.has_whole_values()
+        return ((self._kind, message),) if message or was_whole != self.whole else ()
 
     def hand_over(self) -> Sequence[Message]:
         messages = [] if self._told else [self.inner.resync(0)]
         messages.append(self.inner.hand_over(0))
         self._told = False
-        return [(REPORT, message) for message in messages if message]
+        return [(self._kind, message) for message in messages if message]
+
+    @property
+    def _kind(self) -> int:
+        return WHOLE_REPORT if self.whole else REPORT
 
 
 class OnePaneCoordinator(CoordinatorProtocol):
     """A `CoordinatorProtocol` made of a replica for each site that may yet speak, and one for all that have left."""
 
-    stored = ("states", "departed")
+    stored = ("states", "departed", "whole")
 
     def __init__(
         self, setting: Setting, rng: np.random.Generator, replicated: ReplicatedProtocol, own: ReplicatedSetting
@@ -244,6 +263,7 @@ class OnePaneCoordinator(CoordinatorProtocol):
         self._own = own
         self._replicas: dict[int, Replica] = {}
         self.departed = replicated.replica(own)
+        self.whole = True
 
     @property
     def states(self) -> dict[int, dict[str, Any]]:
@@ -258,12 +278,15 @@ class OnePaneCoordinator(CoordinatorProtocol):
     def check(self, site: int, messages: Sequence[Message]) -> None:
         replica = self._replica(site)
         for message in messages:
-            if len(message) != 2 or message[0] != REPORT or type(message[1]) is not bytes:
-                raise ValueError(f"a message of {self._replicated.name} must be the kind {REPORT} and some bytes")
-            replica, _ = replica.updated(message[1], 0)
+            if len(message) != 2 or message[0] not in (REPORT, WHOLE_REPORT) or type(message[1]) is not bytes:
+                raise ValueError(f"a message of {self._replicated.name} must be a kind of report and some bytes")
+            if message[1]:
+                replica, _ = replica.updated(message[1], 0)
 
     def on_message(self, site: int, message: Message) -> Effects:
-        self._replicas[site], _ = self._replica(site).updated(message[1], 0)
+        self.whole = self.whole and message[0] == WHOLE_REPORT
+        if message[1]:
+            self._replicas[site], _ = self._replica(site).updated(message[1], 0)
         return ()
 
     def on_forget(self, site: int) -> None:
@@ -271,7 +294,8 @@ class OnePaneCoordinator(CoordinatorProtocol):
             self.departed = self.departed.folded(self._replicas.pop(site))
 
     def reading(self) -> Reading:
-        return self.departed.reading([self.departed, *self._replicas.values()], 0)
+        reading = self.departed.reading([self.departed, *self._replicas.values()], 0)
+        return self.departed.of_whole_numbers(reading) if self.whole else reading
 
     def _replica(self, site: int) -> Replica:
         return self._replicas.get(site) or self._replicated.replica(self._own)

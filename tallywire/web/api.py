@@ -9,10 +9,13 @@ from starlette.datastructures import QueryParams
 from .. import limits
 from ..actors.serve import CoordinatorServer
 from ..core.answers import queries
+from ..core.answers.documents import json_answer
 from ..core.answers.engine import Query
 from ..core.answers.queries import QUERIES, number_from_text, plain_argument, shaped, time_from_text, whole_from_text
-from ..core.answers.report import QUANTILES, json_answer, served_report
-from ..core.scope import Scope, plain_where, where_label
+from ..core.answers.report import QUANTILES, served_report
+from ..core.matchers import Matcher, Where, added, read_one, unrepeated
+from ..core.metrics.metric import label_value
+from ..core.scope import Scope, where_label
 from ..errors import InvalidValue
 
 WHERE_PREFIX = "where."
@@ -34,7 +37,7 @@ class Parameters:
         for name in query:
             if (_ANY_WHERE if name.startswith(WHERE_PREFIX) else name) not in known:
                 raise InvalidValue(f"there is no parameter {name!r:.40} here; there are {', '.join(known)}")
-            if name not in repeatable and len(query.getlist(name)) > 1:
+            if name not in repeatable and not name.startswith(WHERE_PREFIX) and len(query.getlist(name)) > 1:
                 raise InvalidValue(f"the parameter {name!r:.40} is given more than once")
         self._query = query
 
@@ -86,13 +89,20 @@ class Parameters:
         return [plain_argument("quantile", number_from_text("quantiles", part)) for part in parts]
 
 
-def where_values(query: QueryParams) -> dict[str, str]:
-    """The `where.NAME` parameters, by the name of the label."""
-    return {name.removeprefix(WHERE_PREFIX): value for name, value in query.items() if name.startswith(WHERE_PREFIX)}
+def where_values(query: QueryParams) -> Where:
+    """The matchers, each of which follows `where.`, as in `where.status!=500`. A value to equal is taken as it is."""
+    given = [(name.removeprefix(WHERE_PREFIX), it) for name, it in query.multi_items() if name.startswith(WHERE_PREFIX)]
+    return unrepeated(_matcher(name, value) for name, value in given)
+
+
+def _matcher(name: str, value: str) -> Matcher:
+    if "!~" in name or name.endswith("!") or value.startswith("~"):
+        return read_one(name if "!~" in name and not value else f"{name}={value}")
+    return Matcher(name, label_value(value))
 
 
 async def report(coordinator: CoordinatorServer, query: QueryParams) -> dict[str, Any]:
-    known = ("top", "quantiles", *_PART, "by_site", "rates", "most_labels")
+    known = ("top", "quantiles", *_PART, "by_site", "rates", "most_labels", "overview")
     given = Parameters(query, *known, repeatable=("metric", "label"))
     return await served_report(
         coordinator.engine,
@@ -109,6 +119,7 @@ async def report(coordinator: CoordinatorServer, query: QueryParams) -> dict[str
         by_site=given.flag("by_site"),
         rates=given.flag("rates"),
         most_labels=given.whole("most_labels"),
+        overview=given.flag("overview"),
     )
 
 
@@ -117,13 +128,17 @@ async def answer(coordinator: CoordinatorServer, operation: str, query: QueryPar
     own = () if parameter is None else _ITEM if parameter is queries.ITEM else (parameter.name,)
     given = Parameters(query, *_PART, "overflow", *own, repeatable=("label",))
     metric = coordinator[given.text("metric")].metric
-    where = plain_where(where_values(query))
+    where = where_values(query)
     if (label := _label(given)) is not None:
-        where = plain_where(dict(where_label(metric, label) + where))
+        where = added(where_label(metric, label), where)
     times = given.last(), given.whole("age"), given.time("at")
     scope = Scope(where, given.flag("overflow"), *times, query.get("site"))
     result = await coordinator.engine.served(Query(metric.name, operation, _argument(parameter, given), scope))
-    notes = {"missing": result.missing, "incomplete": result.incomplete}
+    notes = {
+        "missing": result.missing,
+        "incomplete": result.incomplete,
+        "unlisted": result.incomplete and result.unlisted,
+    }
     return {
         "answer": json_answer(shaped(operation, result)),
         "dropped": result.dropped,

@@ -18,20 +18,16 @@ from starlette.datastructures import QueryParams
 from .. import limits
 from .._log import log
 from ..actors.serve import CoordinatorServer
-from ..core.answers.pacing import Steps, at_once, cooperatively
+from ..core.answers.documents import json_answer
+from ..core.answers.pacing import Steps, cooperatively
 from ..core.answers.part import Part
 from ..core.answers.queries import number_from_text, result_of, shaped, suits, time_from_text, whole_from_text
-from ..core.answers.report import (
-    ReportBuilder,
-    ReportOptions,
-    chosen_metrics,
-    json_answer,
-    plain_request,
-)
+from ..core.answers.report import ReportBuilder, ReportOptions, chosen_metrics, plain_request
 from ..core.metrics import Metric, pane_seconds
+from ..core.metrics.kinds import LATENCY
 from ..core.scope import WHOLE, Scope
 from ..errors import InvalidValue, UnknownMetric
-from ..outputs import figures, notes
+from ..outputs import figures, notes, overview
 from ..outputs.figures import Comparison, ComparisonRow, Document, Figure, Order
 from ..outputs.formatting import NumberStyle, printable, shown
 from .api import WHERE_PREFIX, where_values
@@ -93,7 +89,10 @@ class Choices:
     def _filter_text(self, name: str) -> str:
         if name.startswith("period."):
             return f"period of {shown(name.removeprefix('period.'))}"
-        return f"{shown(name.removeprefix(WHERE_PREFIX))}: {shown(self._query[name])}"
+        own, value = name.removeprefix(WHERE_PREFIX), self._query[name]
+        if name != own and ("!" in own or value.startswith("~")):
+            return shown(f"{own}={value}".removesuffix("="))
+        return f"{shown(own)}: {shown(value)}"
 
 
 class Page:
@@ -123,13 +122,15 @@ class Page:
             chosen = self._chosen(choices)
         except (InvalidValue, UnknownMetric) as error:
             refusals.append(str(error))
-        report = self._without_metrics()
+        report = await self._without_metrics(choices)
+        services = overview.services(report["overview"]) if choices.metric is None else None
         cards = []
         for metric, scope in chosen[: limits.PAGE_METRICS]:
             try:
                 scope = choices.with_period(metric.name, scope)
                 # Without percentiles no site can be slow, so the sites are left to the metric's own page.
-                by_site = suits(metric, "quantile") or choices.metric is not None
+                is_in_overview = services is not None and metric.name == LATENCY
+                by_site = (suits(metric, "quantile") and not is_in_overview) or choices.metric is not None
                 own = await self._report(metric, scope, in_detail=True, by_site=by_site)
                 cards.append(await self._live_card(metric, scope, own["metrics"][metric.name], choices))
             except (InvalidValue, UnknownMetric) as error:
@@ -148,15 +149,15 @@ class Page:
             "metrics": dict(enumerate(cards)),  # a list would be encoded without a pause
             "others": [(metric.name, shown(metric.name)) for metric, _ in chosen[limits.PAGE_METRICS :]],
             "history": {"now": now, "oldest": now - limits.HISTORY_SECONDS, "is_whole": choices.since is None},
-            "sites": _sites(report),
+            "services": services and await cooperatively(_services(report, services, choices)),
+            "sites": await cooperatively(_sites(report, choices)),
             "traffic": list(notes.traffic_lines(report).items()),
         }
 
     def _listed(self) -> list[Metric]:
-        """Percentiles first, since they tell of trouble."""
         with self._reader.lock:
             listed = [metric for metric in self._reader.metrics() if not self._is_hidden(metric)]
-        return sorted(listed, key=lambda metric: not suits(metric, "quantile"))
+        return sorted(listed, key=lambda metric: figures.place_of(metric.name, metric.kind))
 
     def _is_hidden(self, metric: Metric) -> bool:
         if metric.name != figures.AUTOMATIC:
@@ -171,11 +172,12 @@ class Page:
         """Of one metric. Its figures also go into the history."""
         options: ReportOptions = {
             "metrics": (metric.name,),
-            "where": dict(scope.where),
+            "where": scope.where,
             "site": scope.site,
             "at": scope.at,
             "by_site": by_site,
             "rates": True,
+            "overview": in_detail,
             "most_labels": limits.PAGE_LABELS if in_detail else 0,
         }
         request = plain_request(limits.PAGE_ITEMS if in_detail else 0, figures.SHARES, scope.last, options)
@@ -209,10 +211,11 @@ class Page:
         scope = self._reader.pinned(metric, scope)
         return await cooperatively(engine.work_on(partial(engine.part, metric, scope), work))
 
-    def _without_metrics(self) -> dict[str, Any]:
-        """The rest of a report: sites, traffic and problems."""
-        builder = ReportBuilder(self._coordinator.engine, plain_request(0, None, None, {}), limited=False)
-        return at_once(builder.steps(self._coordinator.traffic, ()))
+    async def _without_metrics(self, choices: Choices) -> dict[str, Any]:
+        """The rest of a report: the overview, the sites, the traffic and the problems."""
+        request = plain_request(0, None, None, {"where": choices.where, "site": choices.site, "overview": True})
+        builder = ReportBuilder(self._coordinator.engine, request, limited=False)
+        return await cooperatively(builder.steps(self._coordinator.traffic, ()))
 
 
 def _most_sites(sites: int) -> int:
@@ -220,12 +223,15 @@ def _most_sites(sites: int) -> int:
     return limits.PAGE_FLEET_SITES if sites > limits.PAGE_SITES else limits.PAGE_SITES
 
 
-def _sites(report: Document) -> dict[str, Any]:
-    sites = sorted(report["sites"].items(), key=lambda site: (site[1] != "disconnected", site[1]))[: limits.PAGE_SITES]
+def _services(report: Document, table: Comparison, choices: Choices) -> Steps[dict[str, Any]]:
+    return {"period": overview.period(report["overview"]), "table": (yield from _table("services", "", table, choices))}
+
+
+def _sites(report: Document, choices: Choices) -> Steps[dict[str, Any]]:
+    table = overview.hosts(report["overview"])
     return {
         "summary": notes.sites_line(report),
-        "list": [{"name": shown(name, limits.FULL_TEXT_CHARS), "state": state} for name, state in sites],
-        "more": sum(report["site_counts"].values()) - len(sites),
+        "table": table and (yield from _table("hosts", "", table, choices)),
         "warnings": notes.site_notes(report),
     }
 
@@ -294,6 +300,7 @@ def _card(name: str, metric: Document, choices: Choices) -> Steps[dict[str, Any]
         "is_large": "quantiles" in metric or "by" in metric,
         "figures": [_figure(figure) for figure in figures.figures(metric, metric)],
         "items": _items(metric) if "top" in metric else None,
+        "unlisted": notes.unlisted_line(metric),
         "timelines": [_timeline(title, lines) for title, lines in _charted(metric).items()],
         "points": _points(metric),
         "tables": drawn,
@@ -334,6 +341,8 @@ def _charted(metric: Document) -> dict[str, list[Figure]]:
     amounts = {figure.name: figure for figure in figures.amounts(metric, metric)}
     if "top" in metric and "by" not in metric:  # its card is small, and full with the items
         return {}
+    if "sum" in amounts:
+        return {"Sum": [amounts["sum"]]}
     if "distinct" in amounts:
         return {"Distinct items": [amounts["distinct"]]}
     charts = {"Percentiles": list(figures.percentiles(metric, metric))} if "quantiles" in metric else {}
@@ -385,25 +394,28 @@ def _items(metric: Document) -> list[dict[str, Any]]:
 
 
 def _table(title: str, metric: str, table: Comparison, choices: Choices) -> Steps[dict[str, Any]]:
-    listed = table.rows if choices.shows_all(metric) else table.rows[: limits.PAGE_ROWS]
+    listed = table.rows if choices.shows_all(metric) or title == "services" else table.rows[: limits.PAGE_ROWS]
     barred = table.columns.index(_BARRED) if _BARRED in table.columns else 0
-    longest = max((row.cells[barred].number or 0 for row in listed), default=0)
-    filters = ["site"] if title == "sites" else [WHERE_PREFIX + head for head in table.heads]
+    is_sorted = bool(table.order.column)  # the overview is not, and has no bars, which would compare unlike services
+    longest = max((row.cells[barred].number or 0 for row in listed if is_sorted), default=0)
+    filters = [WHERE_PREFIX + head for head in table.heads]
+    filters[0] = "site" if title in ("sites", "hosts") else filters[0]
     rows = []
     for row in (*listed, *filter(None, [table.overflow])):
         yield None
-        names: list[dict[str, Any]] = [{"text": shown(name, limits.FULL_TEXT_CHARS)} for name in row.names]
+        names: list[dict[str, Any]] = [{"text": text} for text in row.name_texts(table.heads, limits.FULL_TEXT_CHARS)]
         if row is not table.overflow:
-            for name, parameter, value in zip(names, filters, row.names, strict=True):
+            for name, parameter, value in zip(names, filters, row.names, strict=False):
                 name["choice"] = parameter, value
-        rows.append({"names": names, "cells": list(_cells(row, barred, longest)), "slow": bool(row.slow)})
+        state = {"badges": row.badges, "remarks": row.remarks, "note": row.note, "is_gone": row.is_gone}
+        rows.append({"names": names, "cells": list(_cells(row, barred, longest)), **state})
     return {
         "title": title,
         "heads": [{"name": head, "text": shown(head, limits.FULL_TEXT_CHARS)} for head in table.heads],
         "columns": [{"name": column, "text": column} for column in table.columns],
         "rows": rows,
         "order": table.order._asdict(),
-        "order_choice": f"{title}.{metric}",
+        "order_choice": f"{title}.{metric}" if is_sorted else None,
         "more": _more(title, metric, table, len(listed)),
     }
 
@@ -414,17 +426,19 @@ def _cells(row: ComparisonRow, barred: int, longest: float) -> Iterator[dict[str
         yield {
             "text": figures.brief(figure),
             "range": figure.formatted.range if figure.formatted else "",
-            "stands_out": figure.name in row.slow,
+            "stands_out": figure.name in row.marked,
             "bar": min(max(figure.number or 0, 0) / longest, 1) if has_bar else None,
         }
 
 
 def _more(title: str, metric: str, table: Comparison, listed: int) -> dict[str, Any] | None:
     known = len(table.rows)
+    if title == "services":
+        return {"text": f"{table.unlisted:,} smaller services are left out"} if table.unlisted else None
     if known <= limits.PAGE_ROWS and not table.unlisted:
         return None
     text = f"{listed:,} of {known + table.unlisted:,} {title}"
-    if table.unlisted:
+    if table.unlisted and table.order.column:
         text += f", sorted among the {'busiest' if title == 'labels' else 'first'} {known:,}"
     if listed < known:
         return {"text": text, "action": f"Show {known:,}", "choice": (f"all.{metric}", "1")}

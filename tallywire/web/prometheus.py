@@ -16,13 +16,15 @@ from typing import NamedTuple, TypeVar
 
 from .. import limits
 from ..actors.serve import CoordinatorServer
+from ..core.answers.documents import label_key, quantile_name
 from ..core.answers.engine import Engine
 from ..core.answers.pacing import Steps
 from ..core.answers.part import Part
 from ..core.answers.queries import Unanswerable, result_of, suits
-from ..core.answers.report import Request, chosen_metrics, label_key, quantile_name, shares_for
+from ..core.answers.report import Request, chosen_metrics, shares_for
 from ..core.coordinator.reader import Reader
 from ..core.labels import OVERFLOW, Label
+from ..core.matchers import where_equal
 from ..core.metrics import Metric, label_names, pane_seconds
 from ..core.scope import Scope, where_label
 from ..core.tags import OTHER_TAGS, Tags
@@ -40,6 +42,9 @@ _BUILT_IN = {
     "tallywire_top": ("gauge", "This gauge estimates how often each of a metric's top items occurred, with bounds."),
     "tallywire_quantile": ("gauge", "This gauge estimates the q-quantile of a metric's values, with bounds."),
     "tallywire_distinct": ("gauge", "This gauge estimates how many different items a metric has, with bounds."),
+    "tallywire_sum": ("gauge", "This gauge estimates the sum of a gauge's values at all sites, with bounds."),
+    "tallywire_min": ("gauge", "This gauge estimates the smallest value that a gauge has at any site, with bounds."),
+    "tallywire_max": ("gauge", "This gauge estimates the largest value that a gauge has at any site, with bounds."),
     "tallywire_dropped_total": ("counter", "This counter counts the elements that sites dropped for lack of room."),
     "tallywire_late_total": ("counter", "This counter counts the elements that fell outside a metric's kept panes."),
     "tallywire_late_reports_total": ("counter", "This counter counts the reports that arrived for expired panes."),
@@ -129,7 +134,7 @@ def _format_number(number: float) -> str:
 
 _BASE_UNITS = {DURATION: "seconds", SIZE: "bytes"}
 
-# A summary has the bare name, so it must not end as a series of another type does, nor be one that Prometheus adds.
+# A summary or a gauge has the bare name, so it must not end as another series does, nor be one that Prometheus adds.
 _ENDINGS = ("total", "count", "sum", "bucket", "created", "top", "distinct", "elements")
 _SCRAPERS_NAMES = re.compile(r"up|scrape_.*")
 _RESERVED_LABELS = ("quantile", "le")
@@ -145,7 +150,7 @@ class SeriesNames(NamedTuple):
     identity: dict[str, str]  # labels that keep it apart from other metrics of the same stem
 
 
-def series_names(metric: Metric, *, is_summary: bool, taken_labels: Collection[str] = ()) -> SeriesNames:
+def series_names(metric: Metric, *, has_bare_name: bool, taken_labels: Collection[str] = ()) -> SeriesNames:
     """What a metric and its labels are called in Prometheus. docs/prometheus.md states the rule.
 
     A name depends on nothing but the metric's own definition, so it stays as other metrics come and go. Two metrics
@@ -155,9 +160,9 @@ def series_names(metric: Metric, *, is_summary: bool, taken_labels: Collection[s
     stem, scale = _with_unit(_legal(metric.name), metric.unit)
     if not stem[:1].isalpha() or f"{stem}_".startswith(_PREFIX) or _SCRAPERS_NAMES.fullmatch(stem):
         stem = f"metric_{stem}".rstrip("_")
-    if is_summary and "_" in stem and stem.rpartition("_")[2] in _ENDINGS:
+    if has_bare_name and "_" in stem and stem.rpartition("_")[2] in _ENDINGS:
         stem += "_values"
-    elif not is_summary:
+    elif not has_bare_name:
         stem = stem.removesuffix("_total")
     read_back = re.sub(f"_({'|'.join(_BASE_UNITS.values())})$", "", stem)
     identity = {} if read_back == metric.name else {f"{_PREFIX}metric": metric.name}
@@ -261,7 +266,7 @@ _NOTHING = (math.nan, math.nan, math.nan)  # how Prometheus's own summaries writ
 class _PartEstimate(NamedTuple):
     """One estimate for the whole of a metric, one of its labels or its overflow."""
 
-    family: str  # "elements", "quantile", "distinct" or "top"
+    family: str  # "elements", or the name of a query
     about: str  # the share or the item, formatted
     bounds: Sequence[float]
 
@@ -307,12 +312,13 @@ class _MetricWriter:
         self._scope = scope
         self._into = into
         self._is_summary = suits(metric, "quantile")
+        self._is_level = metric.traits.is_level
         self._top = request.top if suits(metric, "top") else 0
         shares = shares_for(request, metric)
         self._shares = {quantile_name(share): share for share in shares} if self._is_summary else {}
         taken = _ITEM_LABELS if suits(metric, "top") else ()
         self._sum_traits = _SumTraits()  # known once the whole metric has been written
-        self._names = series_names(metric, is_summary=self._is_summary, taken_labels=taken)
+        self._names = series_names(metric, has_bare_name=self._is_summary or self._is_level, taken_labels=taken)
         self._taken = (*taken, *self._names.labels)
         self._tag_sets: list[Tags] = []
         self._formatted_tags: dict[Tags, str] = {}
@@ -323,7 +329,7 @@ class _MetricWriter:
         own = parts
         if len(self._tag_sets) > 1:
             own = sum(len(self._labels(self._scope_with(tags))) + 1 + len(_BOUNDS) for tags in self._tag_sets)
-        return (parts * len(_BOUNDS) + own) * (2 + self._top + len(self._shares))
+        return (parts * len(_BOUNDS) + own) * (2 + 2 * self._is_level + self._top + len(self._shares))
 
     def write(self, counters: Counters) -> Steps[None]:
         metric = self._metric
@@ -344,7 +350,7 @@ class _MetricWriter:
         with self._reader.lock:
             has_same_labels = self._reader.metric(metric.name).by == metric.by  # a deploy may just have added one
             totals = counters.of(metric, has_negatives=self._sum_traits.has_negatives) if has_same_labels else None
-        if totals is not None:
+        if totals is not None and not self._is_level:
             yield from self._write_totals(totals or ({} if metric.by else {((), None): Totals()}))
         self._write_status()
 
@@ -354,7 +360,7 @@ class _MetricWriter:
     def _scope_with(self, tags: Tags) -> Scope:
         """Of the sites that have just these tags."""
         lacking = {name: "" for others in self._tag_sets for name, _ in others}
-        return self._scope._replace(tags=tuple(sorted((lacking | dict(tags)).items())))
+        return self._scope._replace(tags=where_equal(lacking | dict(tags)))
 
     def _scope_of(self, scope: Scope, label: Label) -> Scope:
         if label is None or label == OVERFLOW:
@@ -380,6 +386,8 @@ class _MetricWriter:
         found = [_PartEstimate("elements", "", result_of(part, "count", None).value)]
         for name, share in self._shares.items():
             found.append(_PartEstimate("quantile", name, result_of(part, "quantile", share).value or _NOTHING))
+        for query in self._metric.traits.reported if self._is_level else ():
+            found.append(_PartEstimate(query, "", result_of(part, query, None).value or _NOTHING))
         if suits(self._metric, "distinct"):
             found.append(_PartEstimate("distinct", "", result_of(part, "distinct", None).value))
         for item, *bounds in result_of(part, "top", self._top).value if self._top else ():
@@ -429,6 +437,9 @@ class _MetricWriter:
         value = answer.bounds[0]
         if answer.family == "quantile":
             self._into.family(stem, "summary", self._help).add(f'{labels}quantile="{answer.about}",', value * scale)
+        elif self._is_level:
+            if answer.family == "sum":  # the one answer whose series can be added up
+                self._into.family(stem, "gauge", self._help).add(labels, value * scale)
         elif answer.family != "elements" or self._metric.window:  # the others' elements are in a counter
             is_weight = answer.family != "distinct" and not self._is_summary
             family = self._into.family(f"{stem}_{answer.family}", "gauge", self._help)

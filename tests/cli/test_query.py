@@ -37,7 +37,12 @@ async def test_query_narrows_and_names_a_misspelt_label(capsys, monkeypatch):
         assert await counts("--label", "/cart") == {"hits": 1}
         assert await counts("--where", "route=/search", "--where", "status=500") == {"took": 0}
         assert await counts("--site", "web", "--ask", "rate", "--rank", 5) == {"took": 3}
+        assert await counts("--where", "status=~5..", "--rank", 5) == {"took": 1}
+        assert await counts("--where", 'route!~"/c.*"', "--where", "route!=/x") == {"took": 2, "hits": 2}
         for flags, cause in [
+            (("--where", "status=5xx"), 'write status=~"5.."'),
+            (("--where", "route=~(?=a)"), "look-ahead"),
+            (("--where", "route=/a", "--where", "route=/b"), "twice"),
             (("--label", "/serch"), "no route '/serch'; the nearest known one is '/search'"),
             (("--where", "status=501"), "no status '501'; the nearest known one is '500'"),
             (("--where", "rout=/cart"), "no label 'rout'"),

@@ -192,7 +192,7 @@ async def taking_statsd(server, **flags):
     """As `running`, but the block ends only once the site has begun to record."""
     async with running(server, statsd=[UDP, *flags.pop("also", ())], **flags) as site:
         yield site
-        site.send("last:1|g")
+        site.send("_sc|last|0")
         await until(lambda: any(name in ("last", "(other names)") for name, _ in problems(server)))
 
 
@@ -248,18 +248,25 @@ async def test_what_is_not_tracked_is_shown_by_name(caplog):
         assert untracked(server) == {
             ("myapp.latency", "timers that no metric reads (see --auto)"): 2,
             ("users", "sets that no metric reads (see --auto)"): 1,
-            ("depth", "gauges, which are not supported"): 1,
+            ("depth", "gauges that no metric reads (see --auto)"): 1,
             ("hits", "bad lines"): 1,
         }
     assert "StatsD: skipped 2 timers that no metric reads (see --auto): 'myapp.latency' 2" in site.err
     assert "myapp.latency" in caplog.text
 
 
+async def test_a_gauge_is_set_and_a_sign_adds_to_it():
+    async with serving(EVENTS, exact(tw.Gauge, "depth", by="queue")) as server, taking_statsd(server) as site:
+        site.send("depth:14|g|#queue:mail", "depth:-1|g|@0.1|#queue:mail", "depth:+2|g|#queue:sms", "depth:9|ms")
+        await until(lambda: server["depth"].sum().value == 15)
+        assert (server["depth"].label("mail").max().value, server["events"].count().value) == (13, 1)
+
+
 async def test_endless_names_take_bounded_room_and_are_all_counted():
     async with serving(EVENTS) as server:
         async with taking_statsd(server) as site:
             site.send(*("\n".join(f"user.{part}.{n}:1|g" for n in range(1000)) for part in range(3)))
-        assert len(problems(server)) <= limits.UNTRACKED_NAMES + 1
+        assert len(problems(server)) <= limits.UNTRACKED_NAMES + 2
         assert sum(problems(server).values()) == 3001
 
 
@@ -330,11 +337,11 @@ def test_statsd_needs_no_set_up_but_one_flag():
         started("site", "--statsd", UDP, "--auto", "--by", "route", "--connect", server.url) as site,
         closing(tw.Remote(server.url)) as remote,
     ):
-        send(("127.0.0.1", port_of(site.stdout.readline())), "latency:250|ms|#route:/a", "depth:1|g")
-        assert "'depth'" in read_until(site.stderr, "gauges")
+        send(("127.0.0.1", port_of(site.stdout.readline())), "latency:250|ms|#route:/a", "depth:1|g", "_sc|db|0")
+        assert "'db'" in read_until(site.stderr, "service checks")
         wait_for(lambda: "latency" in [metric.name for metric in remote.metrics] and remote["latency"].count().value)
         assert remote["latency"].label("/a").quantile(0.5).value == pytest.approx(0.25, rel=0.01)
-        assert (remote["latency"].metric.over, len(remote.metrics)) == (300, 1)
+        assert (remote["latency"].metric.over, len(remote.metrics)) == (300, 2)
 
 
 @pytest.mark.parametrize(

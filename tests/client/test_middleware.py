@@ -1,7 +1,9 @@
 """One line of middleware, under each framework."""
 
+import asyncio
 import io
 import os
+import re
 import socket
 import time
 
@@ -15,7 +17,7 @@ from starlette.responses import PlainTextResponse
 from starlette.routing import Mount, Route
 
 import tallywire as tw
-from tests.support import PATIENCE, run_script, serving, wait_for
+from tests.support import PATIENCE, eventually, run_script, serving, wait_for
 
 PAUSE = 0.05
 
@@ -208,3 +210,68 @@ def test_one_name_finds_the_middlewares_site_and_the_applications_own(monkeypatc
     worker = f"{socket.gethostname()}/{os.getpid()}"
     assert sorted(coordinator.sites) == [worker, f"{worker}/{'http' if client_first else 'app'}"]
     assert [coordinator[name].site(worker).count().value for name in ("latency", "own")] == [1, 1]
+
+
+def call(app, method, path):
+    return app({"REQUEST_METHOD": method, "PATH_INFO": path}, lambda *_: None)
+
+
+def plain_app(environ, start_response):
+    start_response("200 OK", [])
+    return iter([b""]) if environ["PATH_INFO"] == "/stream" else [b""]
+
+
+@pytest.mark.parametrize(
+    ("by", "expected"),
+    [
+        (("status", "method"), [("200", "POST"), ("200", "(other)")]),
+        ("method", ["POST", "(other)"]),
+        (iter(["route"]), ["(unmatched)"] * 2),
+        ((), [None] * 2),
+    ],
+)
+def test_the_labels_can_be_chosen(client, by, expected):
+    app = tw.WSGIMiddleware(plain_app, client, by=by)
+    for method in ("POST", "SCANNER"):
+        call(app, method, "/")
+    assert labels(client) == expected
+
+
+@pytest.mark.parametrize("options", [{"by": "path"}, {"by": ["route"] * 2}, {"by": 3}, {"exclude": [b"/a"]}])
+def test_a_wrong_option_is_refused_at_once(client, options):
+    with pytest.raises(tw.ConfigError, match=next(iter(options))):
+        tw.ASGIMiddleware(plain_app, client, **options)
+
+
+async def test_paths_routes_and_patterns_can_be_excluded(client):
+    routes = [Route(path, PlainTextResponse("")) for path in ("/healthz", "/healthz2", "/users/{user}", "/static/{x}")]
+    app = tw.ASGIMiddleware(Starlette(routes=routes), client, exclude=["/users/{user}", re.compile("/static/.*")])
+    assert await get(app, "/users/1", "/static/a") == [200] * 2
+    assert await get(tw.ASGIMiddleware(app.app, client, exclude="/healthz"), "/healthz", "/healthz2") == [200] * 2
+    assert call(tw.WSGIMiddleware(plain_app, client, exclude=["/healthz"]), "GET", "/healthz") == [b""]
+    assert (labels(client), len(client.recorded["paths"])) == ([("/healthz2", "200")], 1)
+
+
+async def test_hung_requests_are_in_flight_until_they_end_in_whatever_way():
+    async def hang(scope, receive, send):
+        await release.wait()
+        raise RuntimeError
+
+    release = anyio.Event()
+    async with tw.serve(url="tcp://127.0.0.1:0") as coordinator, tw.connect(coordinator.url) as site:
+        app, other = tw.ASGIMiddleware(hang, site), tw.WSGIMiddleware(plain_app, site)
+        requests = [asyncio.create_task(get(app, "/")) for _ in range(30)]
+        abandoned = call(other, "GET", "/stream")
+
+        async def in_flight(number):
+            await eventually(
+                lambda: "latency" in coordinator and coordinator["requests_in_flight"].sum() == (number,) * 3
+            )
+
+        await in_flight(31)
+        requests[0].cancel()
+        del abandoned
+        await in_flight(29)
+        release.set()
+        await in_flight(0)
+        await asyncio.wait(requests)

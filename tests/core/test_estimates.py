@@ -56,8 +56,8 @@ def test_a_selection_that_is_wholly_missing_is_not_empty():
     assert empty.quantile(0.5) is unknown.quantile(0.5) is None
     assert (empty.missing, empty.count(), empty.wide(counting=False)) == (0, (0, 0, 0), False)
     assert (unknown.missing, unknown.count(), unknown.wide(counting=False)) == (900, (0, 0, 900), True)
-    assert estimates.heavy_hitters([empty], 0.1) == ([], False)
-    assert estimates.heavy_hitters([unknown], 0.1) == ([], True)
+    assert estimates.heavy_hitters([empty], 0.1) == ([], False, 0)
+    assert estimates.heavy_hitters([unknown], 0.1) == ([], True, unknown.missing)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -67,7 +67,7 @@ def test_a_heavy_item_is_listed_or_the_list_says_that_it_may_be_incomplete(metho
     data = np.concatenate([np.arange(1, 98_201), np.zeros(1800, int)])
     stream = stream_of(method, "frequency", data[:-1800])
     stream.feed(0, batch_of("frequency", data[-1800:]))
-    rows, incomplete = estimates.heavy_hitters([stream.answers()], share)
+    rows, incomplete, _ = estimates.heavy_hitters([stream.answers()], share)
     listed = [item for item, *_ in rows]
     if share > 0.018:
         assert not incomplete
@@ -135,8 +135,8 @@ def test_streams_with_differing_numbers_of_copies():
 def test_one_wild_copy_does_not_move_a_list_of_items():
     tables = {"a": 60, "b": 30}, {"a": 62, "b": 28}, {"c": 90}
     each = [Combined([Reading(100, items=table, error=Error.certain(3))], 0, 0.03) for table in tables]
-    assert estimates.top(each, 2) == [("a", 60, 57, 63), ("b", 28, 25, 31)]
-    assert estimates.heavy_hitters(each, 0.5) == ([("a", 60, 57, 63)], False)
+    assert estimates.top(each, 2).rows == [("a", 60, 57, 63), ("b", 28, 25, 31)]
+    assert estimates.heavy_hitters(each, 0.5) == ([("a", 60, 57, 63)], False, pytest.approx(50))
 
 
 # Ranks by `mirror`, together with other methods, other precisions and missing elements.

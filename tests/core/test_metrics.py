@@ -52,14 +52,15 @@ def test_the_method_follows_the_window():
 
 
 def test_an_unknown_kind_is_an_error():
-    for make in (lambda: tw.Metric("x"), lambda: from_dict({"kind": "gauge", "name": "x"})):
+    for make in (lambda: tw.Metric("x"), lambda: from_dict({"kind": "meter", "name": "x"})):
         with pytest.raises(tw.ConfigError, match="kind"):
             make()
 
 
 @pytest.mark.parametrize("kind", KINDS.values())
 def test_a_definition_survives_the_wire(kind):
-    metric = kind("x", over=timedelta(minutes=5), by=["a", "b"], tail=0.2, unit="s", description="What it is.")
+    over = None if kind is tw.Gauge else timedelta(minutes=5)
+    metric = kind("x", over=over, by=["a", "b"], tail=0.2, unit="s", description="What it is.")
     assert from_dict(decode(unframed(encode(to_dict(metric))))) == metric == replace(metric)
 
 

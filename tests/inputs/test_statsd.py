@@ -22,7 +22,7 @@ def sample(name, kind, value, rate=1.0, member=None, **tags):
         (b"a:-1.5e1|d|#bare,k:v|@0.5|c:abc|T1700000000|e:x\r", [sample("a", "histogram", -15, 0.5, bare="", k="v")]),
         (b"a:1|c:2|ms|@0.5", [sample("a", "counter", 1), sample("a", "timer", 2, 0.5)]),
         (b"a:1|c|c:abc", [sample("a", "counter", 1)]),
-        (b"a:+3|g", [sample("a", "gauge", 3)]),
+        (b"a:+3|g", [sample("a", "gauge", 3)._replace(is_change=True)]),
         (b"a:2001:db8::1|s", [sample("a", "set", 0, member="2001:db8::1")]),
         (b"a,b:1|c", [sample("a,b", "counter", 1)]),
         (b"a,k=v:1|c|#j:w", [sample("a", "counter", 1, k="v", j="w")]),

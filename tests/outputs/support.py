@@ -1,3 +1,4 @@
+import contextlib
 import io
 
 import numpy as np
@@ -60,6 +61,37 @@ def serve_requests(site, *, slowness=1):
         site["latency"].observe_many(seconds, label=(route, 500 if place == 3 else 200))
         site["paths"].observe(route, weight=len(seconds))
     site["users"].observe_many(range(20))
+
+
+async def worker(stack, url, name, service, version="1", *, seconds=0.02, failing=0, running=0):
+    """A site with the middleware's metrics, which has served 200 requests for each of two routes."""
+    site = await stack.enter_async_context(tw.connect(url, name, tags={"service": service, "version": version}))
+    tw.ASGIMiddleware(None, site, over="1d", by=("method", "route", "status"))
+    site["latency"].observe_many([seconds / 1000] * 200, label=("GET", "/health", 200))
+    site["latency"].observe_many([seconds] * (200 - failing), label=("POST", f"/{service}", 200))
+    site["latency"].observe_many([seconds] * failing, label=("POST", f"/{service}", 503))
+    site["requests_in_flight"].set(running)
+    await site.flush()
+    return site
+
+
+@contextlib.asynccontextmanager
+async def two_services(url):
+    """Payments are ten times slower than the shop, as usual, but one host is stuck. A new version of the shop fails."""
+    async with contextlib.AsyncExitStack() as stack:
+        await worker(stack, url, "pay-1/1", "payments", seconds=2e-5)
+        await worker(stack, url, "pay-2/1", "payments", seconds=2e-5, running=30)
+        await worker(stack, url, "web-1/1", "shop", seconds=2e-6)
+        await worker(stack, url, "web-1/2", "shop", seconds=2e-6)
+        await worker(stack, url, "web-2/1", "shop", "2", seconds=2e-6, failing=120)
+        yield stack
+
+
+#: The requests of `two_services` are brief, so that none would be in flight even at the rate at which a test records.
+REMARKS = [
+    "Requests are stuck on pay-2: 30 requests in flight, where 1 would be usual.",
+    "10% of the requests fail in version 2 on web-2, mostly POST /shop.",
+]
 
 
 def letters():

@@ -30,7 +30,7 @@ def assert_true_bounds(stream, data):
     answers = stream.answers()
     asked = [probe("count", answers, data), probe(stream.kind, answers, data)]
     if stream.kind == "frequency":
-        asked += [(bounds, (data == item).sum()) for item, *bounds in estimates.top([answers], 5)]
+        asked += [(bounds, (data == item).sum()) for item, *bounds in estimates.top([answers], 5).rows]
         asked += [(answers.frequency(item), (data == item).sum()) for item in (2, 50, data[-1].item(), -1)]
     if stream.kind == "rank":
         shares = (0, 0.01, 0.5, 0.9, 1)

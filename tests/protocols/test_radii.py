@@ -201,7 +201,7 @@ def test_the_bounds_from_top_hold_each_frequency_that_could_give_the_estimate(me
     stream = overheard(method, "frequency")
     alone = FORMULAS[method, "frequency", "frequency"](stream)
     error = stream.coordinator.reading().error
-    for _, value, low, high in estimates.top([stream.answers()], 3):
+    for _, value, low, high in estimates.top([stream.answers()], 3).rows:
         (selected,) = error.under_selection(np.array([value / N]), np.array([value]))
         assert_about(selected, SELECTED[method](stream, LOG + math.log(N / value), value))
         near = np.linspace(max(value - 3 * EPS * N, 1), value + 3 * EPS * N, 400)

@@ -22,18 +22,19 @@ def first_labels_keep_their_places(monkeypatch):
     monkeypatch.setattr(limits, "BUSY_ELEMENTS", limits.TOTAL)
 
 
-def has_columns(metric):
-    return metric.over and metric.by and metric.method == "mirror" and metric.kind != "frequency"
+def sends_otherwise(metric):
+    """A labelled `mirror` may forward its sparse streams, or tell the rare items of a stream that has only a few."""
+    return metric.by and metric.method == "mirror" and (metric.kind == "frequency") != bool(metric.over)
 
 
-@pytest.mark.parametrize(("release", "metric"), [case for case in CASES if has_columns(case.values[1])])
-def test_sparse_streams_are_right_in_at_most_half_as_many_bytes_again(release, metric):
+@pytest.mark.parametrize(("release", "metric"), [case for case in CASES if sends_otherwise(case.values[1])])
+def test_small_streams_are_right_in_at_most_half_as_many_bytes_again(release, metric):
     simulation, rows = simulations.simulate(release, metric)
     assert simulation.traffic.bytes <= 1.5 * SAMPLES[release][metric.name]["traffic"][2]
     assert workload.misses(simulation, rows, [metric]) == {}
 
 
-@pytest.mark.parametrize(("release", "metric"), [case for case in CASES if not has_columns(case.values[1])])
+@pytest.mark.parametrize(("release", "metric"), [case for case in CASES if not sends_otherwise(case.values[1])])
 def test_answers_and_traffic_are_as_released(release, metric):
     recorded = SAMPLES[release][metric.name]
     simulation, rows = simulations.simulate(release, metric)

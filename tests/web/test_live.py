@@ -22,14 +22,14 @@ def is_running(process):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-async def test_it_serves_a_page_of_four_workers_and_leaves_no_process_behind(number):
+async def test_it_serves_a_page_of_six_workers_and_leaves_no_process_behind(number):
     with subprocess.Popen([sys.executable, ROOT / "examples" / "live.py"], stdout=subprocess.PIPE, text=True) as live:
         try:
             address = live.stdout.readline().split()[-1]
             assert address.startswith("http://127.0.0.1:")
             async with client_for(address) as client:
                 sites = {}
-                while len(sites) < 4:
+                while len(sites) < 6:
                     await asyncio.sleep(0.2)
                     report = (await client.get("/api/report?by_site=true")).json()
                     sites = report["metrics"].get("latency", {}).get("sites", {})

@@ -195,14 +195,14 @@ def test_a_counter_waits_for_an_estimate_that_fell(has_negatives, sums):
     ],
 )
 def test_the_rule_for_names(metric, stem, is_marked):
-    names = series_names(metric, is_summary=metric.kind == "rank")
+    names = series_names(metric, has_bare_name=metric.kind == "rank")
     assert (names.stem, names.identity) == (stem, {"tallywire_metric": metric.name} if is_marked else {})
 
 
 def test_the_rule_for_labels_does_not_depend_on_their_order():
     expected = {"a.b": "a_b_2", "a_b": "a_b", "quantile": "label_quantile", "__name__": "name", "9": "label_9"}
     for by in itertools.permutations(expected):
-        assert dict(zip(by, series_names(tw.Count("c", by=by), is_summary=False).labels, strict=True)) == expected
+        assert dict(zip(by, series_names(tw.Count("c", by=by), has_bare_name=False).labels, strict=True)) == expected
 
 
 def test_no_two_metrics_share_a_series_and_no_name_has_two_types():
@@ -210,7 +210,7 @@ def test_no_two_metrics_share_a_series_and_no_name_has_two_types():
     owners, types = {}, {}
     for name in set(map("".join, itertools.product(words, repeat=3))) - {""}:
         for kind, unit in itertools.product([tw.Count, tw.Rank], [None, "s", "count"]):
-            names = series_names(kind(name, unit=unit), is_summary=kind is tw.Rank)
+            names = series_names(kind(name, unit=unit), has_bare_name=kind is tw.Rank)
             endings = {"_elements": "gauge", "_top": "gauge", "_distinct": "gauge", "_total": "counter"}
             if kind is tw.Rank:
                 endings = {"_elements": "gauge"} | dict.fromkeys(("", "_count", "_sum"), f"summary {names.stem}")

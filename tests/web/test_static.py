@@ -15,7 +15,7 @@ from playwright.async_api import async_playwright, expect
 import tallywire as tw
 from tallywire.web import serve_http
 
-from ..outputs.support import HOSTILE, ROUTES, SERVICE, serve_requests
+from ..outputs.support import HOSTILE, REMARKS, ROUTES, SERVICE, serve_requests, two_services
 from .support import served
 
 pytestmark = pytest.mark.browser
@@ -87,13 +87,13 @@ async def test_a_service_can_be_read_sorted_and_filtered_and_a_link_repeats_the_
             async with web.site(name) as site:
                 serve_requests(site, slowness=slowness)
         async with opened(web.url) as page:
-            await expect(page.locator("main h2")).to_have_text(["latency", "paths", "users", "Sites", "Traffic"])
-            await expect(page.locator("tr.slow th")).to_have_text("web-2slow")
+            await expect(page.locator("main h2")).to_have_text(
+                ["Services", "Sites", "latency", "paths", "users", "Traffic"]
+            )
+            await expect(page.locator(".hosts tbody th")).to_have_text([f"web-{number}left" for number in (1, 2, 3)])
             await page.get_by_role("link", name="Show 50").click()
             await expect(page.locator(".labels tbody tr")).to_have_count(50)
             await assert_fits(page)
-            await page.evaluate("scrollTo(0, 0)")
-            await expect(figure(page, "p99.9")).to_be_in_viewport()
             await page.locator(".labels").get_by_role("link", name="p50").click()
             await expect(page.locator(".labels tbody th").first).to_have_text(ROUTES[-1])
             await page.get_by_role("link", name="500", exact=True).click()
@@ -109,6 +109,16 @@ async def test_a_service_can_be_read_sorted_and_filtered_and_a_link_repeats_the_
             await expect(page.locator(".metric")).to_have_count(3)
 
 
+async def test_the_first_screen_says_what_is_wrong_and_where_and_a_service_leads_to_its_versions():
+    async with served(empty=True) as web, two_services(web.coordinator.url), opened(web.url) as page:
+        await expect(page.locator(".remarks")).to_have_text(REMARKS)
+        await assert_fits(page)
+        for remark in await page.locator(".remarks").all():
+            await expect(remark).to_be_in_viewport(ratio=1)
+        await page.locator("#services").get_by_role("link", name="shop").first.click()
+        await expect(page.locator(".labels thead th").first).to_have_text("version")
+
+
 async def test_flights_are_drawn_at_both_widths_and_in_both_schemes():
     with gzip.open(FLIGHTS, "rt") as file:
         rows = list(itertools.islice(csv.DictReader(file), 20_000))
@@ -121,7 +131,7 @@ async def test_flights_are_drawn_at_both_widths_and_in_both_schemes():
             top = [item for item, _ in web.coordinator["dest"].top(8)]
             await expect(page.locator(".items .name")).to_have_text(top)
             await expect(page.locator(".whisker")).to_have_count(8)
-            await expect(page.locator("#sites li")).to_have_text("EWRleft")
+            await expect(page.locator("#sites tbody th")).to_have_text("EWRleft")
             await expect(page.locator("#traffic")).to_contain_text("estimated")
             await page.get_by_role("img", name="Distribution").locator("..").hover()
             await expect(page.locator(".readout")).to_contain_text(re.compile(r"p[68][05].* min"))
@@ -146,7 +156,7 @@ async def test_the_page_logs_in_follows_changes_and_keeps_a_lost_connection_in_s
                 await expect(page.locator("#welcome")).to_be_hidden()
                 await expect(page.locator(".problems")).to_contain_text("Not recorded in waits")
                 await expect(card(page, "waits")).to_contain_text("No data yet")
-                await expect(page.locator("#sites .connected")).to_have_text("web-1")
+                await expect(page.locator("#sites tbody tr:not(.gone) th")).to_have_text("web-1")
                 await expect(card(page, "jobs").locator(".line")).to_have_attribute("points", re.compile(" "))
             await server.aclose()
             await page.locator("footer").scroll_into_view_if_needed()
@@ -190,7 +200,7 @@ async def test_hostile_text_stays_text_and_extreme_data_keeps_the_layout():
             seen = list(HOSTILE.values())[:8]
             await expect(card(page, name).locator(".items .name")).to_have_text(seen)
             await expect(card(page, name).locator("tbody a")).to_have_text(seen)
-            await expect(page.locator("#sites .name")).to_have_text(name)
+            await expect(page.locator("#sites tbody .name a")).to_have_text(name)
             await assert_fits(page)
             await card(page, name).locator("tbody a").nth(3).click()
             await expect(page.locator(".chip")).to_have_text(f"{name}: {seen[3]}")

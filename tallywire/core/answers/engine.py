@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from ... import limits
 from ...errors import InvalidValue
 from ..coordinator.reader import Reader
+from ..matchers import equalities, where_equal
 from ..metrics import Metric, label_names, replicated_protocol_of
 from ..metrics.metric import named_values
 from ..scope import WHOLE, Scope
@@ -116,7 +117,7 @@ class Engine:
         """A stream keeps its reading, so selecting them all is quick afterwards."""
         for label in part.labels() if _has_many_streams(part) else ():
             yield None
-            where = tuple(named_values(part.metric, label).items())
+            where = where_equal(named_values(part.metric, label))
             self.reader.select(part.metric.name, part.scope._replace(where=where))
 
     def _forget_removed(self) -> None:
@@ -148,6 +149,6 @@ def _is_known(part: Part, query: Query) -> bool:
 def _has_many_streams(part: Part) -> bool:
     """Whether it may have. A sliding window's streams do not count, as selecting them does not read them."""
     metric = part.metric
-    several_labels = len(part.scope.where) < len(label_names(metric)) and not part.scope.overflow
+    several_labels = len(equalities(part.scope.where)) < len(label_names(metric)) and not part.scope.overflow
     many = metric.max_labels * metric.panes > limits.STREAMS_AT_ONCE
     return several_labels and many and replicated_protocol_of(metric) is None

@@ -53,8 +53,8 @@ class Part:
         streams[:] = [own if type(own) is Unread else list(map(_copied, own)) for own in streams]
         vars(self).pop("copies", None)
         self.answered.clear()
-        if self._whole_window is not None:
-            self._whole_window.detach()
+        if self.whole_window is not None:
+            self.whole_window.detach()
 
     @cached_property
     def missing(self) -> int:
@@ -74,11 +74,13 @@ class Part:
         return answer(copies[0]) if len(copies) == 1 else median(map(answer, copies))
 
     def wide(self, *, counting: bool) -> bool:
-        """Whether the bounds of the count, or else the others, are wider than asked."""
+        """Whether the bounds of the count, or else the others, are wider than asked or too wide for these panes."""
         if counting not in self._wide:
-            whole = self._whole_window
+            whole = self.whole_window
             is_wide = self.copies[0].wide(counting=counting)
-            self._wide[counting] = is_wide and (whole is None or whole.wide(counting=counting))
+            self._wide[counting] = is_wide and (
+                whole is None or self.copies[0].is_rough or whole.wide(counting=counting)
+            )
         return self._wide[counting]
 
     def disconnected(self) -> Sequence[str]:
@@ -94,8 +96,11 @@ class Part:
     def labels(self) -> list[Any]:
         return self._reader.labels(self.metric.name, self.scope)
 
+    def values(self, name: str) -> list[str]:
+        return self._reader.values(self.metric.name, name)
+
     @cached_property
-    def _whole_window(self) -> "Part | None":
+    def whole_window(self) -> "Part | None":
         """A sliding window's error is a share of the whole window, also for its newest panes."""
         if not (self.metric.over and self.scope.last):
             return None

@@ -9,16 +9,18 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any, Final, NamedTuple
 
 from ...errors import InvalidValue
 from ...protocols.catalog import METHODS
 from ...protocols.shapes import Item
 from .. import estimates
-from ..estimates import Bounds
+from ..estimates import Bounds, Listing
+from ..matchers import Matcher
 from ..metrics import Metric, kind_of, method_name
 from ..metrics.elements import plain_item, shown
-from ..scope import check_labelled
+from ..scope import Scope, check_labelled, check_scope
 from .part import Part
 
 # Arguments, from Python and as text.
@@ -85,6 +87,13 @@ def _length(query: str, argument: Any) -> int:
     return int(length)
 
 
+def _name(query: str, argument: Any) -> str:
+    if not isinstance(argument, str):
+        raise InvalidValue(f"{query}() takes the name of a label or a tag, not {shown(argument)}")
+    return argument
+
+
+NAME = Parameter("name", _name, lambda _, text: text)
 SHARE = Parameter("share", _share, number_from_text)
 VALUE = Parameter("value", _value, number_from_text)
 LENGTH = Parameter("top", _length, whole_from_text, default=10)
@@ -111,6 +120,8 @@ class Estimate(_Bounds):
     disconnected: the sites whose link is down. What they have seen since is in no bound.
     dropped: elements of this metric that sites had no room for. The bounds allow for them.
     missing: at most so many elements may belong here unseen, dropped or in the overflow. The bounds allow for them.
+
+    `one / other` is the estimate of their ratio. Its bounds are infinite if the divisor may be zero.
     """
 
     wide: bool = False
@@ -122,15 +133,47 @@ class Estimate(_Bounds):
         notes = "".join(f", {name}={note!r}" for name, note in vars(self).items() if note)
         return f"Estimate(value={self.value!r}, low={self.low!r}, high={self.high!r}{notes})"
 
+    def __truediv__(self, other: "Estimate") -> "Estimate":
+        if not isinstance(other, Estimate):
+            return NotImplemented
+        if other.low > 0 or other.high < 0:
+            # Infinity over infinity lies between the other corners.
+            corners = [own / by for own in self[1:] for by in other[1:] if not math.isnan(own / by)]
+            low, high = min(corners), max(corners)
+        else:
+            low = self.low / other.high if self.low >= 0 and other.low == 0 < other.high else -math.inf
+            high = 0.0 if self.low == self.high == 0 < other.high else math.inf
+        value = min(max(self.value / other.value, low), high) if other.value else math.nan
+        return noted((value, low, high), self, other)
+
+
+def noted(bounds: Sequence[float], *sources: Estimate) -> Estimate:
+    """An estimate that was worked out from others, with all that they note."""
+    estimate = Estimate(*bounds)
+    if any(map(vars, sources)):
+        estimate.wide = any(source.wide for source in sources)
+        estimate.disconnected = tuple(sorted({site for source in sources for site in source.disconnected}))
+        estimate.dropped = max(source.dropped for source in sources)
+        estimate.missing = max(source.missing for source in sources)
+    return estimate
+
+
+def as_share(part: Estimate, whole: Estimate) -> Estimate:
+    """The ratio of two counts, of which one is part of the other. There must be an element to have a share."""
+    share = part / noted((whole.value, max(whole.low, 1), max(whole.high, 1)), whole)
+    return noted([min(number, 1.0) for number in share], share)
+
 
 class Items(list[tuple[Item, Estimate]]):
     """A list of `(item, estimate)`, largest first.
 
     incomplete: an item that belongs in the list may be absent from it.
+    unlisted: no item that is absent from it has occurred more often than this.
     missing: as for an `Estimate`.
     """
 
     incomplete: bool = False
+    unlisted: float = 0
     missing: int = 0
 
     @property
@@ -140,13 +183,16 @@ class Items(list[tuple[Item, Estimate]]):
 
     def __repr__(self) -> str:
         rows = super().__repr__()
-        return f"Items({rows}, incomplete=True, missing={self.missing})" if self.incomplete else rows
+        notes = f"incomplete=True, unlisted={self.unlisted:.0f}, missing={self.missing}"
+        return f"Items({rows}, {notes})" if self.incomplete else rows
 
 
 # The queries.
 
 #: The answer about values when all the elements that there may be are missing.
 UNKNOWN = (math.nan, -math.inf, math.inf)
+
+_VAGUE = 0.8  # of its upper bound: a count whose lower bound is under this says little about the rate of a few panes
 
 _WITHOUT_SUMS = frozenset(METHODS) - {"exact"}
 
@@ -163,13 +209,6 @@ class Shape:
     LABELS: Final = "labels"  # a list of labels
 
 
-class Listing(NamedTuple):
-    """Rows of `(item, value, low, high)`, and whether one may be absent."""
-
-    rows: Sequence[estimates.Row]
-    incomplete: bool
-
-
 class Operation(NamedTuple):
     """One row of the table."""
 
@@ -182,7 +221,10 @@ class Operation(NamedTuple):
 
 
 class Result(NamedTuple):
-    """An answer as plain data, the same for a local caller and on the wire. Wire format 1 has the first four."""
+    """An answer as plain data, the same for a local caller and on the wire.
+
+    Wire format 1 has the first four fields, and format 2 the first six.
+    """
 
     value: Any
     wide: bool
@@ -190,6 +232,7 @@ class Result(NamedTuple):
     disconnected: Sequence[str]
     missing: int = 0
     incomplete: bool = False
+    unlisted: float = 0
 
 
 def _count(part: Part) -> Bounds | None:
@@ -201,13 +244,19 @@ def _rate(part: Part) -> Bounds:
     if span is None:
         raise Unanswerable(f"{part.metric.name!r} was stored without the time of its start, so it has no rate()")
     count, fewest, most = _count(part) or (0, 0, 0)
+    if span.has_just_opened:  # the elements of its first moments are still with the sites
+        return math.nan, 0.0, math.inf
     if not most:
         return 0.0, 0.0, 0.0
     # By arrival time the span runs from the first report. Event times can lie anywhere in their panes.
     seconds = span.low if span.low and part.metric.time is None else (span.low + span.high) / 2
     if not seconds:
         return math.nan, 0.0, math.inf
-    return count / seconds, fewest / span.high, most / span.low if span.low else math.inf
+    value, low, high = count / seconds, fewest / span.high, most / span.low if span.low else math.inf
+    if part.whole_window is not None and fewest < _VAGUE * most:  # then the whole window's rate is the better guess
+        usual, _, _ = _rate(part.whole_window)
+        value = value if math.isnan(usual) else min(max(usual, low), high)
+    return value, low, high
 
 
 def _frequency(part: Part, item: Any) -> Bounds | None:
@@ -215,16 +264,14 @@ def _frequency(part: Part, item: Any) -> Bounds | None:
 
 
 def _top(part: Part, length: int) -> Listing:
-    rows = estimates.top(part.copies, length)
-    least = rows[-1][2] if rows and len(rows) == length else 0
-    return Listing(rows, length > 0 and part.missing > least)
+    return estimates.top(part.copies, length)
 
 
 def _heavy_hitters(part: Part, share: float) -> Listing:
     metric = part.metric
     if share < metric.eps and metric.method != "exact":
         raise InvalidValue(f"items of share {share:g} cannot all be found at eps={metric.eps:g}; lower eps")
-    return Listing(*estimates.heavy_hitters(part.copies, share))
+    return estimates.heavy_hitters(part.copies, share)
 
 
 def _rank(part: Part, value: float) -> Bounds | None:
@@ -264,17 +311,25 @@ def _labels(part: Part) -> list[Any]:
     return part.labels()
 
 
+def _values(part: Part, name: str) -> list[str]:
+    check_scope(part.metric, Scope((Matcher(name, ""),)))
+    return part.values(name)
+
+
 QUERIES: dict[str, Operation] = {
     "count": Operation(_count, counting=True),
-    "rate": Operation(_rate, counting=True),
+    "rate": Operation(_rate, "arrivals", counting=True),
     "labels": Operation(_labels, shape=Shape.LABELS),
+    "values": Operation(_values, parameter=NAME, shape=Shape.LABELS),
     "frequency": Operation(_frequency, "frequencies", ITEM),
     "top": Operation(_top, "frequencies", LENGTH, Shape.ITEMS),
     "heavy_hitters": Operation(_heavy_hitters, "frequencies", SHARE, Shape.ITEMS, listed_as="heavy_hitters"),
     "rank": Operation(_rank, "values", VALUE, listed_as="ranks"),
     "quantile": Operation(_quantile, "values", SHARE, listed_as="quantiles"),
-    "sum": Operation(_sum, "values", counting=True),
-    "mean": Operation(_mean, "values", counting=True),
+    "sum": Operation(_sum, "sums", counting=True),
+    "mean": Operation(_mean, "sums", counting=True),
+    "min": Operation(partial(_quantile, share=0.0), "sums"),
+    "max": Operation(partial(_quantile, share=1.0), "sums"),
     "distinct": Operation(_distinct, "different items"),
 }
 
@@ -310,7 +365,8 @@ def result_of(part: Part, name: str, argument: Any, disconnected: Sequence[str] 
         return Result(value, False, 0, disconnected)
     wide = part.wide(counting=operation.counting)
     if operation.shape == Shape.ITEMS:
-        return Result(value.rows, wide, part.selection.dropped, disconnected, part.missing, value.incomplete)
+        rows, incomplete, unlisted = value
+        return Result(rows, wide, part.selection.dropped, disconnected, part.missing, incomplete, unlisted)
     if part.missing and value is not None:
         _, low, high = value
         wide = wide or math.isinf(high - low)
@@ -326,6 +382,7 @@ def shaped(name: str, result: Result) -> Any:
         return list(result.value)
     items = Items((row[0], _estimate(result, row[1:])) for row in result.value)
     items.incomplete = result.incomplete
+    items.unlisted = result.unlisted
     items.missing = result.missing
     return items
 

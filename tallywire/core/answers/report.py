@@ -1,8 +1,7 @@
 """All answers as one JSON-ready document. docs/cli.md describes it."""
 
 import contextlib
-import json
-import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from functools import partial
@@ -12,16 +11,19 @@ import msgpack
 
 from ... import limits
 from ...errors import InvalidValue, UnknownMetric
+from ..matchers import Matcher, Where, added, equalities, plain_where, where_equal
 from ..metrics import Metric, kind_of, label_names, method_name, pane_seconds, replicated_protocol_of
 from ..metrics.elements import plain_time, shown
 from ..metrics.kinds import unknown_metric
 from ..metrics.metric import label_value, named_values, pane_at
-from ..scope import Scope, Where, check_scope, plain_where, where_label
+from ..scope import Scope, check_scope, where_label
 from ..wire import Traffic
+from .documents import Document, finite, json_answer, json_item, label_key, quantile_name
 from .engine import Engine, check_length
+from .overview import OverviewBuilder
 from .pacing import Steps, cooperatively
 from .part import Part
-from .queries import QUERIES, Estimate, Items, Shape, Unanswerable, plain_argument, result_of, shaped
+from .queries import QUERIES, Shape, Unanswerable, plain_argument, result_of, shaped, suits
 
 # What a report is asked to hold.
 
@@ -35,13 +37,14 @@ class ReportOptions(TypedDict, total=False):
 
     metrics: Sequence[str]
     label: str | int | tuple[str | int, ...] | None
-    where: Mapping[str, str | int] | None
+    where: Mapping[str, str | int | re.Pattern[str]] | str | Sequence[str | Matcher] | None
     site: str | None
     age: int | None
     at: float | datetime | None
     by_site: bool
     rates: bool
     most_labels: int | None
+    overview: bool
 
 
 class Request(NamedTuple):
@@ -59,6 +62,7 @@ class Request(NamedTuple):
     by_site: bool
     rates: bool
     most_labels: int | None
+    overview: bool  # since wire format 3
 
 
 def plain_request(top: Any, quantiles: Any, last: Any, options: Mapping[str, Any]) -> Request:
@@ -75,13 +79,14 @@ def plain_request(top: Any, quantiles: Any, last: Any, options: Mapping[str, Any
         last=_whole("last", last),
         metrics=_names(options.get("metrics") or ()),
         label=label,
-        where=_where(options.get("where") or {}),
+        where=plain_where(options.get("where") or {}),
         site=None if site is None else _text("a site", site),
         age=_whole("a pane's age", options.get("age")),
         at=None if at is None else plain_time(at),
         by_site=bool(options.get("by_site")),
         rates=bool(options.get("rates")),
         most_labels=_whole("most_labels", options.get("most_labels")),
+        overview=bool(options.get("overview")),
     )
 
 
@@ -117,7 +122,7 @@ def shares_for(request: Request, metric: Metric) -> Sequence[float]:
 def _scope(request: Request, metric: Metric) -> Scope:
     where = request.where
     if request.label is not None:
-        where = plain_where(dict(where_label(metric, request.label) + where))
+        where = added(where_label(metric, request.label), where)
     scope = Scope(where, False, _last(request, metric), request.age, request.at, request.site)
     check_scope(metric, scope)
     return scope
@@ -138,14 +143,6 @@ def _names(names: Any) -> tuple[str, ...]:
     return tuple(dict.fromkeys(_text("a metric", name) for name in listed))
 
 
-def _where(where: Any) -> Where:
-    try:
-        values = dict(where)
-    except (TypeError, ValueError):
-        raise InvalidValue(f"where must map label names to values, not {shown(where)}") from None
-    return plain_where({_text("a label", name): value for name, value in values.items()})
-
-
 def _text(what: str, name: Any) -> str:
     if not isinstance(name, str):
         raise InvalidValue(f"{what} is named by text, not {shown(name)}")
@@ -158,61 +155,7 @@ def _whole(what: str, number: Any) -> int | None:
     return number
 
 
-# Single answers as JSON-ready data. HTTP and the command line use these too.
-
-
-def json_answer(answer: Any) -> Any:
-    """Any query's answer."""
-    if isinstance(answer, Estimate):
-        return bounds(answer)
-    if isinstance(answer, Items):
-        return item_rows(answer)
-    return answer and [list(label) if isinstance(label, tuple) else label for label in answer]
-
-
-def bounds(estimate: Estimate) -> dict[str, Any]:
-    """JSON has no infinity and no NaN, so those become null."""
-    value, low, high = estimate
-    found = {"value": _finite(value), "low": _finite(low), "high": _finite(high)}
-    if estimate.wide:
-        found["wide"] = True
-    return found
-
-
-def item_rows(estimates: Sequence[tuple[Any, Estimate]]) -> list[dict[str, Any]]:
-    return [{"item": json_item(item), **bounds(estimate), **_bytes_mark(item)} for item, estimate in estimates]
-
-
-def json_item(item: Any) -> Any:
-    if isinstance(item, tuple):
-        return [json_item(part) for part in item]
-    return item.decode(errors="backslashreplace") if isinstance(item, bytes) else item
-
-
-def quantile_name(share: float) -> str:
-    return f"{share:.12g}"
-
-
-def label_key(label: Any) -> str:
-    """A label as the key of a JSON object. Several values are the JSON text of their list."""
-    return label if isinstance(label, str) else json.dumps(label, ensure_ascii=False, separators=(",", ":"))
-
-
-def _finite(number: float) -> float | None:
-    return number if math.isfinite(number) else None
-
-
-def _bytes_mark(item: Any) -> dict[str, Any]:
-    """JSON has no bytes, so such an item is marked, to keep it apart from text that reads the same."""
-    if isinstance(item, tuple):
-        marks = [isinstance(part, bytes) for part in item]
-        return {"bytes": marks} if any(marks) else {}
-    return {"bytes": True} if isinstance(item, bytes) else {}
-
-
 # The report.
-
-Document = dict[str, Any]
 
 
 class _Question(NamedTuple):
@@ -249,7 +192,7 @@ class ReportBuilder:
             with contextlib.suppress(UnknownMetric):  # it may have been removed or changed meanwhile
                 found[metric.name] = yield from self._metric(reader.metric(metric.name), scope)
         unweighted = [found[metric.name] for metric, _ in chosen if metric.weight is None and metric.name in found]
-        return {
+        return (yield from self._overview()) | {
             "metrics": found,
             "traffic": traffic._asdict() | {"forwarding_bytes": round(sum(map(_forwarding_bytes, unweighted)))},
             "planned_sites": reader.planned_sites,
@@ -263,6 +206,13 @@ class ReportBuilder:
             ],
         }
 
+    def _overview(self) -> Steps[Document]:
+        request = self._request
+        if not request.overview or request.metrics or (request.label, request.age, request.at) != (None, None, None):
+            return {}
+        asked = Scope(request.where, last=request.last, site=request.site)
+        return {"overview": (yield from OverviewBuilder(self._engine, asked).steps())}
+
     def _check_size(self, chosen: Sequence[tuple[Metric, Scope]]) -> Steps[None]:
         request = self._request
         if len(request.quantiles or ()) > limits.REPORT_QUANTILES:
@@ -271,8 +221,8 @@ class ReportBuilder:
         for metric, scope in chosen:
             yield None
             pinned = self._reader.pinned(metric, scope)
-            labels = self._labels(metric, pinned)[: request.most_labels]
-            sections = len(labels) + 2  # with the whole and the overflow
+            _, labels = yield from self._label_scopes(metric, pinned)
+            sections = len(list(labels)[: request.most_labels]) + 2  # with the whole and the overflow
             sites = len(self._sites(metric, pinned))
             sections += min(sites, self._most_sites(sites))
             answers += sections * sum(map(_answers_to, self._questions(metric)))
@@ -295,7 +245,7 @@ class ReportBuilder:
         request = self._request
         arguments: dict[str, Sequence[Any]] = {"top": (request.top,), "quantile": shares_for(request, metric)}
         # A rate moves with the clock, so without being asked for it would make two reports of one state differ.
-        names = ("count", "rate") if metric.over or request.rates else ("count",)
+        names = ("count", "rate") if metric.over or (request.rates and suits(metric, "rate")) else ("count",)
         return [_Question(name, arguments.get(name, (None,))) for name in (*names, *kind_of(metric).reported)]
 
     def _heading(self, metric: Metric, scope: Scope) -> Document:
@@ -320,7 +270,8 @@ class ReportBuilder:
                 found["window"]["start"] = pane * seconds
         narrowed = {
             "label": json_item(request.label),
-            "where": dict(scope.where + scope.tags) or None,
+            "where": equalities(scope.where + scope.tags) or None,
+            "matchers": [str(matcher) for matcher in scope.where + scope.tags if matcher.sign != "="] or None,
             "site": scope.site,
         }
         found |= {name: value for name, value in narrowed.items() if value is not None}
@@ -338,12 +289,11 @@ class ReportBuilder:
         if not names:
             return {}
         found: Document = {"by": json_item(metric.by), "label_names": list(names)}
-        if len(scope.where) == len(names):
+        tag, scopes = yield from self._label_scopes(metric, scope)
+        if tag:
+            found["label_names"] = [tag, *names]
+        elif len(equalities(scope.where)) == len(names):
             return found
-        scopes = {}
-        for label in self._labels(metric, scope):
-            yield None
-            scopes[label_key(label)] = scope._replace(where=tuple(named_values(metric, label).items()))
         most = self._request.most_labels
         if most is not None and len(scopes) > most:
             found["more_labels"] = len(scopes) - most
@@ -352,7 +302,8 @@ class ReportBuilder:
                 yield from self._engine.read_labels(Part(self._reader, metric, scope))
         found["labels"] = {}
         for key, own in scopes.items():
-            found["labels"][key] = (yield from self._section(metric, own, questions)) | {"where": dict(own.where)}
+            where = equalities((own.tags if tag else ()) + own.where)
+            found["labels"][key] = (yield from self._section(metric, own, questions)) | {"where": where}
         if not scope.where:
             found["overflow"] = yield from self._section(metric, scope._replace(overflow=True), questions)
         return found
@@ -365,13 +316,34 @@ class ReportBuilder:
         most = self._most_sites(len(sites))
         for site in sites[:most]:
             with contextlib.suppress(InvalidValue):  # it has been forgotten meanwhile
-                found["sites"][site] = yield from self._section(metric, scope._replace(site=site), questions)
+                own = scope._replace(site=site, since_own_start=self._request.overview)
+                section = yield from self._section(metric, own, questions)
+                member = self._reader.member(site)
+                found["sites"][site] = section | ({"state": member.status, "tags": dict(member.tags)} if member else {})
         if len(sites) > most:
             found["more_sites"] = len(sites) - most
         return found
 
-    def _labels(self, metric: Metric, scope: Scope) -> list[Any]:
-        return self._reader.labels(metric.name, scope) if len(scope.where) < len(label_names(metric)) else []
+    def _label_scopes(self, metric: Metric, scope: Scope) -> Steps[tuple[str, dict[str, Scope]]]:
+        """The tag by which the labels are told apart, if any, and the scope of each by its key."""
+        tag, values = self._dividing_tag(metric, scope)
+        scopes = {}
+        for value in values if tag or len(equalities(scope.where)) < len(label_names(metric)) else ():
+            own = scope._replace(tags=(*scope.tags, Matcher(tag, value))) if tag else scope
+            for label in self._reader.labels(metric.name, own):
+                yield None
+                named = named_values(metric, label)
+                scopes[label_key((value, *named.values()) if tag else label)] = own._replace(where=where_equal(named))
+        return tag, scopes
+
+    def _dividing_tag(self, metric: Metric, scope: Scope) -> tuple[str, Sequence[str]]:
+        """In an overview, that is the service if there are several, or the version within a chosen service."""
+        tag = "version" if "service" in equalities(scope.tags) else "service"
+        if self._request.overview and metric.by and tag not in label_names(metric):
+            values = {dict(tags).get(tag, "") for tags in self._reader.tag_sets(metric.name) if scope.holds_tags(tags)}
+            if len(values) > 1:
+                return tag, sorted(values)
+        return "", [""]
 
     def _sites(self, metric: Metric, scope: Scope) -> list[str]:
         if not self._request.by_site or replicated_protocol_of(metric) is None:
@@ -411,7 +383,7 @@ class ReportBuilder:
             result = result_of(part, name, argument)
             answers.append(json_answer(shaped(name, result)))
             if result.incomplete:
-                section["incomplete"] = [name]
+                section["incomplete"], section["unlisted"] = [name], finite(result.unlisted)
         if operation.listed_as is None:
             section[name] = answers[0]
         else:

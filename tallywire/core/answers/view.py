@@ -1,5 +1,6 @@
 """The object that `coordinator["name"]` returns, and its twin for asynchronous remote callers."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import UTC, date, datetime
@@ -7,9 +8,10 @@ from typing import Any, Generic, Self, TypeVar, Unpack, cast
 
 from ...errors import InvalidValue
 from ...protocols.shapes import Item
+from ..matchers import Matcher, Where, added, plain_where
 from ..metrics import Metric
 from ..metrics.elements import plain_time, shown
-from ..scope import WHOLE, Scope, Where, check_scope, plain_where, split_where, where_label
+from ..scope import WHOLE, Scope, check_scope, split_where, where_label
 from ..wire import Traffic
 from .engine import Engine, Query
 from .pacing import at_once
@@ -40,9 +42,13 @@ class _Narrowable(Generic[_Answer]):
         self._look_up = look_up
         self._scope = scope
 
-    def where(self, /, **labels: LabelValue) -> Self:
-        """Only the elements with these values, for any of the labels and of the sites' tags. Calls add up."""
-        where = plain_where(dict(self._scope.where) | labels)
+    def where(self, /, *matchers: str | Matcher, **labels: LabelValue | re.Pattern[str]) -> Self:
+        """Only the elements with these values, for any of the labels and of the sites' tags. Calls add up.
+
+        A compiled pattern must match the whole value: `where(status=re.compile("5.."))`. Text holds any of PromQL's
+        four matchers: `where('route!=/health, status!~"[23].."')`.
+        """
+        where = added(self._scope.where, plain_where([*matchers, *labels.items()]))
         return self._narrow(lambda _: self._scope._replace(where=where))
 
     def label(self, value: LabelValue | tuple[LabelValue, ...]) -> Self:
@@ -120,7 +126,7 @@ class View(_Narrowable[Result]):
         return cast(Estimate, self.ask("frequency", item))
 
     def top(self, count: int = 10) -> Items:
-        """The most frequent items, largest first. Their bounds allow for their having been picked."""
+        """The most frequent items, largest first. The list is shorter if the error hides the rest."""
         return cast(Items, self.ask("top", count))
 
     def heavy_hitters(self, share: float) -> Items:
@@ -143,6 +149,14 @@ class View(_Narrowable[Result]):
         """Their mean, with the same methods. None if there are surely no elements."""
         return cast("Estimate | None", self.ask("mean"))
 
+    def min(self) -> Estimate | None:
+        """The smallest value. None if there is surely none."""
+        return cast("Estimate | None", self.ask("min"))
+
+    def max(self) -> Estimate | None:
+        """The largest value. None if there is surely none."""
+        return cast("Estimate | None", self.ask("max"))
+
     def distinct(self) -> Estimate:
         """How many different items there were."""
         return cast(Estimate, self.ask("distinct"))
@@ -150,6 +164,10 @@ class View(_Narrowable[Result]):
     def labels(self) -> list[Any]:
         """The labels that have an answer of their own, in order: text for one name, and tuples for several."""
         return cast("list[Any]", self.ask("labels"))
+
+    def values(self, name: str) -> list[str]:
+        """The values that one label or tag has anywhere in the metric's window, in order."""
+        return cast("list[str]", self.ask("values", name))
 
 
 class AsyncView(_Narrowable[Awaitable[Result]]):
@@ -195,6 +213,14 @@ class AsyncView(_Narrowable[Awaitable[Result]]):
         """See `View.mean`."""
         return cast("Estimate | None", await self.ask("mean"))
 
+    async def min(self) -> Estimate | None:
+        """See `View.min`."""
+        return cast("Estimate | None", await self.ask("min"))
+
+    async def max(self) -> Estimate | None:
+        """See `View.max`."""
+        return cast("Estimate | None", await self.ask("max"))
+
     async def distinct(self) -> Estimate:
         """See `View.distinct`."""
         return cast(Estimate, await self.ask("distinct"))
@@ -202,6 +228,10 @@ class AsyncView(_Narrowable[Awaitable[Result]]):
     async def labels(self) -> list[Any]:
         """See `View.labels`."""
         return cast("list[Any]", await self.ask("labels"))
+
+    async def values(self, name: str) -> list[str]:
+        """See `View.values`."""
+        return cast("list[str]", await self.ask("values", name))
 
 
 class Answers(ABC):
@@ -246,8 +276,14 @@ class Answers(ABC):
         by_site: add each site's own answers, for the metrics that keep them apart.
         rates: add the rate of every metric, not only of those with `over`.
         most_labels: list only so many of a metric's labels, those with the most elements.
+        overview: add what the page begins with, and list the labels of each service apart. That form may change.
 
         Raises `UnknownMetric` or `InvalidValue`.
         """
         builder = ReportBuilder(self._engine, plain_request(top, quantiles, last, options), limited=False)
         return at_once(builder.steps(self.traffic, self.metrics))
+
+
+def time_of(answers: Answers) -> float:
+    """Its arrival time, which for a simulation is that of its own clock."""
+    return answers._engine.reader.clock()

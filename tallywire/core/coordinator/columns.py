@@ -24,6 +24,7 @@ _EVERY_LABEL = 0  # the number under which totals count each element once more
 _LOOSE = 8192  # codes that wait in the totals, at least; a query first pays about 0.5 ms to count so many
 _LOOSE_IN_SHARE = 4096  # and in one pane of a share, where they take 8 bytes each
 _UNDER_WAY = 256  # elements after which a pane packs the one before; at its start, all sites would do so at once
+_SAMPLE = 24  # elements that give a rough idea of a site's newest
 _UNCOUNTED = 64  # tallies that wait to be added to the counters of their labels
 
 
@@ -174,6 +175,13 @@ class PaneColumns:
             self._pack()
         if before is not None and before._loose and self.size > _UNDER_WAY:
             before._pack()
+
+    def newest_key(self) -> int | None:
+        """The median of the last few, or of some packed ones if none is newer."""
+        keys = [code & _KEY_MASK for code in self._loose[-_SAMPLE:]]
+        if not keys and (packed := self._packed) is not None:
+            keys = [key + packed.least_key for key in packed.keys[:: len(packed.keys) // _SAMPLE + 1].tolist()]
+        return sorted(keys)[len(keys) // 2] - _ZERO if keys else None
 
     def _pack(self) -> None:
         self._packed = _Packed.of(self.cells())

@@ -41,6 +41,7 @@ from ..wire import (
 from . import format1
 from .acknowledged import Replies
 from .journal import Journal
+from .metrics import is_known_in
 from .reader import Reader
 from .run import Asks, Declaration, Run
 from .sites import CONNECTED, DISCONNECTED, LEFT, Member
@@ -142,7 +143,8 @@ def definitions(metrics: Iterable[Metric], version: int) -> tuple[dict[str, Any]
     """The metrics as a query client of this wire format is told them."""
     if version == 1:
         return tuple(filter(None, map(format1.for_queries, metrics)))
-    return tuple(to_dict(it) | ({"tags": tag_names(it)} if version > 2 and tag_names(it) else {}) for it in metrics)
+    known = (metric for metric in metrics if is_known_in(version, metric))
+    return tuple(to_dict(it) | ({"tags": tag_names(it)} if version > 2 and tag_names(it) else {}) for it in known)
 
 
 class CoordinatorCore:
@@ -171,7 +173,7 @@ class CoordinatorCore:
         self._refused: dict[Peer, None] = {}  # those with declarations that are worth another try
         self.metrics.planned_sites = limits.PLANNED_SITES
         self.journal.recover()
-        self._swept = self.clock.now()
+        self.started = self._swept = self.clock.now()
         self.metrics.closed = closed
         self.configure(metrics, sites)
         self.commit()
@@ -380,7 +382,7 @@ class CoordinatorCore:
         if member.fixed:
             return wire.encode_welcome(welcome._replace(sites=member.fixed.sites, metrics=member.fixed.metrics))
         lag = self.clock.lag if abs(self.clock.lag) > limits.CLOCK_NOISE_SECONDS else 0.0
-        offers = tuple(map(self.metrics.offer, self.metrics.by_name))
+        offers = tuple(self.metrics.offer(name, member.version) for name in self.metrics.by_name)
         numbers = member.plan.numbers if member.plan else ()
         return wire.encode_welcome(welcome._replace(offers=offers, lag=lag, resumed=resumed, numbers=numbers))
 
@@ -415,10 +417,14 @@ class CoordinatorCore:
         """Tell the sites what the changed names mean now. One of version 1 can only be made to start afresh."""
         if not self.metrics.changed:
             return
-        offers = {name: self.metrics.offer(name) for name in self.metrics.changed}
+        changed = self.metrics.changed
+        by_version = {
+            version: {name: self.metrics.offer(name, version) for name in changed} for version in wire.VERSIONS
+        }
         self.metrics.changed.clear()
         for peer in list(self.peers.values()):
             if not peer.member.fixed:
+                offers = by_version[peer.member.version]
                 self._pending(peer).offers.update(offers)
                 own = peer.declared.items()
                 self._judge(peer, [serial for serial, it in own if it.metric and it.metric.name in offers])

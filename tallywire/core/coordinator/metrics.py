@@ -23,8 +23,9 @@ from ..metrics import Metric, from_dict, label_names, method_name, pane_seconds,
 from ..metrics.kinds import check_budget, conflict, identity, needs_plan, unknown_metric
 from ..metrics.metric import with_label_names
 from ..problems import Problems
-from ..wire import Binding, Key, Offer, Report
+from ..wire import VERSION, Binding, Key, Offer, Report
 from .acknowledged import AcknowledgedVariant, Replies
+from .gauges import GaugeVariant
 from .replicated import ReplicatedVariant
 from .variant import FIELDS, Variant
 
@@ -126,6 +127,11 @@ class TrackedMetric:
         self.regroup()
 
 
+def is_known_in(version: int, metric: Metric) -> bool:
+    """A peer of wire format 2 would stop at the definition of a gauge, so it is told of none."""
+    return version > 2 or not metric.traits.is_level
+
+
 def projected(label: Label, source: Metric, target: Metric) -> Label:
     """A label of one definition as one of another. A value that the first does not have is empty."""
     names, own = label_names(target), label_names(source)
@@ -185,8 +191,9 @@ class MetricRegistry:
     def binding(self, variant: Variant) -> Binding:
         return Binding(variant.number, self._generations.get(variant.metric.name, 0), variant.sites)
 
-    def offer(self, name: str) -> Offer:
-        if (tracked := self.by_name.get(name)) is None:
+    def offer(self, name: str, version: int = VERSION) -> Offer:
+        """To a site of this wire format."""
+        if (tracked := self.by_name.get(name)) is None or not is_known_in(version, tracked.primary.metric):
             return Offer(name)
         return Offer(name, self.binding(tracked.primary), to_dict(tracked.primary.metric), tracked.configured)
 
@@ -413,7 +420,8 @@ class MetricRegistry:
     def _new_variant(self, number: int, metric: Metric, sites: int, now: float) -> Variant:
         if replicated_protocol_of(metric) is None:
             return AcknowledgedVariant(number, metric, sites, now, self._rng)
-        return ReplicatedVariant(number, metric, sites, now, partial(self._complain, metric.name))
+        kind = GaugeVariant if metric.traits.is_level else ReplicatedVariant
+        return kind(number, metric, sites, now, partial(self._complain, metric.name))
 
     def _complain(self, name: str, cause: str, now: float) -> None:
         self.add_problem(name, cause, 0, now)

@@ -4,20 +4,21 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from ... import limits
 from ...errors import InvalidValue
 from ...protocols.replicated import Totals
 from ..estimates import most_elements
 from ..labels import Label
-from ..metrics import Metric, pane_seconds
-from ..metrics.metric import pane_at
+from ..metrics import Metric, label_names, pane_seconds
+from ..metrics.metric import named_values, pane_at
 from ..problems import ProblemCount
 from ..scope import Scope, check_scope, split_where
-from ..tags import Tags, has_tags, with_tag_names
+from ..tags import Tags, with_tag_names
 from .load import Load
 from .metrics import MetricRegistry, TrackedMetric, projected
-from .sites import CONNECTED, DISCONNECTED, LEFT, SiteRegistry
+from .sites import CONNECTED, DISCONNECTED, LEFT, Member, SiteRegistry
 from .variant import MetricStatus, Panes, Selection, Span
 
 
@@ -96,7 +97,7 @@ class Reader:
                     selection.eps = max(selection.eps, found.eps)
             return selection
 
-    def labels(self, name: str, scope: Scope) -> list[Label]:
+    def labels(self, name: str, scope: Scope) -> list[Any]:
         """The labels in a scope that have an answer of their own, in order."""
         with self.lock:
             tracked, now = self._metrics.tracked(name), self.clock()
@@ -109,7 +110,7 @@ class Reader:
                     ([None] if unlabelled else variant.labels(scope, panes, sites)) if variant.can_select(scope) else ()
                 )
                 labels.update(projected(label, variant.metric, metric) for label in set(own))
-            return sorted(labels - {None})  # type: ignore[type-var]
+            return sorted(labels - {None})
 
     def span(self, name: str, scope: Scope) -> Span | None:
         """The time that a scope covers, from the first element on. None if that is unknown, as after format 1."""
@@ -121,6 +122,10 @@ class Reader:
             began = min((start for start in starts if start is not None), default=None)
             created = min(-math.inf if variant.created is None else variant.created for variant in tracked.merged)
             began = created if began is None else began
+            if scope.since_own_start:
+                sites = self._site_numbers(tracked, scope)
+                own = min(variant.start_of(scope, panes, sites) for variant in tracked.merged)
+                began = own if began < own < now else began
             if not length and began == -math.inf:
                 return None
             edge = panes.first * length if length else -math.inf
@@ -131,7 +136,8 @@ class Reader:
                 return Span(max(0.0, most - length * ((began >= edge) + (end > newest))), most)
             until = now if panes.last is None else min(now, (panes.last + 1) * length)
             earliest = max(min(created, began), began - limits.CLOCK_NOISE_SECONDS)  # the first report took a moment
-            return Span(max(0.0, until - max(edge, began)), max(0.0, until - max(edge, earliest)))
+            has_just_opened = began < edge and until - edge < min(limits.OPENING_SECONDS, length / 10)
+            return Span(max(0.0, until - max(edge, began)), max(0.0, until - max(edge, earliest)), has_just_opened)
 
     def disconnected(self, name: str, scope: Scope) -> tuple[str, ...]:
         """The sites whose link is down, and that were last heard of in time to matter to this scope."""
@@ -202,9 +208,32 @@ class Reader:
             first = _panes(tracked, Scope(), self.clock()).first
             numbers = {site for variant in tracked.merged for site in variant.sites_in(first)}
             members = map(self._sites.members.__getitem__, numbers & self._sites.members.keys())
-            return sorted(
-                {own.name for own in members if scope.holds_site(own.name) and has_tags(own.tags, scope.tags)}
-            )
+            return sorted({own.name for own in members if scope.holds_site(own.name) and scope.holds_tags(own.tags)})
+
+    def values(self, name: str, key: str) -> list[str]:
+        """Those that a label or a tag of this name has in a metric's window, in order."""
+        with self.lock:
+            metric = self.metric(name)
+            if key in label_names(metric):
+                return sorted({named_values(metric, plain)[key] for plain in self.labels(name, Scope())})
+            return sorted({dict(tags).get(key, "") for tags in self.tag_sets(name)} - {""})
+
+    def members(self, scope: Scope) -> list[Member]:
+        """The scope's sites that are connected, or that have gone so lately that they may still be in an answer."""
+        with self.lock:
+            now, by_name = self.clock(), self._metrics.by_name.values()
+            times = (_relevant_since(tracked, _panes(tracked, Scope(), now)) for tracked in by_name)
+            since = min([now - limits.RESTART_SECONDS, *times])
+            recent = [it for it in self._sites.latest.values() if it.status == CONNECTED or it.since >= since]
+            return [member for member in recent if scope.holds_site(member.name) and scope.holds_tags(member.tags)]
+
+    def member(self, site: str) -> Member | None:
+        return self._sites.latest.get(site)
+
+    def newest_values(self, name: str) -> dict[int, float]:
+        """See `Variant.newest_values`."""
+        with self.lock:
+            return {site: value for it in self._metrics.tracked(name).merged for site, value in it.newest_values()}
 
     def site_states(self, *, capped: bool = False) -> dict[str, str]:
         """By name. If `capped`, of those that are not connected only the latest are listed."""
@@ -222,7 +251,7 @@ class Reader:
             return {status: counts[status] for status in (CONNECTED, DISCONNECTED, LEFT)}
 
     def _is_in(self, scope: Scope, site: str) -> bool:
-        return scope.holds_site(site) and bool(has_tags(self._sites.latest[site].tags, scope.tags))
+        return scope.holds_site(site) and bool(scope.holds_tags(self._sites.latest[site].tags))
 
     def _site_numbers(self, tracked: TrackedMetric, scope: Scope) -> list[int] | None:
         if scope.site is None:
@@ -254,6 +283,8 @@ def _panes(tracked: TrackedMetric, scope: Scope, now: float) -> Panes:
 def _relevant_since(tracked: TrackedMetric, panes: Panes) -> float:
     """A site that lost its link before this arrival time has nothing to do with these panes."""
     metric = tracked.primary.metric
+    if metric.traits.is_level:  # its answers are about the sites that are there
+        return math.inf
     if metric.time is not None:
         if opened := [time for variant in tracked.merged for time in variant.openings(panes)]:
             return min(opened)

@@ -4,10 +4,13 @@ A forgotten site's share is folded into one for its host and its tags. So answer
 only a question about some of the sites in a fold has to allow for the others.
 """
 
+import math
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from ... import limits
 from ...errors import PeerError, Refused
@@ -19,8 +22,8 @@ from ..labels import OVERFLOW, Label, is_own, label_fits, overtaking
 from ..metrics import Metric, pane_seconds, replicated_protocol_of
 from ..scope import Scope, host_of
 from ..storage import Piece
-from ..tags import OTHER_TAGS, Tags, are_tags, has_tags
-from ..wire import Window
+from ..tags import OTHER_TAGS, Tags, are_tags
+from ..wire import AtPane, Window
 from .columns import Cells, LabelNumbers, PaneColumns, summed, tallied, totals_by_label
 from .totals import FoldedNames, Group, Held, Share
 from .variant import Panes, Selection, Sites, Unread, Variant
@@ -103,6 +106,7 @@ class ReplicatedVariant(Variant):
         self._panes = setting.panes
         self._length = pane_seconds(metric)
         self._first = -limits.TOTAL  # the oldest pane of the window, as of the last `expire`
+        self._whole_from = -limits.TOTAL  # from this pane on, the sites have seen only whole numbers
         self._shares: dict[int, Share] = {}  # by site
         self._folds: dict[tuple[str | None, Tags], _Fold] = {}  # by host and tags
         self._groups: dict[Tags, Group] = {}
@@ -139,8 +143,13 @@ class ReplicatedVariant(Variant):
 
     # Applying them.
 
-    def begin(self, member: "Member", began: float, now: float) -> None:
-        self.began = min(began, now if self.began is None else self.began)
+    def at_pane(self, member: "Member", part: AtPane, now: float) -> None:
+        if part.began is not None:
+            self.began = min(part.began, now if self.began is None else self.began)
+            self._changed(member, now).began = part.began
+        if not part.whole and part.pane >= self._whole_from:
+            self._whole_from = part.pane + 1
+            self.version += 1
 
     def put_stream(self, member: "Member", label: Label, held: Held, gain: Totals, now: float) -> None:
         share = self._changed(member, now)
@@ -367,6 +376,22 @@ class ReplicatedVariant(Variant):
             site for site, share in self._shares.items() if (newest := share.newest) is not None and newest >= first
         }
 
+    def start_of(self, scope: Scope, panes: Panes, sites: Sites) -> float:
+        sources = [source for source, _ in self._sources(scope, panes.first, sites)]
+        shares = [share for it in sources for share in (it.shares if isinstance(it, Group) else [it])]
+        return min([-math.inf if share.began is None else share.began for share in shares], default=math.inf)
+
+    def newest_values(self) -> Iterable[tuple[int, float]]:
+        """A site's columns speak for it if it has any, by the bucket in the middle of their newest keys."""
+        forwarding = {site: share.columns[max(share.columns)] for site, share in self._shares.items() if share.columns}
+        keys = {site: key for site, columns in forwarding.items() if (key := columns.newest_key()) is not None}
+        if self.keys and keys:
+            order = sorted(keys, key=keys.__getitem__)
+            yield from zip(order, self.keys.amounts(np.array(sorted(keys.values())))[1].tolist(), strict=True)
+        for site, share in self._shares.items():
+            if site not in keys and share.streams:
+                yield site, max(held.replica.newest_value() for held in share.streams.values())
+
     def has_folded(self, scope: Scope) -> bool:
         folds = self._folds_of(scope)
         return any(host == scope.site or any(map(scope.holds_site, fold.names.panes)) for host, fold in folds)
@@ -386,7 +411,7 @@ class ReplicatedVariant(Variant):
             for host, (share, names) in self._folds_of(scope):
                 found.append((share, host == scope.site or names.are(scope.holds_site, first)))
         for source, has_name in found:
-            is_tagged = has_tags(source.tags, scope.tags)
+            is_tagged = scope.holds_tags(source.tags)
             if has_name is not False and is_tagged is not False:
                 yield source, bool(has_name and is_tagged)
 
@@ -395,6 +420,7 @@ class ReplicatedVariant(Variant):
         label, narrowed = self.whole_label(scope), self.is_narrowed(scope)
         if scope.overflow:
             self._count_columns()
+        is_wanted = self.matcher(scope) if narrowed and label is None else None
         replicas: list[Replica] = []
         cells: list[Cells] = []
         for source in sources:
@@ -403,17 +429,18 @@ class ReplicatedVariant(Variant):
                 chosen = set(self._labels_of(source, first)) - self._admission.loads.keys() - {None}
             elif label is not None:
                 chosen = {label}  # even if it is not admitted here, the sites that told of it know it
-            elif narrowed:
-                chosen = set(filter(self.matcher(scope), filter(is_own, self._labels_of(source, first))))
+            elif is_wanted is not None:
+                chosen = set(filter(is_wanted, filter(is_own, set(self._labels_of(source, first)))))
             replicas += source.replicas(None if chosen is None else sorted(chosen, key=repr), first)
             if self.keys and (chosen is None or (numbers := self.numbers.of(chosen))):
                 cells += source.cells(None if chosen is None else numbers, first)
             if narrowed:
                 found.doubtful += source.spill(label, self.numbers.known_code(label), first)
+        whole = self._whole_from <= first
         if replicas:
-            found.streams.append(Unread(replicas, first))
+            found.streams.append(Unread(replicas, first, whole=whole))
         if self.keys and len((by_key := summed(cells, by_key=True)).codes):
-            found.streams.append([self.keys.reading(by_key.keys, by_key.counts)])
+            found.streams.append([self.keys.reading(by_key.keys, by_key.counts, whole=whole)])
         return found
 
     def _labels_of(self, source: Group | Share, first: int) -> Iterator[Label]:
@@ -434,18 +461,20 @@ class ReplicatedVariant(Variant):
             "admitted": {label: float(load) for label, load in self._admission.loads.items()},
             "numbers": self.numbers.labels,
             "let_go": self._let_go,
+            "whole_from": self._whole_from,
             "tags": list(self._groups),
             "shares": {site: _stored(share) for site, share in self._shares.items()},
             "folds": [[host, _stored(share), names.panes, names.unknown_until] for (host, _), (share, names) in folds],
         }
 
     def _restore_state(self, stored: Any, version: int) -> None:
-        admitted, numbers, self._let_go, tag_sets, shares, folds = fields_of(
+        admitted, numbers, self._let_go, self._whole_from, tag_sets, shares, folds = fields_of(
             stored,
             "windows",
             admitted=dict[Any, float],
             numbers=dict[int, Any],
             let_go=dict[int, int],
+            whole_from=int,
             tags=list,
             shares=dict[int, dict],  # type: ignore[type-arg]
             folds=list,

@@ -55,13 +55,14 @@ class FoldedNames:
 class Share:
     """All that one site has told of a metric, or that some forgotten sites have."""
 
-    __slots__ = ("_spill", "base", "columns", "group", "is_format_2", "names", "places", "streams", "tags")
+    __slots__ = ("_spill", "base", "began", "columns", "group", "is_format_2", "names", "places", "streams", "tags")
 
     group: "Group"
 
     def __init__(self, tags: Tags, *, is_format_2: bool = False) -> None:
         self.tags = tags
         self.is_format_2 = is_format_2  # whether its site speaks that wire format, which has no columns
+        self.began: float | None = None  # the time of its site's first element, which each connection tells again
         self.streams: dict[Label, Held] = {}
         self.columns: dict[int, PaneColumns] = {}  # by pane
         self.names: list[Any] = []  # the code of each short number in its columns, or None; never changed in place

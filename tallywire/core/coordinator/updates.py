@@ -56,7 +56,7 @@ class Updates:
     def _variant(self, number: int) -> ReplicatedVariant | None:
         """None if the metric has been reset or removed, which the site is about to hear."""
         variant = self._numbered(number)
-        if variant is not None and type(variant) is not ReplicatedVariant:
+        if variant is not None and not isinstance(variant, ReplicatedVariant):
             raise PeerError(f"{variant.metric.name!r} has no sliding streams")
         return variant
 
@@ -80,8 +80,7 @@ class Updates:
         if self._panes is self._member.context.panes:
             self._panes = dict(self._panes)
         self._panes[part.number] = part.pane
-        if part.began is not None:
-            self._changes.append((variant.begin, part.began, self._now))
+        self._changes.append((variant.at_pane, part, self._now))
 
     # Dense streams.
 

@@ -1,15 +1,19 @@
 """One definition of a metric at the coordinator: what its two delivery rules share, and what a query selects."""
 
+import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ... import limits
+from ...errors import InvalidValue
 from ...protocols.reading import Reading
 from ...protocols.replicated import Replica, Totals
 from ...protocols.state import fields_of
 from ..labels import Label, is_own
+from ..matchers import equalities
 from ..metrics import Metric, label_names, to_dict
 from ..metrics.metric import pane_at
 from ..scope import Scope
@@ -35,8 +39,9 @@ class Panes(NamedTuple):
 class Unread(Sequence[Reading]):
     """The one reading of some replicas. They never change, so it can be worked out later, and in any thread."""
 
-    def __init__(self, replicas: Sequence[Replica], first: int) -> None:
+    def __init__(self, replicas: Sequence[Replica], first: int, *, whole: bool = False) -> None:
         self.replicas = replicas
+        self._whole = whole  # whether their values are all whole numbers
         self._first = first
         self._readings: list[Reading] = []
 
@@ -45,7 +50,9 @@ class Unread(Sequence[Reading]):
 
     def __getitem__(self, index: Any) -> Any:
         if not self._readings:
-            self._readings = [type(self.replicas[0]).reading(self.replicas, self._first)]
+            replica = self.replicas[0]
+            reading = replica.reading(self.replicas, self._first)
+            self._readings = [replica.of_whole_numbers(reading) if self._whole else reading]
         return self._readings[index]
 
 
@@ -64,6 +71,7 @@ class Span(NamedTuple):
 
     low: float
     high: float
+    has_just_opened: bool = False  # whether it is only the first moments of a pane
 
 
 class MetricStatus(NamedTuple):
@@ -76,6 +84,22 @@ class MetricStatus(NamedTuple):
     late_reports: int
     end: float | None  # of the newest pane, in Unix seconds; None without a window, or before the first event time
     conflicts: Sequence[str]  # sentences on other definitions of the name, whose elements are kept out of the answers
+
+
+def _within_time(holds: Callable[[Label], bool]) -> Callable[[Label], bool]:
+    """Each match takes linear time, but thousands of long labels could still add up to a stall."""
+    spent = 0.0
+
+    def timed(label: Label) -> bool:
+        nonlocal spent
+        if spent > limits.PATTERN_SECONDS:
+            raise InvalidValue("the pattern takes too long on this metric's many long labels; make it simpler")
+        began = time.thread_time()
+        found = holds(label)
+        spent += time.thread_time() - began
+        return found
+
+    return timed
 
 
 FIELDS: dict[str, Any] = {
@@ -154,32 +178,33 @@ class Variant(ABC):
         return self.totals
 
     def matcher(self, scope: Scope) -> Callable[[Label], bool]:
-        """A test of whether a label has the scope's values, for those of its names that this variant has."""
-        wanted = self._wanted_values(scope).items()
-        if isinstance(self.metric.by, tuple):
-            return lambda label: all(label[place] == value for place, value in wanted)  # type: ignore[index]
-        return lambda label: all(label == value for _, value in wanted)
+        """A test of whether a label is in the scope, by those of its names that this variant has."""
+        names = label_names(self.metric)
+        wanted = [(names.index(matcher.name), matcher) for matcher in scope.where if matcher.name in names]
+
+        def holds(label: Any) -> bool:
+            values = label if type(label) is tuple else (label,)
+            return all(matcher.holds(values[place]) for place, matcher in wanted)
+
+        return _within_time(holds) if any(matcher.is_pattern for _, matcher in wanted) else holds
 
     def is_narrowed(self, scope: Scope) -> bool:
         """Whether the scope names any of this variant's labels."""
-        return bool(self._wanted_values(scope))
+        return any(matcher.name in label_names(self.metric) for matcher in scope.where)
 
     def whole_label(self, scope: Scope) -> Label:
-        """The one label that is in the scope, or None if there may be several."""
-        wanted = self._wanted_values(scope)
-        if not wanted or len(wanted) < len(label_names(self.metric)):
+        """The one label that is in the scope, or None if there may be several, or none."""
+        names, wanted = label_names(self.metric), equalities(scope.where)
+        if not names or not wanted.keys() >= set(names):
             return None
-        values = tuple(wanted[place] for place in range(len(wanted)))
-        return values if len(values) > 1 else values[0]
-
-    def _wanted_values(self, scope: Scope) -> dict[int, str]:
-        names = label_names(self.metric)
-        return {names.index(name): value for name, value in scope.where if name in names}
+        values = tuple(map(wanted.__getitem__, names))
+        label = values if len(values) > 1 else values[0]
+        return label if len(scope.where) == len(names) or self.matcher(scope)(label) else None
 
     def can_select(self, scope: Scope) -> bool:
         """Whether all that `select` finds surely belongs to the scope. A label that it lacks has the empty value."""
         names = label_names(self.metric)
-        return all(name in names or value == "" for name, value in scope.where)
+        return all(name in names or (value, sign) == ("", "=") for name, value, sign in scope.where)
 
     @abstractmethod
     def select(self, scope: Scope, panes: Panes, sites: Sites) -> Selection:
@@ -200,6 +225,14 @@ class Variant(ABC):
     def start(self) -> float | None:
         """The time of its first element, minus infinity if that is unknown, or None if there has been none."""
         return self.began
+
+    def start_of(self, scope: Scope, panes: Panes, sites: Sites) -> float:
+        """The same for the scope's sites alone, or infinity if it has none of them."""
+        return -math.inf
+
+    def newest_values(self) -> Iterable[tuple[int, float]]:
+        """Roughly what each site's newest values are. It is quick, and only picks sites for a closer look."""
+        return ()
 
     def has_pane(self, pane: int) -> bool:
         """Whether it keeps protocols for this pane alone, whose replies are still worth sending."""
@@ -258,7 +291,7 @@ class Variant(ABC):
         fields = fields_of(stored, "metric", **FIELDS)
         *_, self.superseded, users, times, counters, missing, totals, tags_used, state = fields
         self.users = set(map(int, users))
-        self.created, self.began, self.used = (None if time is None else float(time) for time in times)
+        self.created, self.began, self.used = (None if own is None else float(own) for own in times)
         self.dropped, self.late, self.late_reports = map(int, counters)
         self.missing = {int(pane): int(dropped) for pane, dropped in missing.items()}
         for tags, own in totals.items():

@@ -4,7 +4,19 @@
 checks what callers record.
 """
 
-from .kinds import KINDS, Count, Distinct, Frequency, Rank, checked, described, from_dict, to_dict, unknown_metric
+from .kinds import (
+    KINDS,
+    Count,
+    Distinct,
+    Frequency,
+    Gauge,
+    Rank,
+    checked,
+    described,
+    from_dict,
+    to_dict,
+    unknown_metric,
+)
 from .metric import (
     Kind,
     Metric,
@@ -26,6 +38,7 @@ __all__ = [
     "Count",
     "Distinct",
     "Frequency",
+    "Gauge",
     "Kind",
     "Metric",
     "Rank",

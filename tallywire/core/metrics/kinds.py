@@ -18,10 +18,10 @@ import numpy as np
 
 from ... import limits
 from ...errors import ConfigError, InvalidValue, UnknownMetric
-from ...protocols import hyperloglog, mirror, shapes
+from ...protocols import gauge, hyperloglog, mirror, shapes
 from ...protocols.base import Protocol
 from ...protocols.batch import Batch, Floats, Ints
-from ..estimates import Union, combine
+from ..estimates import Levels, Union, combine
 from .elements import (
     ENTRY_BYTES,
     PLAIN_NUMBERS,
@@ -149,7 +149,7 @@ class Frequency(Metric):
         column="text",
         acknowledged=acknowledged_methods("frequency"),
         replicated={"mirror": mirror.FREQUENCY},
-        subjects=frozenset({"frequencies"}),
+        subjects=frozenset({"arrivals", "frequencies"}),
         reported=("top",),
     )
 
@@ -171,7 +171,7 @@ class Distinct(Metric):
         replicated={"hyperloglog": hyperloglog.PROTOCOL},
         default_method="hyperloglog",
         synonyms=("dithered", "mirror", "randomized", "deterministic", "sampling"),
-        subjects=frozenset({"different items"}),
+        subjects=frozenset({"arrivals", "different items"}),
         reported=("distinct",),
         combine=Union,
     )
@@ -241,17 +241,81 @@ class Rank(Metric):
         column="number",
         acknowledged=acknowledged_methods("rank"),
         replicated={"mirror": mirror.RANK},
-        subjects=frozenset({"values"}),
+        subjects=frozenset({"arrivals", "values", "sums"}),
         reported=("quantile", "sum", "mean"),
         combine=combine,
     )
 
 
+# Levels: a number that sets a gauge, or a change to it.
+
+
+def _level(metric: Metric, value: Any) -> float | gauge.Change:
+    if not isinstance(value, gauge.Change):
+        return plain_value(value, metric.unit)
+    amount = plain_value(value.amount, metric.unit)
+    return gauge.Change(amount) if value.adds else amount
+
+
+def _batch_of_levels(metric: Metric, values: Iterable[Any], weights: Iterable[Any] | None) -> Batch:
+    """A weight says only whether its value counts."""
+    levels = [_level(metric, value) for value in listed(sized(values))]
+    return _gathered_levels(levels if weights is None else list(compress(levels, plain_weights(weights, len(levels)))))
+
+
+def _gathered_levels(levels: list[Any]) -> Batch:
+    batch = Batch([gauge.net(levels)] if levels else [])
+    batch.size = ENTRY_BYTES
+    return batch
+
+
+class Gauge(Metric):
+    """A gauge tracks a value that each site sets or adds to, such as the length of a queue.
+
+    It answers `sum()`, `min()`, `max()` and `mean()` over the values of the sites that are connected, and `count()` is
+    the number of those values. It has no window. `Metric` describes the other options, but here:
+
+    eps: how far a value may move before its site speaks, as a share of the value.
+    method: `mirror`, or `exact`, which tells every change. Any other built-in method means `mirror`.
+    """
+
+    kind = "gauge"
+    traits = Kind(
+        element=_level,
+        batch=_batch_of_levels,
+        gathered=_gathered_levels,
+        usual_type=float,
+        column="number",
+        is_level=True,
+        acknowledged={},
+        replicated={"mirror": gauge.MIRROR, "exact": gauge.EXACT},
+        default_method="mirror",
+        synonyms=("dithered", "randomized", "deterministic", "sampling"),
+        subjects=frozenset({"sums"}),
+        reported=("sum", "min", "max"),
+        combine=Levels,
+    )
+
+    def __post_init__(self) -> None:
+        for option in ("over", "window", "time", "weight"):
+            if getattr(self, option) is not None:
+                raise ConfigError(
+                    f"{shown(self.name)} is a gauge, which has only a present value and takes no {option}="
+                )
+        if isinstance(self.method, Protocol):
+            raise ConfigError(f"{shown(self.name)} is a gauge, which takes the method mirror or exact")
+        super().__post_init__()
+
+
+#: The names of two of the middleware's metrics, from which a report makes its overview of the services.
+LATENCY, IN_FLIGHT = "latency", "requests_in_flight"
+
+
 # The table of kinds, and a metric as a dict.
 
 
-#: A new kind is a class beside these four, and an entry here.
-KINDS: dict[str, type[Metric]] = {kind.kind: kind for kind in (Count, Frequency, Rank, Distinct)}
+#: A new kind is a class beside these, and an entry here.
+KINDS: dict[str, type[Metric]] = {kind.kind: kind for kind in (Count, Frequency, Rank, Distinct, Gauge)}
 
 # Peers of wire format 1 compare definitions and know neither of these, so they are left out at their defaults.
 _NEWER_OPTIONS = ("tail", "precision")

@@ -43,6 +43,9 @@ class Kind:
     #: How a file's column is read for it. With None it needs no column.
     column: Literal["text", "number"] | None
 
+    #: Whether each element replaces or changes one value. Their order then matters, and none outlasts its site.
+    is_level: bool = False
+
     #: The methods that run one protocol for each label and pane.
     acknowledged: Mapping[str, MakeProtocol]
     #: The methods whose sites hold their whole window. The first is the default with `over`.
@@ -53,7 +56,7 @@ class Kind:
     synonyms: Sequence[str] = ()
 
     #: What can be asked about. Each row of the table of queries names the subject that it needs.
-    subjects: frozenset[str] = frozenset()
+    subjects: frozenset[str] = frozenset({"arrivals"})
     #: The queries that a report answers, beside the count and the rate.
     reported: Sequence[str] = ()
     #: Makes one answerable whole of some readings, the number of missing elements, and eps.
@@ -67,7 +70,7 @@ def acknowledged_methods(kind: str, methods: Sequence[str] = METHODS) -> dict[st
 
 @dataclass(frozen=True)
 class Metric:
-    """A metric says what to track, and how well. This is the base of `Count`, `Frequency`, `Rank` and `Distinct`.
+    """A metric says what to track, and how well. It is the base of `Count`, `Frequency`, `Rank` and the others.
 
     name: what sites record it under and queries ask for.
     eps: the error, as a share of the number of elements.
@@ -236,7 +239,7 @@ def kind_of(metric: Metric) -> Kind:
     try:
         return metric.traits
     except AttributeError:
-        raise ConfigError("a Metric has no kind; use Count, Frequency, Rank or Distinct") from None
+        raise ConfigError("a Metric has no kind; use Count, Frequency, Rank, Distinct or Gauge") from None
 
 
 def method_name(metric: Metric) -> str:

@@ -36,6 +36,7 @@ from ...limits import SHORT_TEXT
 from ...protocols.batch import Batch
 from ...protocols.shapes import item_bytes
 from ..clock import SiteClock
+from ..labels import is_own
 from ..metrics import Count, Metric, checked, pane_seconds, replicated_protocol_of
 from ..metrics.elements import pieces, plain_time, plain_weight, sized
 from ..metrics.kinds import Identity, identity
@@ -335,6 +336,10 @@ class BufferedRecorder(Recorder):
         self.metric = metric
         self.close_buffers()
 
+    @property
+    def is_patient(self) -> bool:
+        return self._queue is not self._buffers.prompt
+
     def close_buffers(self) -> None:
         for buffer in list(self._by_label.values()):
             buffer.close()
@@ -385,6 +390,8 @@ class BufferedRecorder(Recorder):
             self._refuse(error, size, partial(self._checked_batch, values, weights, label, at) if repeatable else None)
             return
         if total and self._has_room(total):
+            if self._is_level():  # or a later value could join a buffer that is ahead of this call in the queue
+                self.close_buffers()
             self._buffers.post(self._queue, call, load, self._buffers.clock.steady())
 
     def labels(self, /, *values: str | int, **named: str | int) -> Handle:
@@ -463,6 +470,9 @@ class BufferedRecorder(Recorder):
     def _unit(self) -> str | None:
         return None if self.metric is None else self.metric.unit
 
+    def _is_level(self) -> bool:
+        return self.metric is not None and self.metric.traits.is_level
+
     def _checked(self, value: Any, weight: Any, label: GivenLabel, at: When) -> tuple[Any, int, Buffer | UncheckedCall]:
         """An element and its weight in plain form, and its buffer. While no definition is known, the whole call."""
         metric, weight = self.metric, plain_weight(weight)
@@ -534,6 +544,9 @@ class BufferedRecorder(Recorder):
             return old
         buffers = self._buffers
         buffer = Buffer(self, metric, place_of(metric, label, at))
+        plain = buffer.place.label
+        if metric.traits.is_level and is_own(plain) and (type(label), label) != (type(plain), plain):
+            return self._buffer(metric, cast(GivenLabel, plain), at)  # one buffer keeps the order, however it is spelt
         if at is None and (length := pane_seconds(metric)):
             buffer.clock, buffer.offset = buffers.clock.steady, buffers.clock.offset
             buffer.ends = (pane_at(metric, buffer.clock() + buffer.offset) + 1) * length - buffer.offset

@@ -153,7 +153,7 @@ class Collector:
 
     def _offer(self, recorded: Buffer | BatchCall, site_metric: SiteMetric | None, when: float) -> None:
         name, place = recorded.recorder.name, recorded.place
-        if site_metric is None or site_metric.metric.traits.usual_type is not recorded.metric.traits.usual_type:
+        if site_metric is None or site_metric.metric.traits.element is not recorded.metric.traits.element:
             cause = NO_SUCH_METRIC if site_metric is None else OTHER_KIND
             self._buffers.note(name, cause, sum(batch.total for batch in recorded.take()), lost=True)
             return
@@ -238,9 +238,14 @@ class Collector:
         self._followed = {}
         for recorder in list(self.early):
             self._replay_if_known(recorder)
+        has_left_patient = False
         for name, metric in definitions.items():
             if (recorder := buffers.follower(name)).metric != metric:
+                was_patient = recorder.is_patient
                 recorder.define(metric)
+                has_left_patient |= was_patient and not recorder.is_patient
+        if has_left_patient and not link.leaving:  # or its newer elements would overtake those that linger there
+            self._empty(buffers.patient, ahead_of_time=True)
         gone = [name for name in list(buffers.followers) if name not in definitions]
         for name in gone[: max(0, len(gone) - limits.REMEMBERED_NAMES)]:
             if buffers.followers.pop(name) is buffers.recorders[name]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 from ...errors import InvalidValue
 from ...protocols.batch import Batch
+from ...protocols.gauge import Change
 from ..labels import OVERFLOW, Label
 from ..metrics import Metric, plain_label
 from ..metrics.elements import plain_time, plain_weight
@@ -162,6 +163,14 @@ class Recorder:
         if batch.total:
             self._many(batch, *place)
 
+    def set(self, value: float, label: GivenLabel = None) -> None:
+        """Give a gauge this value at this site."""
+        self.observe(value if self._is_level() else Change(value, adds=False), 1, label)
+
+    def add(self, amount: float, label: GivenLabel = None) -> None:
+        """Add to a gauge's value at this site, which begins at 0. The amount may be negative."""
+        self.observe(Change(amount), 1, label)
+
     def labels(self, /, *values: str | int, **named: str | int) -> "Handle":
         """A handle that records under one label. Give its values either in the order of `by`, or by name."""
         return Handle(self, plain_label(self._metric, label_of(values, named)))
@@ -175,6 +184,9 @@ class Recorder:
 
     def _unit(self) -> str | None:
         return self._metric.unit
+
+    def _is_level(self) -> bool:
+        return self._metric.traits.is_level
 
     def _one(self, element: Any, weight: int, label: Label, at: float | None) -> None:
         raise NotImplementedError
@@ -199,6 +211,14 @@ class Handle:
     def observe_many(self, values: Iterable[Any], weights: Iterable[int] | None = None, at: When = None) -> None:
         """See `Recorder.observe_many`."""
         self._recorder.observe_many(values, weights, self._label, at)
+
+    def set(self, value: float) -> None:
+        """See `Recorder.set`."""
+        self._recorder.set(value, self._label)
+
+    def add(self, amount: float) -> None:
+        """See `Recorder.add`."""
+        self.observe(Change(amount))
 
     def time(self) -> Timer:
         """See `Recorder.time`."""

@@ -81,7 +81,11 @@ class ReplicatedMetric(SiteMetric):
         self._newest: int | None = None
         self._shift = 0  # the coordinator's pane less ours, after our clock turned out to be wrong
         self._began: float | None = None  # the arrival time of the first element
-        self._told_pane: int | None = None  # on this connection
+        self._elapsed = 0.0  # the share of its pane that had passed at the last element
+        self._is_level = metric.traits.is_level  # then it holds no history, which could be lost or told twice
+        self._whole = "values" in metric.traits.subjects  # whether it has values, and all have been whole numbers
+        self._told_whole = False  # on this connection
+        self._told_pane: int | None = None  # the same
         self._last_told: int | None = None  # the newest pane in which any connection was told anything
 
     @property
@@ -98,6 +102,7 @@ class ReplicatedMetric(SiteMetric):
 
     def add(self, batch: Batch, label: Label, at: float | None, now: float) -> None:
         pane = self._pane_of_element(now)
+        self._whole = self._whole and batch.has_whole_values()
         label, sparse = self._route(label, batch.total, pane)
         if sparse and self._keys and self._to_columns(label, self._keys.of_batch(batch), pane):
             self._note(batch.total, pane)
@@ -109,6 +114,7 @@ class ReplicatedMetric(SiteMetric):
         pane, keys = self._pane_of_element(now), self._keys
         forwarded = 0
         for given, elements in groups:
+            self._whole = self._whole and all(map(float.is_integer, elements))
             label, sparse = self._route(given, len(elements), pane)
             if sparse and keys and self._to_columns(label, keys.of_elements(elements), pane):
                 forwarded += len(elements)
@@ -129,7 +135,7 @@ class ReplicatedMetric(SiteMetric):
 
     def bind(self, binding: Binding, now: float) -> None:
         before, self.binding = self.binding, binding
-        if before is not None and binding.generation > before.generation:  # the operator has reset it
+        if before is not None and binding.generation > before.generation and not self._is_level:  # a reset
             self.losses.add_late(self.discard())
         elif before is None or binding.number != before.number:
             self.reconnect(now)
@@ -146,6 +152,8 @@ class ReplicatedMetric(SiteMetric):
     def updates(self, number: int, *, leaving: bool = False) -> list[BundlePart]:
         """What there is to say, up to about one frame's worth of streams. The rest stay dirty."""
         parts: list[BundlePart] = []
+        if self._told_whole and not self._whole and self._newest is not None:  # even if that value is held back
+            self._say_pane(number, self._newest, parts)
         if self.columns and self._places:
             self._column_updates(number, self.columns, self._places, parts)
         size = 0
@@ -188,7 +196,7 @@ class ReplicatedMetric(SiteMetric):
     @property
     def overlaps_told(self) -> bool:
         """Whether the window holds elements that some connection was told of."""
-        if self._last_told is None or self._newest is None:
+        if self._last_told is None or self._newest is None or self._is_level:
             return False
         return self._last_told > self._newest - self._setting.panes
 
@@ -219,6 +227,7 @@ class ReplicatedMetric(SiteMetric):
             "newest": self._newest,
             "shift": self._shift,
             "began": self._began,
+            "whole": self._whole,
             "last_told": self._last_told,
             "unconfirmed": self.unconfirmed,
             "losses": self.losses.snapshot(),
@@ -234,11 +243,12 @@ class ReplicatedMetric(SiteMetric):
             newest=int | None,
             shift=int,
             began=float | None,
+            whole=bool,
             last_told=int | None,
             unconfirmed=dict,
             losses=dict,
         )
-        self._newest, self._shift, self._began, self._last_told, self.unconfirmed = rest
+        self._newest, self._shift, self._began, self._whole, self._last_told, self.unconfirmed = rest
         self.losses.restore(losses)
         if self._places:
             self._places.restore(places)
@@ -301,8 +311,10 @@ class ReplicatedMetric(SiteMetric):
         stream.pane = pane
         stream.count += elements
         stream.resting = False
+        stream.half.elapsed = self._elapsed
         self.dirty[label] = stream
-        self._note(elements, pane)
+        if not self._is_level:
+            self._note(elements, pane)
         return stream.half
 
     def _note(self, elements: int, pane: int) -> None:
@@ -322,6 +334,8 @@ class ReplicatedMetric(SiteMetric):
     def _pane_of_element(self, now: float) -> int:
         if self._began is None:  # its first elements may be older than the welcome that named their metric
             self._began, self._newest = now, None
+        if self.metric.over:
+            self._elapsed = now / pane_seconds(self.metric) % 1
         return self._newest_pane(now)
 
     def _newest_pane(self, now: float) -> int:
@@ -358,7 +372,7 @@ class ReplicatedMetric(SiteMetric):
             self._release(stream)
         if self.columns:
             self.columns.disconnect()
-        self._told_pane = None
+        self._told_pane, self._told_whole = None, False
 
     def _column_updates(self, number: int, columns: ColumnWindow, places: Places, parts: list[BundlePart]) -> None:
         """They come before those of the streams, since what the overflow says may depend on the places."""
@@ -386,10 +400,14 @@ class ReplicatedMetric(SiteMetric):
 
     def _say(self, number: int, pane: int, part: BundlePart, parts: list[BundlePart]) -> None:
         if pane != self._told_pane:
-            parts.append(AtPane(number, pane + self._shift, self._began if self._told_pane is None else None))
-            self._told_pane = pane
-            self._last_told = self._newest
+            self._say_pane(number, pane, parts)
         parts.append(part)
+
+    def _say_pane(self, number: int, pane: int, parts: list[BundlePart]) -> None:
+        began = self._began if self._told_pane is None else None
+        parts.append(AtPane(number, pane + self._shift, began, self._whole))
+        self._told_pane, self._told_whole = pane, self._whole
+        self._last_told = self._newest
 
     def _release(self, stream: _Stream) -> None:
         if stream.slot is not None:

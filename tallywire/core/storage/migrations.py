@@ -43,7 +43,7 @@ def _site_from_2(stored: Any) -> Any:
         held = {label: (it["pane"], shadows[label], float(it["count"]), True) for label, it in streams.items()}
         overflow = held.pop(OVERFLOW, None)
         places = {"held": held, "overflowed": overflow and overflow[0], "ousted": {}}
-        _add(state, places=places if options.get("by") else None, columns=None)
+        _add(state, places=places if options.get("by") else None, columns=None, whole=False)
         for stream in streams.values():
             _add(stream, resting=False)
     return stored
@@ -73,7 +73,9 @@ def _windows_from_2(stored: Any) -> dict[str, Any]:
     if (folded := shares.pop(_FOLDED_2, None)) is not None:
         folds.append([None, folded, {}, max(held["pane"] for held in folded["streams"].values())])
     admitted = dict.fromkeys(filter(is_own, streams), 0.0)  # those that were come first
-    return {"admitted": admitted, "numbers": {}, "let_go": {}, "tags": [], "shares": shares, "folds": folds}
+    newest = max((held["pane"] for by_site in streams.values() for held in by_site.values()), default=-limits.TOTAL)
+    blank = {"numbers": {}, "let_go": {}, "tags": []}
+    return blank | {"admitted": admitted, "whole_from": newest + 1, "shares": shares, "folds": folds}
 
 
 def _add(record: dict[str, Any], **fields: Any) -> None:

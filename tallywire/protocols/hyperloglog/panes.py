@@ -16,9 +16,8 @@ import numpy as np
 from ... import limits
 from ..batch import Batch
 from ..mirror.bits import BitReader
-from ..mirror.count import CountReplica, CountSite
+from ..mirror.count import CountReplica, CountSite, LeadReading
 from ..mirror.sums import CountSum
-from ..reading import Reading
 from ..replicated import Replica, ReplicaSum, ReplicatedSetting, ReplicatedSite, Totals
 from .message import MANY_CELLS, PaneUpdate, SketchMessage, decode, encode, read_few_cells
 from .sketch import (
@@ -42,7 +41,7 @@ _News = tuple[int, Sequence[PaneUpdate]]  # the pane of a message, and its updat
 
 
 @dataclass(frozen=True)
-class DistinctReading(Reading):
+class DistinctReading(LeadReading):
     """A count of the elements, with the sketch of their items and the chance that its bounds may miss."""
 
     sketch: Sketch = field(default=_EMPTY, repr=False)
@@ -118,6 +117,7 @@ class DistinctSite(_PaneSketches, ReplicatedSite):
     def report(self, pane: int) -> bytes:
         same_form = pane == self._reviewed and pane in self._told and self._told[pane].dense == self.panes[pane].dense
         news = self._few_news(pane, self._risen) if same_form and self._risen is not None else self._news(pane)
+        self.counter.elapsed = self.elapsed
         return self._message(False, self.counter.report(pane), news)
 
     def resync(self, pane: int) -> bytes:
@@ -237,7 +237,7 @@ class DistinctReplica(_PaneSketches, Replica):
     def reading(cls, replicas: Sequence[Self], first: int) -> DistinctReading:
         counted = CountReplica.reading([replica.counter for replica in replicas], first)
         sketch = merged([sketch for replica in replicas for sketch in replica._since(first).values()])
-        return DistinctReading(counted.count, counted.count_error, sketch=sketch, delta=replicas[0].setting.delta)
+        return DistinctReading(**vars(counted), sketch=sketch, delta=replicas[0].setting.delta)
 
     def _with(self, counter: CountReplica, panes: dict[int, Sketch], news: _News | None = None) -> Self:
         after = object.__new__(type(self))

@@ -8,7 +8,8 @@ Panes are kept as rows, newest first. Row 0 is open, and the others are closed. 
 row together with all newer ones: it is what a query sees once the older panes have expired.
 
 The tolerance is a share of the *basis*, the run that outlasts the next change of pane. So it
-is still a fair share of the window after that change, before the site has had a say.
+is still a fair share of the window after that change, before the site has had a say. When traffic
+*falls*, a share of the busy panes would dwarf the new ones, so the basis starts again at the open pane.
 
 Whatever both ends compute uses only whole numbers and the four operations of IEEE 754, which
 give the same result on every machine.
@@ -17,6 +18,7 @@ give the same result on every machine.
 from abc import abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -38,6 +40,7 @@ class MessageKind(IntEnum):
     FORWARD = 1  # the same, one by one
     REVIEW = 2  # panes may have closed, and the tolerance is set anew
     RESYNC = 3  # a review that starts from nothing
+    FALL = 4  # a resync whose basis is the open pane alone
 
 
 class PaneCounts(Stateful):
@@ -53,11 +56,6 @@ class PaneCounts(Stateful):
         self.counts = [0]
         self.lifetime = 0  # elements ever, also in panes that were let go
 
-    @property
-    def basis(self) -> int:
-        """The oldest row of the basis."""
-        return bisect_right(self.ages, max(self.setting.panes - 2, 0)) - 1
-
     def roll(self, panes: int) -> None:
         """Open a pane this much later. One pane beyond the window is kept, for a coordinator whose clock is behind."""
         self.ages = [0, *(age + panes for age in self.ages if age + panes <= self.setting.panes)]
@@ -67,7 +65,8 @@ class PaneCounts(Stateful):
 class Belief(PaneCounts):
     """The coordinator's belief about the counts, which every kind has. They are exact as of the last message."""
 
-    stored: ClassVar[tuple[str, ...]] = (*PaneCounts.stored, "slack", "lead", "turn", "final")
+    stored: ClassVar[tuple[str, ...]] = (*PaneCounts.stored, "slack", "lead", "turn", "final", "fall_age")
+    fall_age: int | None
 
     def __init__(self, setting: ReplicatedSetting) -> None:
         super().__init__(setting)
@@ -75,6 +74,7 @@ class Belief(PaneCounts):
         self.lead = 0  # elements of the open pane that are believed before they have arrived
         self.turn = 0  # a sequence spread evenly below 2**16, which keeps the rounding of predictions unbiased
         self.final = False  # whether the site has handed over, and so holds nothing back
+        self.fall_age = None  # that of the pane in which traffic fell, while that shortens the basis
         # A hair under eps, so that an item that was never named is surely below that share of the count's lower bound.
         self._share = setting.eps / (1 + setting.eps) * (1 - 1e-9)
 
@@ -84,6 +84,16 @@ class Belief(PaneCounts):
         twin.__dict__.update(self.__dict__)
         twin.counts = self.counts.copy()
         return twin
+
+    @property
+    def basis(self) -> int:
+        """The oldest row of the basis."""
+        return bisect_right(self.ages, max(self.setting.panes - 2, 0) if self.fall_age is None else self.fall_age) - 1
+
+    def roll(self, panes: int) -> None:
+        super().roll(panes)
+        if self.fall_age is not None:
+            self.fall_age = self.fall_age + panes if self.fall_age + panes < self.setting.panes - 2 else None
 
     @property
     def room(self) -> int:
@@ -104,16 +114,17 @@ class Belief(PaneCounts):
         """The number of elements in one pane."""
         return self.counts[row] + (0 if row else self.lead)
 
-    def counted(self, row: int) -> tuple[int, int]:
-        """The number of elements in a run, and how far off that may be."""
-        return sum(self.counts[: row + 1]) + self.lead, self.slack
+    def counted(self, row: int) -> tuple[int, int, int]:
+        """The number of elements in a run, how far off that may be, and how many of them the site has told of."""
+        told = sum(self.counts[: row + 1])
+        return told + self.lead, self.slack, told
 
     def bonus(self, row: int) -> int:
         """What a run that is longer than the basis may err by, beyond the slack."""
         return 0 if self.final else int(self._share * sum(self.counts[self.basis + 1 : row + 1]))
 
     def slacks(self) -> list[int]:
-        """The tolerance of every run. Only the window and the run beyond it can be longer than the basis."""
+        """The tolerance of every run."""
         rows = self.basis + 1
         return [self.slack] * rows + [self.slack + self.bonus(row) for row in range(rows, len(self.counts))]
 
@@ -141,6 +152,8 @@ class Belief(PaneCounts):
             return
         if kind != MessageKind.UPDATE:
             self._read_closed_panes(reader)
+        if kind == MessageKind.FALL:
+            self.fall_age = 0
         more = reader.number(self.count_order)
         self.grow(more, leading=reader.flag())
         self.read_pane(reader, more, closing=self.final)
@@ -197,6 +210,12 @@ BeliefT = TypeVar("BeliefT", bound=Belief)
 
 _EARLY = 0.5  # a stream that has used this share of its room joins a frame that is sent anyway
 
+# Traffic has fallen when all of these hold. They decide only when a fall is told, so no guarantee depends on them.
+_FALL_FACTOR = 4  # the open pane fills this many times more slowly than the closed ones of the basis did,
+_FALL_SLACKS = 8  # so slowly that it will end with fewer elements than this many times the slack,
+_FALL_ELEMENTS = 32  # and at the old pace it would have this many by now,
+_FALL_ELAPSED = 0.01  # in at least this share of its time
+
 
 class MirrorSite(ReplicatedSite, Generic[BeliefT]):
     """The base of the `mirror` sites.
@@ -225,7 +244,9 @@ class MirrorSite(ReplicatedSite, Generic[BeliefT]):
 
     def report(self, pane: int) -> bytes:
         if pane != self._told_pane:
-            message = self._speak(pane, MessageKind.REVIEW)
+            message = self._speak(pane, MessageKind.FALL if self._has_fallen() else MessageKind.REVIEW)
+        elif self.seen.counts[0] < _FALL_SLACKS * self._belief.slack and self._has_fallen():
+            message = self._speak(pane, MessageKind.FALL)
         else:
             held = self.seen.lifetime - self._belief.lifetime
             message = b"" if held <= self._belief.room and self._within_tolerance() else self._update(pane)
@@ -250,6 +271,19 @@ class MirrorSite(ReplicatedSite, Generic[BeliefT]):
         self.seen.counts[0] += elements
         self.seen.lifetime += elements
 
+    def _has_fallen(self) -> bool:
+        """Each fall costs a resync and an exact opening, so a stream of bursts has only a few in a window."""
+        seen, belief = self.seen, self._belief
+        oldest = self.setting.panes - 2
+        if belief.fall_age is not None and self.pane is not None and self._told_pane is not None:
+            since = belief.fall_age + self.pane - self._told_pane
+            oldest = min(since, oldest) if 3 * since >= oldest else 0
+        if oldest < 1 or self.elapsed < _FALL_ELAPSED:
+            return False
+        usual = sum(seen.counts[1 : bisect_right(seen.ages, oldest)]) / oldest
+        pace = seen.counts[0] / self.elapsed
+        return pace < min(usual / _FALL_FACTOR, _FALL_SLACKS * belief.slack) and usual * self.elapsed >= _FALL_ELEMENTS
+
     def _leave(self, pane: int, *, exactly: bool) -> bytes:
         message = self._speak(pane, MessageKind.REVIEW, final=exactly)
         self._told_pane = None
@@ -270,17 +304,19 @@ class MirrorSite(ReplicatedSite, Generic[BeliefT]):
         """A message of this kind, or a resync if it would not do."""
         self._move_to(pane)
         assert self.pane is not None
-        if self._told_pane is None or kind == MessageKind.RESYNC:
-            kind = MessageKind.RESYNC
+        if self._told_pane is None or kind >= MessageKind.RESYNC:
+            kind = max(kind, MessageKind.RESYNC)
             self._belief = self._new_belief()
             self._told_pane = self.pane - self.seen.ages[-1]
         writer = BitWriter()
         writer.number(kind)
         if kind != MessageKind.UPDATE:
             self._write_closed_panes(writer, self.pane - self._told_pane, final=final)
+        if kind == MessageKind.FALL:
+            self._belief.fall_age = 0
         self._told_pane = self.pane
         more = self.seen.counts[0] - self._belief.counts[0]
-        leading = not final and kind != MessageKind.RESYNC and self._leads()
+        leading = not final and kind < MessageKind.RESYNC and self._leads()
         writer.number(more, self._belief.count_order)
         writer.flag(leading)
         self._belief.grow(more, leading=leading)
@@ -363,6 +399,9 @@ class Digest(Protocol):
     @property
     def radius(self) -> int: ...
 
+    @property
+    def fewest(self) -> int: ...
+
 
 DigestT = TypeVar("DigestT", bound=Digest)
 
@@ -402,9 +441,9 @@ class MirrorReplica(Replica, Generic[BeliefT, DigestT]):
         kind = _KINDS[number]
         if self.digests is not None:
             raise ValueError("a report came for a stream that has ended")
-        if kind != MessageKind.RESYNC and (self.pane is None or self.belief.final):
+        if kind < MessageKind.RESYNC and (self.pane is None or self.belief.final):
             raise ValueError("the first report of a stream must be a resync")
-        belief = self._new_belief() if kind == MessageKind.RESYNC else self.belief.copy()
+        belief = self._new_belief() if kind >= MessageKind.RESYNC else self.belief.copy()
         belief.read(kind, reader)
         reader.finish()
         after = object.__new__(type(self))
@@ -461,8 +500,8 @@ class MirrorReplica(Replica, Generic[BeliefT, DigestT]):
         oldest = min(self._firsts())
         if oldest >= pane:
             return 0
-        count, radius = counted(self._holdings([self], oldest))
-        later, later_radius = counted(self._holdings([self], pane))
+        count, radius, _ = counted(self._holdings([self], oldest))
+        later, later_radius, _ = counted(self._holdings([self], pane))
         return count + radius - (later - later_radius)
 
     def _first_sum(self, rows: int) -> float:
@@ -485,11 +524,19 @@ class MirrorReplica(Replica, Generic[BeliefT, DigestT]):
     def _reading(cls, holdings: Holdings[BeliefT, DigestT]) -> Reading: ...
 
 
-def counted(holdings: Holdings[Any, Any]) -> tuple[int, int]:
-    """The number of elements that some holdings are believed to have, and how far off that may be."""
+def counted(holdings: Holdings[Any, Any]) -> tuple[int, int, int]:
+    """`Belief.counted` for some holdings together."""
     runs = [belief.counted(row) for belief, row in holdings.runs]
-    runs += [(digest.elements, digest.radius) for digest in holdings.digests]
-    return sum([count for count, _ in runs]), sum([radius for _, radius in runs])
+    runs += [(digest.elements, digest.radius, digest.fewest) for digest in holdings.digests]
+    elements, radius, fewest = map(sum, zip((0, 0, 0), *runs, strict=True))
+    return elements, radius, fewest
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeadReading(Reading):
+    """A reading whose count includes a `lead`: elements that are believed in, although no site has told of them."""
+
+    lead: float = 0
 
 
 # A count, which adds nothing to the above.
@@ -507,6 +554,7 @@ class CountDigest(NamedTuple):
 
     elements: int
     radius: int
+    fewest: int  # the elements that the sites have told of
 
 
 class CountReplica(MirrorReplica[Belief, CountDigest]):
@@ -523,5 +571,5 @@ class CountReplica(MirrorReplica[Belief, CountDigest]):
 
     @classmethod
     def _reading(cls, holdings: Holdings[Belief, CountDigest]) -> Reading:
-        count, radius = counted(holdings)
-        return Reading(count, Error.certain(radius + holdings.unseen))
+        count, radius, fewest = counted(holdings)
+        return LeadReading(count, Error.certain(radius + holdings.unseen), lead=count - fewest)

@@ -25,7 +25,7 @@ from ..batch import Batch
 from ..reading import Error, Reading
 from ..replicated import ReplicatedSetting
 from .bits import BitReader, BitWriter
-from .count import Belief, Holdings, MirrorReplica, MirrorSite, counted
+from .count import Belief, Holdings, LeadReading, MirrorReplica, MirrorSite, counted
 
 _PREDICTED = 64  # items; each costs time in every report, and a rarer one seldom needs a correction
 _RECENT = 0.15  # the prediction follows the shortest run that has this share of the basis
@@ -297,6 +297,7 @@ class TrueTables(Stateful):
 _CLOSED_BAND = 0.65  # the share of the slack that closed panes may use, leaving the rest to the open one
 _OPEN_BAND = 0.75  # the share of what they leave that the open pane may use
 _LIGHT = 0.25  # an unnamed item with no more than this share of the slack is not looked at
+_CLOSE = 0.15  # where items are few, a report also corrects one that is off by this share of its own count
 
 
 class Margins(NamedTuple):
@@ -331,20 +332,24 @@ class FrequencyReview:
         totals: Counter[Any] = Counter()
         for table in rows:
             totals.update(table)
-        heavy = [item for item, total in totals.most_common() if total > self._light]
+        self.are_few = len(totals) <= limits.FEW_ITEMS and not self._losses[-1]
+        heavy = [item for item, total in totals.most_common() if self.are_few or total > self._light]
         self.items = list(dict.fromkeys(belief.names + heavy))  # of the unnamed, the most frequent come first
 
     def changes(self, item: Any) -> dict[int, int]:
         """What to add to the item in some rows, so that every run is well within its slack."""
         changes = {}
         least, most = -self._slacks[0], self._slacks[0] - self._losses[0]  # for the miss of the open pane
-        miss = 0  # of the closed panes so far
+        miss = count = 0  # of the closed panes so far
         for row in range(1, len(self._rows)):
             table, believed = self._rows[row]
             slack, loss = self._slacks[row], self._losses[row]
             before = believed.get(item, 0)
             miss += table.get(item, 0) - before
-            if not self._reserve - slack <= miss <= slack - self._reserve - loss and (change := max(miss, -before)):
+            count += table.get(item, 0)
+            is_far = self.are_few and abs(miss) > _CLOSE * count
+            is_stray = not self._reserve - slack <= miss <= slack - self._reserve - loss
+            if (is_stray or is_far) and (change := max(miss, -before)):
                 changes[row] = change
                 miss -= change
             least = max(least, -slack - miss)
@@ -394,6 +399,7 @@ class FrequencySite(MirrorSite[FrequencyBelief]):
         self._numbers: dict[Any, int] = {}  # the place of each item in the belief's names
         self._margins: dict[Any, Margins] = {}
         self._common = Margins(0, 0)  # for every other item
+        self._are_few = False  # whether the window had few items at the last review
         self._unchecked: list[Any] | None = None  # the items that have arrived; None if any item may have changed
 
     def _new_belief(self) -> FrequencyBelief:
@@ -449,7 +455,7 @@ class FrequencySite(MirrorSite[FrequencyBelief]):
     def _mend_open_pane(self, writer: BitWriter) -> bool:
         belief = self._belief
         changes = {}
-        for item in self._strays(self._suspects()) + self._strays(belief.shares, _EARLY):
+        for item in self._strays(self._suspects()) + self._strays(belief.shares, _EARLY) + self._far_off():
             _, under = self._margins.get(item, self._common)
             ahead = min(belief.ahead(item), belief.slack - under)
             if change := self.tables.open.get(item, 0) + ahead - belief.tables[0].get(item, 0):
@@ -459,6 +465,14 @@ class FrequencySite(MirrorSite[FrequencyBelief]):
             return False
         belief.write_corrections(writer, 0, changes, self._numbers)
         return not self._strays(changes) and self._others_fit()
+
+    def _far_off(self) -> list[Any]:
+        """Among few items, those that are not believed in at all, or are off by much of their count in the window."""
+        table, believed = self.tables.open, self._belief.tables
+        if not self._are_few or len(table) > limits.FEW_ITEMS:
+            return []
+        misses = {item: abs(count - believed[0].get(item, 0)) for item, count in table.items()}
+        return [item for item, miss in misses.items() if miss > _CLOSE * sum([own.get(item, 0) for own in believed])]
 
     def _affordable(self, corrections: dict[Any, int]) -> int:
         """How many of these new items one message may carry, each with so many corrections."""
@@ -475,6 +489,7 @@ class FrequencySite(MirrorSite[FrequencyBelief]):
         belief.tidy_names()
         self._numbers = {item: number for number, item in enumerate(belief.names)}
         review = FrequencyReview(self.tables, belief)
+        self._are_few = review.are_few
         changes = {item: review.changes(item) for item in review.items}
         new = {item: len(rows) for item, rows in changes.items() if rows and item not in self._numbers}
         for item in list(new)[self._affordable(new) :]:
@@ -503,6 +518,7 @@ class FrequencyDigest(NamedTuple):
 
     elements: int
     radius: int  # of the count
+    fewest: int  # the elements that the sites have told of
     items: dict[Any, int]
     slack: int  # the radius of an item
     loss: int  # an item may have occurred this often beyond that
@@ -525,12 +541,13 @@ class FrequencyReplica(MirrorReplica[FrequencyBelief, FrequencyDigest]):
     @classmethod
     def _reading(cls, holdings: Holdings[FrequencyBelief, FrequencyDigest]) -> Reading:
         digest = _added(holdings)
-        return Reading(
+        return LeadReading(
             digest.elements,
             Error.certain(digest.radius + holdings.unseen),
             items=digest.items,
             error=Error.certain(digest.slack),
             unseen=digest.loss + holdings.unseen,
+            lead=digest.elements - digest.fewest,
         )
 
 

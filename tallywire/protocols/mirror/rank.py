@@ -9,7 +9,7 @@ no message leaves without it, or without the reason why it still holds.
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from operator import gt, lt
 from typing import ClassVar, NamedTuple
@@ -22,7 +22,7 @@ from ..batch import Batch, Floats, Ints
 from ..reading import Error, Reading
 from ..replicated import ReplicatedSetting
 from .bits import BitWriter
-from .count import Holdings, MessageKind, MirrorReplica, MirrorSite, counted
+from .count import Holdings, LeadReading, MessageKind, MirrorReplica, MirrorSite, counted
 from .rank_belief import Correction, RankBelief, RunHistograms, buckets_of, scale_within
 
 # The truth at a site.
@@ -425,15 +425,16 @@ class RankDigest(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TailReading(Reading):
+class TailReading(LeadReading):
     """A reading whose error shrinks in the upper tail. It has no `values`: `estimates.Tails` answers from `digest`.
 
-    Its `unseen` elements may lie anywhere.
+    Its `unseen` elements may lie anywhere. If it is `whole`, all its values are whole numbers.
     """
 
     digest: RankDigest
     tail: float
     precision: float
+    whole: bool = False
 
 
 class RankReplica(MirrorReplica[RankBelief, RankDigest]):
@@ -448,6 +449,9 @@ class RankReplica(MirrorReplica[RankBelief, RankDigest]):
 
     def _new_belief(self) -> RankBelief:
         return RankBelief(self.setting)
+
+    def newest_value(self) -> float:
+        return self.belief.sums.told[0] / max(self.belief.counts[0], 1)
 
     def _first_sum(self, rows: int) -> float:
         sums = self.belief.sums
@@ -464,6 +468,11 @@ class RankReplica(MirrorReplica[RankBelief, RankDigest]):
         return gain if math.isfinite(gain) else 0.0
 
     @classmethod
+    def of_whole_numbers(cls, reading: Reading) -> Reading:
+        assert isinstance(reading, TailReading)
+        return replace(reading, whole=True)
+
+    @classmethod
     def _digest(cls, holdings: Holdings[RankBelief, RankDigest]) -> RankDigest:
         return added([_digest_of_runs(holdings), *holdings.digests] if holdings.runs else holdings.digests)
 
@@ -478,6 +487,7 @@ class RankReplica(MirrorReplica[RankBelief, RankDigest]):
             error=Error.certain(digest.slack),
             unseen=holdings.unseen,
             sum=digest.sum if not holdings.unseen else (digest.sum[0], -math.inf, math.inf),
+            lead=digest.elements - digest.fewest,
             digest=digest,
             tail=holdings.setting.tail,
             precision=holdings.setting.precision,
@@ -539,7 +549,6 @@ def _digest_of_runs(holdings: Holdings[RankBelief, RankDigest]) -> RankDigest:
     keys, above, ends = bounded_tails(runs, holdings.setting.tail)
     return RankDigest(
         *counted(holdings._replace(digests=[])),
-        sum(run.fewest for run in runs),
         sum(run.slack for run in runs),
         *((keys, above) if len(runs) == 1 else _merged(keys, above, ends)),
         _added_sums([belief.sum_of(row) for belief, row in holdings.runs]),

@@ -36,7 +36,7 @@ class CountKeys(SparseKeys):
     def amounts(self, keys: Ints) -> tuple[Ints, Floats]:
         return keys, np.zeros(len(keys))
 
-    def reading(self, keys: Ints, counts: Ints) -> Reading:
+    def reading(self, keys: Ints, counts: Ints, *, whole: bool) -> Reading:
         return Reading(int(keys @ counts), Error.certain(0))
 
 
@@ -64,10 +64,12 @@ class RankKeys(SparseKeys):
         middles, _, _ = self._buckets.values(keys)
         return np.ones(len(keys), np.int64), middles
 
-    def reading(self, keys: Ints, counts: Ints) -> Reading:
+    def reading(self, keys: Ints, counts: Ints, *, whole: bool) -> Reading:
         elements, weights = int(counts.sum()), counts.astype(float)
+        middles, lows, highs = self._buckets.values(keys)
+        sides = (np.round(middles), np.ceil(lows), np.floor(highs)) if whole else (middles, lows, highs)
         with np.errstate(all="ignore"):
-            value, low, high = (float(side @ weights) for side in self._buckets.values(keys))
+            value, low, high = (float(side @ weights) for side in sides)
         total = (value, low, high) if math.isfinite(high - low) else UNKNOWN_SUM
         digest = RankDigest(elements, 0, elements, 0, keys, tails_of(weights[None]).repeat(3, axis=0), total)
-        return TailReading(elements, sum=total, digest=digest, tail=self._tail, precision=self._precision)
+        return TailReading(elements, sum=total, digest=digest, tail=self._tail, precision=self._precision, whole=whole)

@@ -16,13 +16,13 @@ import numpy as np
 from ... import limits
 from ..batch import Floats, Ints
 from ..replicated import ReplicaSum, ReplicatedSetting
-from .count import CountDigest, CountReplica, MirrorReplica
+from .count import Belief, CountDigest, CountReplica, MirrorReplica
 from .frequency import FrequencyDigest, FrequencyReplica
 from .rank import UNKNOWN_SUM, RankDigest, RankReplica, bounded_tails, by_bucket, run_tails, tails_of
 
 _ReplicaT = TypeVar("_ReplicaT", bound=MirrorReplica[Any, Any])
 
-_Numbers = Sequence[int]  # of one run: its elements, the radius of that, and whatever its kind adds
+_Numbers = Sequence[int]  # of one run: those of `Belief.counted`, and whatever its kind adds
 
 
 class _MirrorSum(ReplicaSum[_ReplicaT], Generic[_ReplicaT]):
@@ -34,9 +34,8 @@ class _MirrorSum(ReplicaSum[_ReplicaT], Generic[_ReplicaT]):
         self._setting = setting
         self._first = -math.inf  # earlier panes have expired
         self._numbers: dict[int, list[int]] = {}
-        self._let_go: dict[
-            int, int
-        ] = {}  # elements that replicas no longer hold, by the newest pane that they may be in
+        # Elements that replicas no longer hold, by the newest pane that they may be in.
+        self._let_go: dict[int, int] = {}
 
     def expire(self, first: int) -> None:
         self._first = max(self._first, first)
@@ -96,6 +95,12 @@ def _has_same_closed_panes(before: MirrorReplica[Any, Any], after: MirrorReplica
     return same_rows and before.let_go == after.let_go
 
 
+def _growth(old: Belief, new: Belief) -> tuple[int, int, int]:
+    """What a message about the open pane has added to `Belief.counted`."""
+    told = new.counts[0] - old.counts[0]
+    return told + new.lead - old.lead, new.slack - old.slack, told
+
+
 class CountSum(_MirrorSum[CountReplica]):
     """The sum of replicas of a count."""
 
@@ -105,7 +110,7 @@ class CountSum(_MirrorSum[CountReplica]):
         if before and after and _has_same_closed_panes(before, after):
             old, new = before.belief, after.belief
             if after.pane is not None and after.pane >= self._first:
-                self._add_step(after.pane, (new.believed(0) - old.believed(0), new.slack - old.slack), 1)
+                self._add_step(after.pane, _growth(old, new), 1)
             return
         for replica, sign in ((before, -1), (after, 1)):
             if replica is not None:
@@ -131,8 +136,7 @@ class FrequencySum(_MirrorSum[FrequencyReplica]):
         if before and after and _has_same_closed_panes(before, after) and before.belief.excess is after.belief.excess:
             old, new = before.belief, after.belief  # no review has come between them, or `excess` would be a new list
             if after.pane is not None and after.pane >= self._first:
-                slack = new.slack - old.slack
-                self._add_step(after.pane, (new.believed(0) - old.believed(0), slack, slack, 0), 1)
+                self._add_step(after.pane, (*_growth(old, new), new.slack - old.slack, 0), 1)
                 self._add_items(after.pane, new.tables[0], old.tables[0])
             return
         old_tables, new_tables = self._add(before, -1), self._add(after, 1)
@@ -154,7 +158,7 @@ class FrequencySum(_MirrorSum[FrequencyReplica]):
             numbers = [(pane, (*belief.counted(row), slacks[row] + belief.excess[row], 0)) for pane, row in runs]
             tables = {pane: belief.tables[row] for pane, row in runs}
         else:
-            numbers = [(pane, (run.elements, run.radius, run.slack, run.loss)) for pane, run in runs]
+            numbers = [(pane, (run.elements, run.radius, run.fewest, run.slack, run.loss)) for pane, run in runs]
             shorter: list[dict[Any, int]] = [{}, *(run.items for _, run in runs)]
             tables = {pane: _less(run.items, less) for (pane, run), less in zip(runs, shorter, strict=False)}
         self._add_numbers(replica, numbers, sign)
@@ -173,8 +177,9 @@ class FrequencySum(_MirrorSum[FrequencyReplica]):
         for table in _since(self._items, first):
             for item, count in table.items():
                 items[item] = items.get(item, 0) + count
-        elements, radius, slack, loss = numbers
-        return FrequencyDigest(elements, radius, {item: count for item, count in items.items() if count}, slack, loss)
+        elements, radius, fewest, slack, loss = numbers
+        items = {item: count for item, count in items.items() if count}
+        return FrequencyDigest(elements, radius, fewest, items, slack, loss)
 
 
 def _less(more: dict[Any, int], less: dict[Any, int]) -> dict[Any, int]:

@@ -44,7 +44,7 @@ export class Card {
       html("p", { class: "setting" }, metric.setting),
     );
     fill(this.figures, metric.figures.map(figure));
-    if (this.items) fill(this.items, items(metric.items));
+    if (this.items) fill(this.items, items(metric.items, metric.unlisted));
     if (this.curve) this.curve.show([{ name: "value", points: metric.curve.points }], SHARE_AXIS, metric.curve.units);
     const fresh = metric.samples.map(([time, points]) => ({ time, points: JSON.parse(points) }));
     this.samples = [...(is_whole ? [] : this.samples), ...fresh].filter(({ time }) => time >= oldest);
@@ -73,8 +73,8 @@ function figure({ name, text, range, wide }) {
   return html("div", { class: "figure" }, html("h3", {}, name), html("b", {}, text), bounds);
 }
 
-function items(rows) {
-  if (!rows.length) return html("p", { class: "empty" }, "No data yet");
+function items(rows, unlisted) {
+  if (!rows.length) return html("p", { class: "empty" }, unlisted || "No data yet");
   const row = ({ name, text, range, share, bar }) =>
     html(
       "li",
@@ -84,5 +84,5 @@ function items(rows) {
       html("small", {}, share),
       html("span", { class: "track" }, placed("bar", 0, bar.value), range && placed("whisker", bar.low, bar.high)),
     );
-  return [html("h3", {}, "Top items"), html("ol", {}, rows.map(row))];
+  return [html("h3", {}, "Top items"), html("ol", {}, rows.map(row)), unlisted && html("p", { class: "setting" }, unlisted)];
 }

@@ -4,6 +4,7 @@ import { clock } from "./axes.js";
 import { Card } from "./card.js";
 import { fill, html, notes } from "./dom.js";
 import * as selection from "./selection.js";
+import { table } from "./table.js";
 
 const INTERVAL_MS = 1000;
 const OVERDUE_MS = 5 * 1000;
@@ -54,16 +55,14 @@ function drawWelcome(steps) {
   fill(byId("welcome"), steps.length > 0 && html("section", { class: "card" }, html("h2", {}, "No metrics yet"), steps.map(step)));
 }
 
-function drawSites({ summary, list, more, warnings }) {
-  const chip = ({ name, state }) =>
-    html("li", { class: state }, html("bdi", { class: "name" }, name), state !== "connected" && html("small", {}, state));
-  fill(
-    byId("sites"),
-    html("h2", {}, "Sites"),
-    html("p", { class: "setting" }, summary),
-    list.length > 0 && html("ul", {}, list.map(chip), more > 0 && html("li", {}, `${more.toLocaleString("en")} more`)),
-    notes(warnings),
-  );
+const title = (text, beside) => html("div", { class: "title" }, html("h2", {}, text), html("span", { class: "period" }, beside));
+
+function drawServices(services) {
+  fill(byId("services"), services && [title("Services", services.period), table(services.table)]);
+}
+
+function drawSites(sites) {
+  fill(byId("sites"), title("Sites", sites.summary), sites.table && table(sites.table), notes(sites.warnings));
 }
 
 function drawTraffic(lines) {
@@ -106,6 +105,7 @@ async function refresh(chosen) {
   drawFilters(data.filters);
   drawProblems(data.problems);
   drawWelcome(data.welcome);
+  drawServices(data.services);
   drawMetrics(data);
   drawOthers(data.others);
   drawSites(data.sites);

@@ -1,4 +1,4 @@
-// A metric's labels or sites side by side. The server sorts, since the page has only the first rows.
+// Services, hosts, labels or sites side by side. The server sorts, since the page has only the first rows.
 
 import { html, placed } from "./dom.js";
 import { withChoice } from "./selection.js";
@@ -8,7 +8,7 @@ export function table({ title, heads, columns, rows, order, order_choice, more }
     const direction = name !== order.column ? false : order.rising ? "ascending" : "descending";
     // Names start from A and numbers from the largest. A second click turns the order round.
     const rising = direction ? !order.rising : kind === "name";
-    const link = html("a", { href: withChoice(order_choice, (rising ? "" : "-") + name) }, text);
+    const link = order_choice ? html("a", { href: withChoice(order_choice, (rising ? "" : "-") + name) }, text) : text;
     return html("th", { scope: "col", class: kind, "aria-sort": direction }, link);
   };
   return html(
@@ -24,13 +24,16 @@ export function table({ title, heads, columns, rows, order, order_choice, more }
   );
 }
 
-function row({ names, cells, slow }, heads) {
+function row({ names, cells, badges, remarks, note, is_gone }, heads) {
   const name = ({ text, choice }, index) => {
     const shown = choice ? html("a", { href: withChoice(...choice) }, html("bdi", {}, text)) : html("i", {}, text);
-    const badge = slow && !index && html("span", { class: "badge" }, "slow");
-    return html("th", { scope: "row", class: "name", colspan: names.length < heads && heads }, shown, badge);
+    const isLast = index === names.length - 1;
+    const marks = isLast ? [...badges.map((badge) => html("span", { class: "badge" }, badge)), note && html("small", {}, note)] : [];
+    return html("th", { scope: "row", class: "name", colspan: names.length < heads && heads }, shown, marks);
   };
-  return html("tr", { class: slow && "slow" }, names.map(name), cells.map(cell));
+  const kind = [(badges.length > 0 || remarks.length > 0) && "trouble", is_gone && "gone"].filter(Boolean).join(" ");
+  const remark = html("td", { colspan: heads + cells.length }, remarks.join(" "));
+  return [html("tr", { class: kind }, names.map(name), cells.map(cell)), remarks.length > 0 && html("tr", { class: "trouble remarks" }, remark)];
 }
 
 function cell({ text, range, stands_out, bar }) {

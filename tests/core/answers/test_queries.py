@@ -152,13 +152,17 @@ def test_heavy_hitters_lists_every_such_item_or_says_that_it_may_not(method):
     assert method != "exact" or (list(dict(found)), found.incomplete) == ([0], False)
 
 
-def test_the_newest_pane_of_a_sliding_window_is_judged_against_the_whole():
+def test_the_newest_pane_of_a_sliding_window_is_judged_against_the_whole_once_it_has_filled_a_little():
     sim = Clocked(tw.Count("x", over="5m"))
     for _ in range(485):
         sim.sites[0]["x"].observe(weight=100)
         sim.now += 0.5
+    assert holds(opened := sim["x"].last(1).count(), 500) and opened.wide
+    for _ in range(45):
+        sim.sites[0]["x"].observe(weight=100)
+        sim.now += 0.5
     newest = sim["x"].last(1).count()
-    assert holds(newest, 500) and newest.high - newest.low > 0.1 * 500 and not newest.wide
+    assert holds(newest, 5000) and newest.high - newest.low > 0.1 * 5000 and not newest.wide
 
 
 def test_a_report_names_label_values_and_keeps_the_largest():

@@ -5,6 +5,7 @@ import pytest
 
 from tallywire.core.coordinator.replicated import ReplicatedVariant
 from tallywire.core.labels import is_own
+from tallywire.core.matchers import where_equal
 from tallywire.core.metrics import label_names
 from tallywire.core.metrics.metric import named_values
 from tallywire.core.scope import Scope
@@ -20,7 +21,7 @@ def check_totals(world):
             for first in firsts if variant.metric.over else [0]:
                 labels = {label for share in group.shares for label in variant._labels_of(share, first)}
                 assert set(variant._labels_of(group, first)) == labels
-                own = [tuple(named_values(variant.metric, label).items()) for label in filter(is_own, labels)]
+                own = [where_equal(named_values(variant.metric, label)) for label in filter(is_own, labels)]
                 for where in [(), *own[:3]] if label_names(variant.metric) else [()]:
                     kept, fresh = (variant._selection(it, Scope(where), first) for it in ([group], group.shares))
                     assert kept.doubtful == fresh.doubtful

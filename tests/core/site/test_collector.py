@@ -141,3 +141,18 @@ def test_the_answer_to_a_declaration_leaves_buffered_elements_in_their_own_pane(
     world.settle(confirm=True)
     assert world["requests"].count().value == 21
     assert world["requests"].last(1).count().value == 0
+
+
+def test_elements_keep_their_pane_when_a_new_definition_has_a_shorter_linger():
+    world = World([tw.Count("c", over=50)])
+    node = world.site("a")
+    node.offer("c", [1] * 3)
+    for metric in (tw.Count("c", window=10), tw.Count("c", eps=0.05, over=50)):
+        world.core.configure([metric], None)
+        world.core_write()
+        node.read()
+        world.time += 10
+        if metric.window:
+            node.offer("c", [1] * 20)
+    world.settle(confirm=True)
+    assert (world["c"].count().value, world["c"].last(2).count().value) == (23, 20)

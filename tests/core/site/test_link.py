@@ -26,8 +26,14 @@ numbers = st.integers(0, 2**20)
 parts = st.one_of(
     st.builds(Update, numbers, st.binary(max_size=300)),
     st.builds(Numbered, st.binary(), st.booleans()),
-    st.builds(Open, numbers, numbers, st.none() | st.just(0) | st.text() | st.tuples(st.text(), st.text())),
-    st.builds(AtPane, numbers, st.integers(-(2**40), 2**40), st.none() | st.floats(0, 1e10)),
+    st.builds(
+        Open,
+        numbers,
+        numbers,
+        st.none() | st.just(0) | st.text() | st.tuples(st.text(), st.text()),
+        st.none() | numbers,
+    ),
+    st.builds(AtPane, numbers, st.integers(-(2**40), 2**40), st.none() | st.floats(0, 1e10), st.booleans()),
     st.builds(Declare, numbers, st.just({"name": "a"})),
     st.builds(Stamp, st.floats(0, 1e10)),
     st.builds(Sync, numbers),

@@ -46,11 +46,11 @@ def test_no_heavy_hitter_hides_among_the_items_that_were_never_named():
             common = rng.integers(0, 60, 30).tolist()  # each has about eps of the elements
             stream.observe(common + rng.integers(100, 10**9, 20).tolist(), pane=tick // 20)
         found, truth = answers(streams, 0), truth_of(streams, 0)
-        rows, incomplete = heavy_hitters([found], 0.01)
+        rows, incomplete, _ = heavy_hitters([found], 0.01)
         assert not incomplete
         threshold = 0.01 * truth.total()
         assert {item for item in truth if truth[item] >= threshold} <= {row[0] for row in rows}
-        for item, *bounds in top([found], 10):
+        for item, *bounds in top([found], 10).rows:
             assert_within(bounds, truth[item])
 
 
