@@ -19,7 +19,8 @@ from .reading import Reading
 from .replicated import Replica, ReplicaSum, ReplicatedProtocol, ReplicatedSetting, ReplicatedSite, Totals
 
 _LARGEST = sys.float_info.max
-_UNKNOWN = math.inf  # it stands for a value of which nothing is known
+_UNKNOWN = [math.inf]  # the values of a stream of which nothing is known
+_SMALL = {msgpack.packb(number): [float(number)] for number in range(128)}  # by their message
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,26 +90,33 @@ class GaugeReading(Reading):
 
 
 class GaugeReplica(Replica):
-    """The values of a gauge, each with the number of streams that have it. A site's own replica has one."""
+    """The values of a gauge. A site's own replica has one, which each message replaces in place."""
 
     stored = ("values",)
-    values: dict[float, int]
+    values: list[float]
 
-    def __init__(self, setting: ReplicatedSetting, values: dict[float, int] | None = None) -> None:
+    def __init__(self, setting: ReplicatedSetting, values: Iterable[float] = ()) -> None:
         self.setting = setting
-        self.values = values or {}
+        self.values = list(values)
 
     def updated(self, message: bytes, pane: int) -> tuple[Self, Totals]:
         value: Any = msgpack.unpackb(message) if 0 < len(message) < 10 else None
         if type(value) not in (int, float) or not math.isfinite(value):
             raise ValueError("a gauge's report must be a finite number")
-        return type(self)(self.setting, {float(value): 1}), _NO_GAIN
+        return type(self)(self.setting, [float(value)]), Totals()
+
+    def rise_in(self, message: bytes, pane: int) -> list[float] | None:
+        """Only for the usual message, which is a small whole number."""
+        return _SMALL.get(message) if self.values != _UNKNOWN else None
+
+    def take_rise(self, rise: list[float]) -> None:
+        self.values = rise
 
     def newest_value(self) -> float:
         return max(self.values, default=0.0)
 
     def unknown(self) -> Self:
-        return type(self)(self.setting, {_UNKNOWN: 1})
+        return type(self)(self.setting, _UNKNOWN)
 
     def folded(self, other: Self) -> Self:
         """Sites that are gone have no value."""
@@ -117,46 +125,40 @@ class GaugeReplica(Replica):
     @classmethod
     def reading(cls, replicas: Sequence[Self], first: int) -> Reading:
         eps = replicas[0].setting.eps
-        values = [pair for replica in replicas for pair in replica.values.items()]
-        known = [(bounds_of(value, eps), times) for value, times in values if value != _UNKNOWN]
-        total, low, high = (sum([bounds[side] * times for bounds, times in known], 0.0) for side in range(3))
-        unknown = sum(times for value, times in values if value == _UNKNOWN)
+        values = [value for replica in replicas for value in replica.values]
+        known = list(filter(math.isfinite, values))
+        total, radius = sum(known, 0.0), eps * sum(map(abs, known))
+        is_bounded = len(known) == len(values) and math.isfinite(abs(total) + radius)
         return GaugeReading(
-            sum(times for _, times in values),
-            unseen=unknown,
-            sum=(total, -math.inf, math.inf) if unknown or not math.isfinite(high - low) else (total, low, high),
-            least=min((bounds for bounds, _ in known), default=None),
-            most=max((bounds for bounds, _ in known), default=None),
+            len(values),
+            unseen=len(values) - len(known),
+            sum=(total, total - radius, total + radius) if is_bounded else (total, -math.inf, math.inf),
+            least=bounds_of(min(known), eps) if known else None,
+            most=bounds_of(max(known), eps) if known else None,
         )
 
 
-_NO_GAIN = Totals()
-
-
 class GaugeSum(ReplicaSum[GaugeReplica]):
-    """The values of many sites. They are added up only when a query comes, so no rounding piles up."""
+    """The replicas of many sites. Each has only one number, so a query can add them up, and no rounding piles up."""
 
     def __init__(self, setting: ReplicatedSetting) -> None:
         self._setting = setting
-        self._values: dict[float, int] = {}
+        self._replicas: dict[GaugeReplica, None] = {}
 
     def replace(self, before: GaugeReplica | None, after: GaugeReplica | None) -> None:
-        values = self._values
-        for value in after.values if after else ():
-            values[value] = values.get(value, 0) + 1
-        for value in before.values if before else ():
-            values[value] -= 1
-            if not values[value]:
-                del values[value]
+        if before is not None:
+            del self._replicas[before]
+        if after is not None:
+            self._replicas[after] = None
 
     def expire(self, first: int) -> None:
         """A value lasts for as long as its site is there."""
 
     def has_elements(self, first: int) -> bool:
-        return bool(self._values)
+        return bool(self._replicas)
 
     def summary(self, first: int) -> GaugeReplica:
-        return GaugeReplica(self._setting, dict(self._values))
+        return GaugeReplica(self._setting, [value for replica in self._replicas for value in replica.values])
 
 
 MIRROR = ReplicatedProtocol("mirror", GaugeSite, GaugeReplica, GaugeSum)

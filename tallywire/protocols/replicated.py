@@ -89,9 +89,9 @@ class Replica(Stateful, ABC):
         """
 
     def rise_in(self, message: bytes, pane: int) -> Any:
-        """What a message says, if it only raises some maxima, and else None. Such a one needs no new replica.
+        """What a message says, if it only raises some maxima or sets one number, and else None.
 
-        A maximum may rise at any time, even while a query or a snapshot reads it, and twice does no harm.
+        Such a one needs no new replica. It may be applied while a query or a snapshot reads, and twice does no harm.
         """
         return None
 
