@@ -130,7 +130,8 @@ def unrepeated(matchers: Iterable[Matcher]) -> Where:
     """Those that were typed together. Raises `InvalidValue` if they give a name two values."""
     given = tuple(matchers)
     where = added((), given)
-    for name, _, _ in set(given) - set(where):
+    if replaced := set(given) - set(where):
+        name = min(replaced).name
         raise InvalidValue(f'the label {name!r:.60} is given twice; for either value, write {name:.60}=~"A|B"')
     return where
 

@@ -88,7 +88,8 @@ async def test_series_are_bounded_however_many_items_and_labels_there_are():
 
 
 async def test_every_help_text_is_a_whole_sentence_that_stands_alone():
-    async with served(tw.Frequency("f"), tw.Rank("r", window="1d"), tw.Distinct("d")) as web, web.site() as site:
+    metrics = [tw.Frequency("f"), tw.Rank("r", window="1d"), tw.Distinct("d"), tw.Gauge("g")]
+    async with served(*metrics) as web, web.site() as site:
         site["f"].observe("/")
         site.reject("f", "a cause", 1)
         await site.flush()

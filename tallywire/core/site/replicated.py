@@ -85,7 +85,7 @@ class ReplicatedMetric(SiteMetric):
         self._is_level = metric.traits.is_level  # then it holds no history, which could be lost or told twice
         self._whole = "values" in metric.traits.subjects  # whether it has values, and all have been whole numbers
         self._told_whole = False  # on this connection
-        self._told_pane: int | None = None  # the same
+        self._told_pane: int | None = None  # on this connection
         self._last_told: int | None = None  # the newest pane in which any connection was told anything
 
     @property
