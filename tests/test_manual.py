@@ -134,7 +134,9 @@ class Reader:
             self._serve(statement if "--listen" in statement else f"{statement} --listen {self.url}")
             return
         if not self._coordinator and re.search(r"tallywire (site|query|watch|alert|metrics|sites)\b", statement):
-            self._serve(f"tallywire coordinator --listen {self.url} --over 5m --by route --by status --quantiles latency")
+            self._serve(
+                f"tallywire coordinator --listen {self.url} --over 5m --by route --by status --quantiles latency"
+            )
         if _ENDLESS.match(statement):
             with suppress(subprocess.TimeoutExpired):
                 self._start(statement).wait(3)
