@@ -147,8 +147,8 @@ def _remarks(row: ComparisonRow, versions: Sequence[ComparisonRow], hosts: Seque
         worst = section.get("failing")
         route = " ".join(map(shown, worst["where"].values())) if worst and worst["share"] > _MOST else ""
         share = formatting.rough_percent(section["errors"]["value"])
-        worst_place = f" It is worst{place('failing')}." if place("failing") else ""
-        yield f"{share} of the requests fail{f', mostly {route}' if route else ''}.{worst_place}"
+        worst_place = f"; worst{place('failing')}" if place("failing") else ""
+        yield f"{share} of requests fail{f', mostly {route}' if route else ''}{worst_place}."
     elif place("failing"):
         yield f"Requests fail{place('failing')}."
     if "stuck" in row.badges:

@@ -7,7 +7,9 @@ import pytest
 
 import tallywire as tw
 from tallywire import limits
+from tallywire.client.judging import RuleMonitor, _largest
 from tallywire.client.rules import parse_rule
+from tallywire.core.answers.view import View
 from tests.support import Clocked, Relay, eventually, free_url, joined, port_of, serving
 
 
@@ -186,6 +188,34 @@ def test_the_largest_item_is_not_ruled_out_while_the_error_could_hide_it():
     sim.sites[0]["clients"].observe_many([*range(100_000), *["flood"] * 500])
     alerts = tw.Alerts(["clients.top > 400", "clients.top > 2%"])
     assert alerts.check(sim) == [] and list(alerts.verdicts.values()) == [None, False]
+
+
+def test_an_item_that_only_seems_smaller_than_the_largest_is_allowed_for():
+    items = tw.Items([("seems largest", tw.Estimate(100, 90, 110))])
+    items.unlisted = 130
+    assert _largest(items).estimate == (100, 90, 130)
+
+
+def test_a_report_between_the_two_queries_of_a_ratio_does_not_make_it_fire(monkeypatch):
+    sim = Clocked(tw.Count("failed", method="exact"), tw.Count("all", method="exact"))
+    sim.sites[0]["failed"].observe(weight=50), sim.sites[0]["all"].observe(weight=100)
+    ask = View.ask
+
+    def ask_and_record(view, *question):
+        answer = ask(view, *question)
+        sim.sites[0]["failed"].observe(weight=50), sim.sites[0]["all"].observe(weight=100)
+        return answer
+
+    monkeypatch.setattr(View, "ask", ask_and_record)
+    assert tw.Alerts(["failed.count / all.count > 55%", "failed.count / all.count < 45%"]).check(sim) == []
+
+
+async def test_a_duration_begins_again_after_the_rule_could_not_be_judged():
+    sim, monitor = Clocked(tw.Gauge("queue")), RuleMonitor("queue.sum > 10 for 30s")
+    sim.sites[0]["queue"].set(20)
+    assert await monitor.judge(sim.__getitem__, 0) == []
+    monitor.pause()
+    assert [states(await monitor.judge(sim.__getitem__, now)) for now in (40, 70)] == [[], ["firing"]]
 
 
 def test_a_rule_fires_only_once_it_has_been_true_for_its_duration():

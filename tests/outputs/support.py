@@ -90,7 +90,7 @@ async def two_services(url):
 #: The requests of `two_services` are brief, so that none would be in flight even at the rate at which a test records.
 REMARKS = [
     "Requests are stuck on pay-2: 30 requests in flight, where 1 would be usual.",
-    "10% of the requests fail, mostly POST /shop. It is worst in version 2 on web-2.",
+    "10% of requests fail, mostly POST /shop; worst in version 2 on web-2.",
 ]
 
 

@@ -150,9 +150,26 @@ def test_whole_numbers_have_whole_answers_until_a_fraction_comes(options):
     node.record("r", [200] * 5000)
     world.settle()
     assert world["r"].quantile(0.9).value == 200 and holds(world["r"].quantile(0.9), 200)
+    node.record("r", [201] * 50)
+    world.settle()
+    assert holds(world["r"].sum(), 250 + 200 * 5000 + 201 * 50)
     node.record("r", [4.97])  # which the site may hold back
     world.settle()
     assert holds(world["r"].quantile(0), 4.97) and holds(world["r"].rank(5), 1)
+
+
+@pytest.mark.parametrize("value", [999, 1000, 1001])
+def test_the_sum_of_a_few_large_whole_numbers_is_not_taken_to_be_exact(value):
+    world = World([tw.Rank("r", over="5m", by="queue")])
+    world.site("a").record("r", [value] * 3, queue="mail")
+    world.settle()
+    assert holds(world["r"].sum(), 3 * value)
+
+
+def test_a_short_list_bounds_the_items_that_it_leaves_out():
+    sim = Clocked(tw.Frequency("f", over="5m"))
+    sim.sites[0]["f"].observe_many(["a"] * 5000 + ["b"] * 3000)
+    assert 3000 <= sim["f"].top(1).unlisted < 3200
 
 
 def test_answers_are_whole_again_once_the_fractions_have_left_the_window():

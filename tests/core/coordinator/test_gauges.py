@@ -27,6 +27,14 @@ def test_a_site_speaks_only_when_its_value_has_moved_by_more_than_eps():
     assert spoken == [100, 111, 99, 0, -50]
 
 
+def test_the_errors_of_values_with_opposite_signs_do_not_cancel():
+    sim = Clocked(tw.Gauge("g", eps=0.1), sites=2)
+    for values in ((100, -100), (109, -91)):
+        for site, value in zip(sim.sites, values, strict=True):
+            site["g"].set(value)
+    assert sim["g"].sum() == (0, -20, 20)
+
+
 def test_without_values_there_is_a_sum_but_no_extreme():
     view = Clocked(tw.Gauge("g"))["g"]
     assert (view.sum(), view.count(), view.min(), view.max(), view.mean()) == ((0, 0, 0), (0, 0, 0), None, None, None)
@@ -87,6 +95,9 @@ def test_labels_beyond_the_limit_make_only_the_answers_that_they_touch_unknown()
     world.settle()
     assert world["g"].label("b").sum() == (1, 1, 1)
     assert world["g"].sum()[1:] == world["g"].label("c").sum()[1:] == (-math.inf, math.inf) and world["g"].sum().wide
+    assert world["g"].max() == (1, 1, math.inf)
+    node.site["g"].set(9, label="d")
+    world.settle()
     assert world["g"].max() == (1, 1, math.inf)
 
 

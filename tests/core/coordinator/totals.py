@@ -28,9 +28,14 @@ def check_totals(world):
                     _check_equal(variant.metric, *([stream[0] for stream in it.streams] for it in (kept, fresh)))
 
 
+def _lead(readings):
+    return sum(getattr(reading, "lead", 0) for reading in readings)
+
+
 def _check_equal(metric, kept_readings, fresh_readings):
     kept, fresh = (metric.traits.combine(readings, 0, metric.eps) for readings in (kept_readings, fresh_readings))
     assert kept.count() == fresh.count()
+    assert _lead(kept_readings) == _lead(fresh_readings)
     if metric.kind == "frequency":
         assert {item: count for item, count in fresh.items.items() if count} == dict(kept.items)
         assert kept.frequency(None) == fresh.frequency(None)
