@@ -103,6 +103,19 @@ def test_a_service_that_turns_slow_everywhere_or_is_gone_says_so():
     assert overview.services(world.report(overview=True)["overview"]).rows[0].remarks == ["No worker is connected."]
 
 
+def test_one_failure_or_a_few_more_requests_in_flight_than_usual_are_no_incident():
+    world, (node,) = fleet(1, 1)
+    in_flight = node.site.track(tw.Gauge("requests_in_flight"))
+    serve(world, [node], 20, lambda _: 8)  # so 16 requests are usually in flight
+    node.record("latency", [8], route="/", status="500")
+    badges = []
+    for requests in (26, 60):
+        in_flight.set(requests)
+        world.settle()
+        badges.append(overview.services(world.report(overview=True)["overview"]).rows[0].badges)
+    assert badges == [[], ["stuck"]]
+
+
 def test_the_order_of_the_metrics_does_not_depend_on_which_came_first():
     metrics = [tw.Distinct("a"), tw.Frequency("clients"), tw.Frequency("paths"), tw.Gauge("z"), tw.Rank("latency")]
     orders = [list(figures.shown_metrics(tw.Simulation(own, 1).report())) for own in (metrics, metrics[::-1])]
