@@ -113,9 +113,16 @@ def _row(
         [cells.get(name, Figure(name, None, COUNT)) for name in columns],
         marked=frozenset(column for marked in troubles.values() for column in marked),
         badges=[badge for badge, marked in troubles.items() if marked and (connected or badge == "disconnected")],
-        note=(f"{sites['left']:,} left" if connected else "left") if sites.get("left") else "",
+        note=_note(section),
         is_gone=not connected,
     )
+
+
+def _note(section: Document) -> str:
+    connected, left = (section["sites"].get(state) for state in ("connected", "left"))
+    if connected and section.get("unread"):
+        return "choose it for figures"
+    return (f"{left:,} left" if connected else "left") if left else ""
 
 
 def _is_failing(section: Document) -> bool:

@@ -89,6 +89,7 @@ def test_a_slow_host_is_found_in_a_fleet_of_which_only_a_few_hosts_are_read():
         "1 worker disconnected on web-5.",
     ]
     assert [row.names[0] for row in overview.hosts(found).rows[:2]] == ["web-37", "web-5"]
+    assert overview.hosts(found).rows[-1].note == "choose it for figures"
 
 
 def test_a_service_that_turns_slow_everywhere_or_is_gone_says_so():

@@ -102,9 +102,11 @@ class OverviewBuilder:
             row = {"service": service, "host": host, "sites": _states(own)}
             if per_service[service] == 1:
                 row = {**services[service], **row, "versions": []}
-            elif room > 0 and len(own) <= limits.OVERVIEW_HOST_WORKERS and any(it.name in recording for it in own):
-                room -= len(own)
-                row |= yield from self._row(own, where_equal({"service": service}), host)
+            elif any(member.name in recording for member in own):
+                row["unread"] = room <= 0 or len(own) > limits.OVERVIEW_HOST_WORKERS
+                if not row["unread"]:
+                    room -= len(own)
+                    row |= yield from self._row(own, where_equal({"service": service}), host)
             rows.append(row)
         return {"hosts": rows, "more_hosts": len(hosts) - len(rows), "by_worker": self._by_worker}
 
