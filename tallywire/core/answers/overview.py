@@ -99,7 +99,7 @@ class OverviewBuilder:
         rows = []
         for service, host in order[: limits.OVERVIEW_HOSTS]:
             own = hosts[service, host]
-            row = {"service": service, "host": host, "sites": _states(own)}
+            row: Document = {"service": service, "host": host, "sites": _states(own)}
             if per_service[service] == 1:
                 row = {**services[service], **row, "versions": []}
             elif any(member.name in recording for member in own):
