@@ -242,6 +242,8 @@ LISTED_ITEMS = 10_000  # in one list, which is encoded without a pause
 REPORT_ANSWERS = 250_000  # estimates in one report; as many still fit in a frame
 REPORT_QUANTILES = 1001  # of one report
 SLICE_SECONDS = 0.003  # for which all long answers together may keep the loop before it gets a turn
+BUSY_SLICE_SHARE = 0.25  # or for this share of the time that its last turn took, if that is longer
+BUSY_SLICES = 12  # but for no more than so many slices
 
 # A part of a metric that has more than any of these takes over a few milliseconds, and is added up in a thread.
 STREAMS_AT_ONCE = 200  # pairs of a label and a pane

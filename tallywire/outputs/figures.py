@@ -208,12 +208,11 @@ class Comparison(NamedTuple):
 def compare_labels(metric: Document, order: Order | None) -> Comparison | None:
     """The largest first, unless there is an order that fits."""
     labels = largest_labels(metric)
-    overflow = _comparison_row(metric, ["(overflow)"], metric["overflow"]) if overflows(metric) else None
-    if not labels and overflow is None:
+    if not labels and not overflows(metric):
         return None
-    heads = label_heads(metric)
-    columns = columns_of(metric)
-    rows = [_comparison_row(metric, label_values(metric, key, section), section) for key, section in labels]
+    heads, columns = label_heads(metric), columns_of(metric)
+    overflow = _comparison_row(metric, columns, ["(overflow)"], metric["overflow"]) if overflows(metric) else None
+    rows = [_comparison_row(metric, columns, label_values(metric, key, section), section) for key, section in labels]
     if order is None or order.column not in (*heads, *columns):
         order = Order(columns[0])
     return Comparison(
@@ -245,7 +244,8 @@ def compare_sites(metric: Document, order: Order | None) -> Comparison | None:
 
 def _site_row(metric: Document, name: str, section: Document, slow: Sequence[str]) -> ComparisonRow:
     """A site that has gone still has elements in the window, but no rate."""
-    row = _comparison_row(metric, [name], section)._replace(marked=frozenset(slow), badges=["slow"] * bool(slow))
+    row = _comparison_row(metric, columns_of(metric), [name], section)
+    row = row._replace(marked=frozenset(slow), badges=["slow"] * bool(slow))
     if (state := section.get("state", "connected")) == "connected":
         return row
     cells = [cell._replace(bounds=None) if cell.name == "rate" else cell for cell in row.cells]
@@ -262,12 +262,9 @@ def columns_of(metric: Document) -> list[str]:
     return [*names, *(figure.name for figure in percentiles(metric, metric))]
 
 
-def _comparison_row(metric: Document, names: Sequence[str], section: Document) -> ComparisonRow:
-    """A row with one cell for each of `columns_of`."""
+def _comparison_row(metric: Document, columns: Sequence[str], names: Sequence[str], section: Document) -> ComparisonRow:
     found = {figure.name: figure for figure in figures(metric, section)}
-    return ComparisonRow(
-        names, section, [found.get(name, Figure(name, None, formatting.COUNT)) for name in columns_of(metric)]
-    )
+    return ComparisonRow(names, section, [found.get(name, Figure(name, None, formatting.COUNT)) for name in columns])
 
 
 def _sorted(

@@ -109,7 +109,7 @@ class Page:
             started = time.process_time()
             for metric in self._listed()[: limits.PAGE_METRICS]:
                 try:
-                    await self._report(metric, WHOLE, in_detail=False)
+                    await self._answers(metric, WHOLE, in_detail=False)
                 except Exception as error:  # it may be gone by now, and a custom protocol must not end the server
                     log.debug("cannot sample a metric for the page", metric=metric.name, cause=repr(error))
             await anyio.sleep(max(limits.SAMPLE_SECONDS, (time.process_time() - started) / limits.SAMPLING_SHARE))
@@ -131,14 +131,14 @@ class Page:
                 # Without percentiles no site can be slow, so the sites are left to the metric's own page.
                 is_in_overview = services is not None and metric.name == LATENCY
                 by_site = (suits(metric, "quantile") and not is_in_overview) or choices.metric is not None
-                own = await self._report(metric, scope, in_detail=True, by_site=by_site)
-                cards.append(await self._live_card(metric, scope, own["metrics"][metric.name], choices))
+                answers, forwarding_bytes = await self._answers(metric, scope, in_detail=True, by_site=by_site)
+                cards.append(await self._live_card(metric, scope, answers, choices))
             except (InvalidValue, UnknownMetric) as error:
                 refusals.append(str(error))
                 continue
-            report["metrics"] |= own["metrics"]
+            report["metrics"][metric.name] = answers
             if not choices.filters():  # the bytes that were sent are those of all elements
-                report["traffic"]["forwarding_bytes"] += own["traffic"]["forwarding_bytes"]
+                report["traffic"]["forwarding_bytes"] += forwarding_bytes
         problems = [f"Cannot show this: {printable(refusal)}." for refusal in dict.fromkeys(refusals)]
         steps = [] if chosen or refusals else notes.setup_steps(self._coordinator.url)
         now = self._reader.clock()
@@ -168,8 +168,10 @@ class Page:
         metrics = self._listed() if choices.metric is None else self._reader.metrics()
         return chosen_metrics(plain_request(0, None, None, choices.report_options()), metrics)
 
-    async def _report(self, metric: Metric, scope: Scope, *, in_detail: bool, by_site: bool = False) -> Document:
-        """Of one metric. Its figures also go into the history."""
+    async def _answers(
+        self, metric: Metric, scope: Scope, *, in_detail: bool, by_site: bool = False
+    ) -> tuple[Document, int]:
+        """One metric's part of a report, and the bytes of forwarding it. Its figures also go into the history."""
         options: ReportOptions = {
             "metrics": (metric.name,),
             "where": scope.where,
@@ -182,13 +184,12 @@ class Page:
         }
         request = plain_request(limits.PAGE_ITEMS if in_detail else 0, figures.SHARES, scope.last, options)
         builder = ReportBuilder(self._coordinator.engine, request, limited=True, most_sites=_most_sites)
-        report = await cooperatively(builder.steps(self._coordinator.traffic, self._reader.metrics()))
-        answers: Document | None = report["metrics"].get(metric.name)
-        if answers is None:
+        found, forwarding_bytes = await cooperatively(builder.answers(self._reader.metrics()))
+        if (answers := found.get(metric.name)) is None:
             raise UnknownMetric(f"the metric {metric.name!r} has been removed")
         sample = HistorySample(self._reader.clock(), json.dumps(_points(answers)))
         self._history.add(_history_key(metric, scope), sample)
-        return report
+        return answers, forwarding_bytes
 
     async def _live_card(self, metric: Metric, scope: Scope, answers: Document, choices: Choices) -> dict[str, Any]:
         """The card, with what no report holds: the history, the distribution and the menu of periods."""

@@ -91,10 +91,13 @@ class OverviewBuilder:
         hosts = _grouped(members, lambda it: (_tag("service", it), it.name if self._by_worker else host_of(it.name)))
         room = limits.OVERVIEW_WORKERS
         order = sorted(hosts)
+        newest = {}
+        for metric in self._metrics():
+            newest[metric.name] = self._reader.newest_values(metric.name)
+            yield None
         if len(members) > room:
-            suspicion = yield from self._suspicion(members)
+            suspicion = yield from _suspicion(members, newest)
             order.sort(key=lambda key: -max(map(suspicion.__getitem__, hosts[key])))
-        recording = {site for metric in self._metrics() for site in self._reader.sites_of(metric.name, Scope())}
         per_service = Counter(service for service, _ in hosts)
         rows = []
         for service, host in order[: limits.OVERVIEW_HOSTS]:
@@ -102,27 +105,13 @@ class OverviewBuilder:
             row: Document = {"service": service, "host": host, "sites": _states(own)}
             if per_service[service] == 1:
                 row = {**services[service], **row, "versions": []}
-            elif any(member.name in recording for member in own):
+            elif any(member.number in values for member in own for values in newest.values()):
                 row["unread"] = room <= 0 or len(own) > limits.OVERVIEW_HOST_WORKERS
                 if not row["unread"]:
                     room -= len(own)
                     row |= yield from self._row(own, where_equal({"service": service}), host)
             rows.append(row)
         return {"hosts": rows, "more_hosts": len(hosts) - len(rows), "by_worker": self._by_worker}
-
-    def _suspicion(self, members: Sequence[Member]) -> Steps[dict[Member, float]]:
-        """How many times the usual for its service each site's newest latencies or requests in flight are."""
-        found = {member: float("inf") if member.status == DISCONNECTED else 0.0 for member in members}
-        services = _grouped((it for it in members if it.status == CONNECTED), partial(_tag, "service"))
-        for metric in self._metrics():
-            yield None
-            newest = self._reader.newest_values(metric.name)
-            allowance = limits.STUCK_REQUESTS if metric is self._in_flight else 1e-9
-            for own in services.values():
-                values = {member: abs(newest[member.number]) + allowance for member in own if member.number in newest}
-                usual = statistics.median(values.values() or [1])
-                found |= {member: value / usual for member, value in values.items() if value > usual * found[member]}
-        return found
 
     def _metrics(self) -> list[Metric]:
         return [metric for metric in (self._latency, self._in_flight) if metric is not None]
@@ -157,6 +146,20 @@ class OverviewBuilder:
     def _ask(self, metric: Metric, scope: Scope, work: Callable[[Part], _T]) -> Steps[_T]:
         yield None
         return (yield from self._engine.work_on(partial(Part, self._reader, metric, scope), work))
+
+
+def _suspicion(members: Sequence[Member], newest: dict[str, dict[int, float]]) -> Steps[dict[Member, float]]:
+    """How many times the usual for its service each site's newest latencies or requests in flight are."""
+    found = {member: float("inf") if member.status == DISCONNECTED else 0.0 for member in members}
+    services = _grouped((it for it in members if it.status == CONNECTED), partial(_tag, "service"))
+    for name, by_site in newest.items():
+        yield None
+        allowance = limits.STUCK_REQUESTS if name == IN_FLIGHT else 1e-9
+        for own in services.values():
+            values = {member: abs(by_site[member.number]) + allowance for member in own if member.number in by_site}
+            usual = statistics.median(values.values() or [1])
+            found |= {member: value / usual for member, value in values.items() if value > usual * found[member]}
+    return found
 
 
 def _answer(part: Part, query: str, argument: Any = None) -> Any:

@@ -184,17 +184,10 @@ class ReportBuilder:
 
     def steps(self, traffic: Traffic, metrics: Sequence[Metric]) -> Steps[Document]:
         reader = self._reader
-        chosen = chosen_metrics(self._request, metrics)
-        if self._limited:
-            yield from self._check_size(chosen)
-        found = {}
-        for metric, scope in chosen:
-            with contextlib.suppress(UnknownMetric):  # it may have been removed or changed meanwhile
-                found[metric.name] = yield from self._metric(reader.metric(metric.name), scope)
-        unweighted = [found[metric.name] for metric, _ in chosen if metric.weight is None and metric.name in found]
+        found, forwarding_bytes = yield from self.answers(metrics)
         return (yield from self._overview()) | {
             "metrics": found,
-            "traffic": traffic._asdict() | {"forwarding_bytes": round(sum(map(_forwarding_bytes, unweighted)))},
+            "traffic": traffic._asdict() | {"forwarding_bytes": forwarding_bytes},
             "planned_sites": reader.planned_sites,
             "sites": reader.site_states(capped=True),
             "site_counts": reader.site_counts(),
@@ -205,6 +198,18 @@ class ReportBuilder:
                 for row in reader.problems()
             ],
         }
+
+    def answers(self, metrics: Sequence[Metric]) -> Steps[tuple[dict[str, Document], int]]:
+        """Only the report's metrics, and the bytes that forwarding their elements would take."""
+        chosen = chosen_metrics(self._request, metrics)
+        if self._limited:
+            yield from self._check_size(chosen)
+        found = {}
+        for metric, scope in chosen:
+            with contextlib.suppress(UnknownMetric):  # it may have been removed or changed meanwhile
+                found[metric.name] = yield from self._metric(self._reader.metric(metric.name), scope)
+        unweighted = [found[metric.name] for metric, _ in chosen if metric.weight is None and metric.name in found]
+        return found, round(sum(map(_forwarding_bytes, unweighted)))
 
     def _overview(self) -> Steps[Document]:
         request = self._request

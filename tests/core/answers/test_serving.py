@@ -3,6 +3,7 @@
 import asyncio
 import json
 import threading
+from types import SimpleNamespace
 
 import msgpack
 import pytest
@@ -43,6 +44,24 @@ async def test_a_report_and_its_encoding_can_pause_at_every_label(monkeypatch):
     for encode, decode in [(pacing.json_text, json.loads), (pacing.packed, msgpack.unpackb)]:
         turns, encoded = await turns_during(encode(report))
         assert turns > LABELS and decode(encoded) == report
+
+
+@pytest.mark.parametrize(("busy", "steps_in_a_turn"), [(0, 3), (0.08, 20), (5, 36)])
+async def test_a_busy_loop_still_gives_long_work_a_share_of_its_time(monkeypatch, busy, steps_in_a_turn):
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr(pacing, "time", clock)
+
+    def steps():
+        for _ in range(3600):
+            clock.now += 0.0010001
+            yield None
+
+    task, turns = asyncio.ensure_future(pacing.cooperatively(steps())), 0
+    while not task.done():
+        turns += 1
+        clock.now += busy
+        await asyncio.sleep(0)
+    assert 3600 / turns == pytest.approx(steps_in_a_turn, rel=0.05)
 
 
 @pytest.mark.parametrize("options", [{"method": "exact"}, {"over": "5m"}])
