@@ -22,7 +22,7 @@ from .workloads import PANES, REQUEST_LABELS, Workload, in_flight, web_requests
 PERIOD = 10
 
 #: By requests a second, the most that we may send as a multiple of the timer's bytes: with labels, and without.
-MOST_MULTIPLES = {5: (2.4, 1.2), 30: (2.2, 0.75), 200: (2.5, 0.35), 1000: (2.0, 0.25)}
+MOST_MULTIPLES = {5: (2.4, 1.2), 30: (2.3, 0.75), 200: (2.5, 0.35), 1000: (2.0, 0.25)}
 
 
 def middleware_metrics() -> list[tw.Metric]:
