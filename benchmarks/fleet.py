@@ -69,8 +69,11 @@ def fleet(name: str, rate: int, workers: int, *flags: object) -> Iterator[tuple[
 
 
 @contextmanager
-def beside(work: Callable[[], object], pause: float) -> Iterator[list[float]]:
-    """Repeat something in a thread for the length of a block. The list gets the seconds that it takes each time."""
+def beside(work: Callable[[], object], pause: float, rest: float = 0) -> Iterator[list[float]]:
+    """Repeat something in a thread for the length of a block. The list gets the seconds that it takes each time.
+
+    The pause lasts at least `rest` times as long as the work did.
+    """
     times: list[float] = []
     stop = threading.Event()
 
@@ -79,7 +82,7 @@ def beside(work: Callable[[], object], pause: float) -> Iterator[list[float]]:
             began = time.perf_counter()
             work()
             times.append(time.perf_counter() - began)
-            stop.wait(pause)
+            stop.wait(max(pause, rest * times[-1]))
 
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(repeat)
@@ -263,7 +266,7 @@ def incident() -> None:
         rule = f"latency.p99 > {0.95 * SLOW_SECONDS}"
         alert = stack.enter_context(tree("ours").running("tallywire", "alert", "--json", rule, "--connect", served.url))
         played.hold(2)
-        pages = stack.enter_context(beside(lambda: fetch(served, "/page/data?since=1e12"), 1))
+        pages = stack.enter_context(beside(lambda: fetch(served, "/page/data?since=1e12"), 1, rest=4))  # as page.js
         scrapes = stack.enter_context(beside(lambda: fetch(served, "/metrics"), 15))
         p99s = stack.enter_context(beside(lambda: remote["latency"].quantile(0.99), 0.5))
         behind = stack.enter_context(lags(lambda: played.lag(remote.traffic.words)))

@@ -21,7 +21,9 @@ from ..outputs.tables import render
 
 _THAW_SECONDS = 3600.0  # between two collections of everything; so long may the cycles of closed connections stay
 _OLDEST_GENERATION = 2
-_THRESHOLDS = (700, 10, 1)  # a full collection, and so a freeze, after some 20,000 new objects instead of 90,000
+# The passing objects of a busy turn of the loop set off no collection. A full one, and so a freeze, comes after some
+# 20,000 new objects instead of 90,000.
+_THRESHOLDS = (7000, 0, 0)
 
 
 def run_loop(work: Callable[[anyio.CancelScope], Awaitable[None]]) -> int:
