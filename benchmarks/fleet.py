@@ -216,10 +216,12 @@ def workers() -> None:
 # What a question costs.
 
 
-def query_times(name: str, count: int) -> list[float]:
+def query_times(name: str, count: int, together: threading.Barrier) -> list[float]:
     """The median seconds of a p99, a report and the page. Four workers go on, so that no answer is in a cache."""
     with fleet(name, RATE, count, "--http", "127.0.0.1:0") as (played, served):
         played.hold(2)
+        together.wait(600)
+        tree(name).set_clock(WARM + 2)
         medians = []
         for path in ("/api/quantile?metric=latency&share=0.99", "/api/report", "/page/data"):
             with beside(lambda path=path: fetch(served, path), 0.3) as times:
@@ -231,7 +233,9 @@ def query_times(name: str, count: int) -> list[float]:
 def queries() -> None:
     print("\nMilliseconds for an answer over HTTP that is in no cache.")
     row = table("", "16 workers", f"{FLEET:,}", "Times as long", f"{RELEASE} at 16")
-    few, many, theirs = query_times("ours", 16), query_times("ours", FLEET), query_times(RELEASE, 16)
+    with ThreadPoolExecutor(2) as pool:  # in the same seconds, each with a clock of its own
+        few, many = pool.map(partial(query_times, together=threading.Barrier(2)), ("ours too", "ours"), (16, FLEET))
+    theirs = query_times(RELEASE, 16, threading.Barrier(1))
     for what, *times in zip(("p99 of all requests", "A report", "The page"), few, many, theirs, strict=True):
         cells = [f"{seconds * 1e3:,.1f}" for seconds in times]
         met = verdict(f"{what} at {FLEET:,} workers", times[1] <= 2 * times[0])

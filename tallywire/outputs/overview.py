@@ -31,7 +31,8 @@ def services(overview: Document) -> Comparison | None:
     if "latency" not in overview or not overview["services"]:
         return None
     columns = _columns(overview, "p99")
-    host_rows = _host_rows(overview, columns)
+    telling = [host for host in overview["hosts"] if not host.get("unread") or host["sites"].get("disconnected")]
+    host_rows = _host_rows({**overview, "hosts": telling}, columns)
     rows = []
     for service in overview["services"]:
         name = service["service"]

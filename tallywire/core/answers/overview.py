@@ -187,7 +187,7 @@ def _narrowed(scope: Scope, tags: Where, site: str | None = None) -> Scope:
 
 
 def _tag(name: str, member: Member) -> str:
-    return next((value for own, value in member.tags if own == name), "")
+    return dict(member.tags).get(name, "")
 
 
 def _grouped(members: Iterable[Member], key: Callable[[Member], _T]) -> dict[_T, list[Member]]:
