@@ -33,6 +33,10 @@ def test_a_total_keeps_a_floor_at_which_nothing_is_believed():
     assert check(27688).events
 
 
+def test_a_restart_may_fall_on_the_end_of_a_pane():
+    assert check(90032).events
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_guarantee_holds_when_messages_are_delayed_across_rounds(method):
     worlds = [check(seed, method=method, faults=False, features=()) for seed in range(12)]
