@@ -231,7 +231,7 @@ def compare_sites(metric: Document, order: Order | None) -> Comparison | None:
         by_service.setdefault(section.get("tags", {}).get("service", ""), {})[name] = section
     slow = [pair for own in by_service.values() for pair in slow_percentiles(own)]
     rows = [
-        _site_row(metric, name, section, [column for site, column in slow if site == name])
+        _site_row(metric, columns, name, section, [column for site, column in slow if site == name])
         for name, section in sorted(sites.items())
     ]
     if order is None or order.column not in (SITE, *columns):
@@ -242,9 +242,11 @@ def compare_sites(metric: Document, order: Order | None) -> Comparison | None:
     return Comparison([SITE], columns, rows, order, None, metric.get("more_sites", 0))
 
 
-def _site_row(metric: Document, name: str, section: Document, slow: Sequence[str]) -> ComparisonRow:
+def _site_row(
+    metric: Document, columns: Sequence[str], name: str, section: Document, slow: Sequence[str]
+) -> ComparisonRow:
     """A site that has gone still has elements in the window, but no rate."""
-    row = _comparison_row(metric, columns_of(metric), [name], section)
+    row = _comparison_row(metric, columns, [name], section)
     row = row._replace(marked=frozenset(slow), badges=["slow"] * bool(slow))
     if (state := section.get("state", "connected")) == "connected":
         return row

@@ -67,13 +67,13 @@ def at_once(steps: Steps[_T]) -> _T:
 async def cooperatively(steps: Steps[_T]) -> _T:
     """All the work that is under way shares one slice of time, so many requests delay the loop no more than one.
 
-    The slice grows with the loop's own turns. Otherwise a busy coordinator would take minutes over a scrape.
+    The slice grows with the loop's own turns. Otherwise a busy coordinator's scrapes would time out.
     """
     _under_way.add(steps)
+    shortest, longest = limits.SLICE_SECONDS, limits.SLICE_SECONDS * limits.BUSY_SLICES
     turn = 0.0
     try:
         while True:
-            shortest, longest = limits.SLICE_SECONDS, limits.SLICE_SECONDS * limits.BUSY_SLICES
             seconds = min(max(turn * limits.BUSY_SLICE_SHARE, shortest), longest)
             deadline = time.perf_counter() + seconds / len(_under_way)
             while (aside := next(steps)) is None and time.perf_counter() < deadline:
